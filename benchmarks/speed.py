@@ -71,13 +71,13 @@ def load(path: Path) -> tuple[pd.DataFrame, gerbil.Spec]:
 
 def iteration(data: pd.DataFrame, spec: Any, batch: int, floor: bool = True) -> tuple[float, float]:
     """The seconds of an iteration of the default sampler, and of its floor, taken in turns."""
-    from gerbil.latent.chain import Chain
     from gerbil.latent.model import make_model
+    from gerbil.latent.plain import PlainChain
     from gerbil.latent.structure import make_structure
     from gerbil.plan import make_plan
 
     plan, seed = make_plan(data, spec), np.random.SeedSequence(1)
-    chain = Chain(make_model(plan, make_structure(plan, "all"), seed, "posterior"), seed)
+    chain = PlainChain(make_model(plan, make_structure(plan, "all"), seed, "posterior"), seed)
     levels = [len(v.support) - 1 if v.kind == "categorical" else 1 for v in plan.variables]
     step = floor_step(len(data), 1 + sum(levels)) if floor else lambda: None
     chain.run(2 * batch)

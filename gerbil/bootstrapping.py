@@ -121,7 +121,7 @@ class Bootstrap(Analyses):
     def _resamples(self) -> Iterator[_Resample]:
         runner, seeds, troubled = self._runner(), self._seeds, []
         batch = _BATCH_CELLS // self._original.size
-        with runner.running("resampling"):
+        with runner.running("resampling", len(seeds)):
             for resample in runner.stream(_resample, self._source, seeds, batch):
                 troubled += resample.warnings[:1]
                 yield resample

@@ -36,6 +36,7 @@ class Run:
     donor_use: dict[int, int] = field(default_factory=dict)  # the most cells that one donor gave
     traces: Table = field(default_factory=dict)  # each variable's [chain, iteration]
     fitted: Fitted | None = None
+    links: dict[int, list[int]] = field(default_factory=dict)  # given where predictors were chosen
 
 
 class Engine(ABC):

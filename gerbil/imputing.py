@@ -70,6 +70,7 @@ def impute(
     engine, seed, runner = as_engine(method), seed_sequence(rng), Runner(n_jobs, progress, executor)
     frame = as_frame(data)
     with runner.running("imputing"):
+        runner.progress.stage("planning")
         plan = make_plan(frame, as_spec(spec))
         report_notes(plan)
         run = run_engine(plan, m, engine, seed, runner)

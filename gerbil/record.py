@@ -40,7 +40,7 @@ class Record:
         }
         versions = {"gerbil": gerbil.__version__, "Python": platform.python_version()}
         versions |= {module.__name__: module.__version__ for module in (np, scipy, pd, statsmodels)}
-        table, knowledge = plan_table(plan, run.models), Knowledge.of(plan, run.curved)
+        table, knowledge = plan_table(plan, run.models, run.links), Knowledge.of(plan, run.curved)
         return cls(
             plan,
             engine,

@@ -26,7 +26,7 @@ def impute_rows(
     record: Record, cells: Cells, new: Plan, seed: np.random.SeedSequence, runner: Runner
 ) -> Cells:
     """Imputation k of the new rows comes from the model of imputation k of the old."""
-    with runner.running("imputing"):
+    with runner.running("imputing", cells.m):
         tasks = list(enumerate(seed.spawn(cells.m)))
         tables = runner.map(_draw, (record, cells, new), tasks, cells.m, counted=True)
     return Cells.from_tables(new, record.dtypes, tables)

@@ -5,7 +5,6 @@ import contextlib
 import copy
 import itertools
 import os
-import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
@@ -13,15 +12,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
-from tqdm.auto import tqdm
 
 from gerbil.errors import GerbilError, check_count
+from gerbil.progress import Progress
 
 Shared = TypeVar("Shared")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_QUIET_SECONDS = 2.0
 _THREADED_ROWS = 10_000  # on shorter columns NumPy holds the GIL for most of its time
 _local = threading.local()
 
@@ -35,8 +33,8 @@ def tick(steps: int = 0) -> None:
     runners: Sequence[Runner] = getattr(_local, "runners", ())
     if any(runner.stopping.is_set() for runner in runners):
         raise _Stopped
-    if steps and runners:
-        runners[-1].advance(steps)
+    if runners:
+        runners[-1].progress.advance(steps)
 
 
 def by_column(function: Callable[[Item], Result], items: Iterable[Item], rows: int) -> list[Result]:
@@ -102,13 +100,10 @@ class Runner:
         if isinstance(n_jobs, int) and n_jobs < 0:
             n_jobs = max((cores or 1) + 1 + n_jobs, 1)
         check_count(n_jobs, "n_jobs, unless it is -1 for every core,")
-        if progress not in (True, False, "auto"):
-            raise GerbilError(f'progress must be True, False or "auto", not {progress!r}.')
         if executor is not None and not hasattr(executor, "submit"):
             raise GerbilError("executor must be a concurrent.futures executor or a Dask client.")
-        self.n_jobs, self.executor, self._progress = n_jobs, executor, progress
-        self.stopping, self._lock = threading.Event(), threading.Lock()
-        self._bar: Any = None
+        self.n_jobs, self.executor, self.progress = n_jobs, executor, Progress(progress)
+        self.stopping = threading.Event()
         self._sent: tuple[Any, Any] | None = None
 
     @property
@@ -119,25 +114,18 @@ class Runner:
         return getattr(self.executor, "_max_workers", self.n_jobs)
 
     @contextlib.contextmanager
-    def running(self, label: str) -> Iterator["Runner"]:
-        delay = _QUIET_SECONDS if self._progress == "auto" else 0
-        if self._progress:
-            pause = 0.1 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10  # spares logs
-            self._bar = tqdm(total=0, desc=label, delay=delay, leave=False, mininterval=pause)
+    def running(self, task: str, steps: int | None = None) -> Iterator["Runner"]:
+        """A task of one stage, or with no `steps` one that names its own stages."""
+        self.progress.begin(task)
+        self.progress.stage(steps=steps)
         outer, _local.n_jobs = getattr(_local, "n_jobs", 1), self.n_jobs
         try:
             with one_blas_thread:
                 yield self
         finally:
             _local.n_jobs = outer
-            if self._bar is not None:
-                self._bar.close()
-            self._bar = self._sent = None
-
-    def advance(self, steps: int) -> None:
-        if self._bar is not None:
-            with self._lock:
-                self._bar.update(steps)
+            self.progress.close()
+            self._sent = None
 
     def map(
         self,
@@ -148,8 +136,6 @@ class Runner:
         counted: bool = False,
     ) -> list[Result]:
         """`steps` is how many ticks the tasks make in all. If `counted`, each task is one."""
-        if self._bar is not None:
-            self._bar.total += steps
         if self.executor is not None:
             return self._on_executor(function, shared, items, steps)
         outer = getattr(_local, "runners", ())
@@ -159,7 +145,7 @@ class Runner:
             try:
                 tick()
                 result = function(shared, item)
-                self.advance(counted)
+                self.progress.advance(counted)
                 return result
             finally:
                 _local.runners = before
@@ -194,7 +180,7 @@ class Runner:
                     with contextlib.suppress(TimeoutError):
                         future.exception(0.1)
                 results.append(future.result())
-                self.advance(steps // len(futures))
+                self.progress.advance(steps // len(futures))
         finally:
             for future in futures[len(results) :]:
                 future.cancel()

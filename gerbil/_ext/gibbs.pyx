@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gerbil._ext.blas cimport load
+from gerbil._ext.blas cimport address, load
 from gerbil._ext.groups cimport Groups
 from gerbil._ext.margins cimport Margins
 from gerbil._ext.regression cimport Equations
@@ -15,13 +15,50 @@ cdef enum:
     PLAIN_EVERY = 16
 
 
-cdef class Sampler:
-    """One chain.
+cdef class Watcher:
+    """The mean, variance and partner covariance of each latent column's imputed cells.
 
     `watch.cells[watch.starts[j]:watch.starts[j + 1]]` are the places of column j's imputed cells
     in the flat latent matrix, and `watch.partners[j]` is the column that they are compared with.
-    A `fixed` chain keeps its equations' parameters as they are.
     """
+
+    def __init__(self, z, probit, watch):
+        self.z, self.latent, self.single = z, address(z), z.dtype == np.float32
+        self.probit, self.q, self.d, self.height = probit, len(probit), z.shape[1], z.shape[2]
+        self.cells, self.starts, self.partners = watch.cells, watch.starts, watch.partners
+        column = np.repeat(np.arange(self.d - self.q, self.d), np.diff(watch.starts))
+        if not (len(watch.partners) == self.q and watch.starts[0] == 0
+                and 0 <= watch.partners.min() <= watch.partners.max() < self.d
+                and np.array_equal(watch.cells // self.height % self.d, column)
+                and ((watch.cells >= 0) & (watch.cells < z.size)).all()):
+            raise ValueError("the watched cells are outside their columns")
+
+    cdef void summarise(self, double *out) noexcept nogil:
+        cdef Py_ssize_t j, k, apart, p = self.d - self.q
+        cdef bint single = self.single, binary, binary_partner
+        cdef double x, y, sum_x, sum_y, sum_xx, sum_xy, count
+        for j in range(self.q):
+            apart = (self.partners[j] - p - j) * self.height
+            binary = self.probit[j]
+            binary_partner = self.partners[j] >= p and self.probit[self.partners[j] - p]
+            sum_x = sum_y = sum_xx = sum_xy = 0
+            for k in range(self.starts[j], self.starts[j + 1]):
+                x = load(single, self.latent, self.cells[k])
+                y = load(single, self.latent, self.cells[k] + apart)
+                x = <double>(x > 0) if binary else x
+                y = <double>(y > 0) if binary_partner else y
+                sum_x += x
+                sum_y += y
+                sum_xx += x * x
+                sum_xy += x * y
+            count = max(self.starts[j + 1] - self.starts[j], 1)
+            out[3 * j] = sum_x / count
+            out[3 * j + 1] = (sum_xx - sum_x * sum_x / count) / count
+            out[3 * j + 2] = (sum_xy - sum_x * sum_y / count) / count
+
+
+cdef class Sampler:
+    """One chain. A `fixed` one keeps its equations' parameters as they are."""
 
     cdef public Py_ssize_t iteration
     cdef Py_ssize_t block
@@ -31,7 +68,7 @@ cdef class Sampler:
     cdef Groups groups
     cdef Stream stream
     cdef bint alternate, fixed
-    cdef const Py_ssize_t[::1] cells, starts, partners
+    cdef Watcher watcher
 
     def __init__(self, Equations equations not None, Rows rows not None, Margins margins not None,
                  Groups groups not None, Stream stream not None, watch, bint alternate,
@@ -41,19 +78,12 @@ cdef class Sampler:
             raise ValueError("the steps were built for different data")
         self.equations, self.rows, self.margins, self.groups = equations, rows, margins, groups
         self.stream, self.alternate, self.fixed = stream, alternate, fixed
-        self.cells, self.starts, self.partners = watch.cells, watch.starts, watch.partners
-        column = np.repeat(np.arange(rows.d - rows.q, rows.d), np.diff(watch.starts))
-        if not (len(watch.partners) == rows.q and watch.starts[0] == 0
-                and 0 <= watch.partners.min() <= watch.partners.max() < rows.d
-                and np.array_equal(watch.cells // rows.height % rows.d, column)
-                and ((watch.cells >= 0) & (watch.cells < rows.z.size)).all()):
-            raise ValueError("the watched cells are outside their columns")
+        self.watcher = Watcher(rows.z, np.asarray(equations.probit), watch)
 
     def run(self, double[:, :, ::1] statistics not None, Py_ssize_t max_blocks):
         """Run an iteration for each row of `statistics`, and return how many were finished.
 
-        After `max_blocks` blocks it returns early, and the next call goes on from there. Each
-        iteration leaves the mean, variance and partner covariance of each column's imputed cells.
+        After `max_blocks` blocks it returns early, and the next call goes on from there.
         """
         cdef Py_ssize_t last, done = 0
         if statistics.shape[1] != self.rows.q or statistics.shape[2] != 3:
@@ -67,7 +97,7 @@ cdef class Sampler:
                 max_blocks -= last - self.block
                 self.block = last % self.rows.blocks
                 if self.block == 0:
-                    self.summarise(&statistics[done, 0, 0])
+                    self.watcher.summarise(&statistics[done, 0, 0])
                     self.iteration += 1
                     done += 1
         return done
@@ -79,26 +109,3 @@ cdef class Sampler:
         self.rows.condition(self.equations.coefficients, self.equations.variances)
         self.margins.update(self.iteration, self.stream)
         self.groups.update(self.stream)
-
-    cdef void summarise(self, double *out) noexcept nogil:
-        cdef Py_ssize_t j, k, apart, p = self.rows.d - self.rows.q
-        cdef bint single = self.rows.single, binary, binary_partner
-        cdef double x, y, sum_x, sum_y, sum_xx, sum_xy, count
-        for j in range(self.rows.q):
-            apart = (self.partners[j] - p - j) * self.rows.height
-            binary = self.equations.probit[j]
-            binary_partner = self.partners[j] >= p and self.equations.probit[self.partners[j] - p]
-            sum_x = sum_y = sum_xx = sum_xy = 0
-            for k in range(self.starts[j], self.starts[j + 1]):
-                x = load(single, self.rows.cells, self.cells[k])
-                y = load(single, self.rows.cells, self.cells[k] + apart)
-                x = <double>(x > 0) if binary else x
-                y = <double>(y > 0) if binary_partner else y
-                sum_x += x
-                sum_y += y
-                sum_xx += x * x
-                sum_xy += x * y
-            count = max(self.starts[j + 1] - self.starts[j], 1)
-            out[3 * j] = sum_x / count
-            out[3 * j + 1] = (sum_xx - sum_x * sum_x / count) / count
-            out[3 * j + 2] = (sum_xy - sum_x * sum_y / count) / count

@@ -1,8 +1,13 @@
 from collections.abc import Sequence
 
+import numpy as np
+
 from gerbil._ext.rows import Rows
 from gerbil.latent.warp import Warp
 
-class Margins:
+class Knots:
     knots: memoryview
+    def __init__(self, warps: Sequence[Warp], offsets: np.ndarray) -> None: ...
+
+class Margins(Knots):
     def __init__(self, rows: Rows, warps: Sequence[Warp]) -> None: ...

@@ -21,41 +21,142 @@ cdef enum:
     PER_TURN = 10  # so that about this many columns are updated for each iteration
     MAX_STEPS = 20  # of the slice sampler's stepping out
 
-cdef enum:
-    # Sums over a segment's cells, of the residual e and the distance u from its anchor knot.
-    COUNT, U, UU, E, EU, N_SUMS
 
-cdef enum:
-    # A segment's cells move by OFFSET + SLOPE (z - ANCHOR).
-    ANCHOR, OFFSET, SLOPE, N_MAPS
-
-
-cdef class Margins:
+cdef class Knots:
     """The knots of the columns in `warps`, each a (column, knots, directions, stiffness).
 
-    Code FIRST_SEGMENT + s marks a cell between knots s - 1 and s. The knots move along the rows of
-    `directions`; `stiffness` is the Jacobian's rough curvature along each.
+    Code FIRST_SEGMENT + s marks a cell between knots s - 1 and s, and column j's codes start at row
+    `offsets[j]` of the bounds. The knots move along the rows of `directions`; `stiffness` is the
+    Jacobian's rough curvature along each.
+
+    A sampler calls `begin`, adds its cells to `sums`, calls `draw`, and moves the cells by `maps`.
     """
 
-    def __init__(self, Rows rows not None, warps):
+    def __init__(self, warps, offsets):
         cdef Py_ssize_t j
         sizes = [len(warp.knots) for warp in warps]
         for warp, size in zip(warps, sizes):
             j = warp.column
-            if not (0 <= j < rows.q and size > 2 and warp.directions.shape == (size - 2, size)
-                    and len(warp.stiffness) == size - 2
-                    and rows.offsets[j + 1] - rows.offsets[j] == FIRST_SEGMENT + size + 1):
+            if not (0 <= j < len(offsets) - 1 and 0 < len(warp.stiffness) < size
+                    and warp.directions.shape == (len(warp.stiffness), size)
+                    and offsets[j + 1] - offsets[j] == FIRST_SEGMENT + size + 1):
                 raise ValueError(f"the knots of column {j} do not fit its bounds")
-        self.rows, self.count, self.batch = rows, len(warps), min(len(warps), BATCH)
         self.columns = np.array([warp.column for warp in warps], dtype=np.intp)
         self.starts = np.cumsum([0, *sizes], dtype=np.intp)
-        self.direction_starts = np.cumsum([0, *(s * (s - 2) for s in sizes)], dtype=np.intp)
+        self.direction_starts = np.cumsum([0, *(w.directions.size for w in warps)], dtype=np.intp)
         self.knots = np.concatenate([[], *(warp.knots for warp in warps)])
         self.directions = np.concatenate([[], *(warp.directions.ravel() for warp in warps)])
-        self.stiffness = np.concatenate([[], *([*warp.stiffness, 0, 0] for warp in warps)])
+        self.stiffness = np.concatenate([[], *(np.resize(w.stiffness, len(w.knots)) for w in warps)])
         codes = max(sizes, default=0) + 1 + FIRST_SEGMENT
         self.sums, self.maps = np.zeros((codes, N_SUMS)), np.zeros((codes, N_MAPS))
         self.shift = np.zeros(codes)
+
+    cdef Py_ssize_t size(self, Py_ssize_t which) noexcept nogil:
+        return self.starts[which + 1] - self.starts[which]
+
+    cdef void begin(self, Py_ssize_t which) noexcept nogil:
+        cdef Py_ssize_t s
+        self.sums[:, :] = 0
+        for s in range(self.size(which) + 1):
+            self.maps[FIRST_SEGMENT + s, ANCHOR] = self.knots[self.starts[which] + max(s - 1, 0)]
+
+    cdef void draw(self, Py_ssize_t which, double sd, bint single, void *bounds,
+                   Stream stream) noexcept nogil:
+        """Move the knots, and the column's own `bounds`. A cell of weight 1 has the given `sd`."""
+        cdef Py_ssize_t s, size = self.size(which)
+        cdef double *knots = &self.knots[self.starts[which]]
+        self.draw_shift(which, sd, stream)
+        for s in range(size + 1):
+            self.maps[FIRST_SEGMENT + s, OFFSET] = self.shift[max(s - 1, 0)]
+            self.maps[FIRST_SEGMENT + s, SLOPE] = (
+                (self.shift[s] - self.shift[s - 1]) / (knots[s] - knots[s - 1]) if 0 < s < size
+                else 0
+            )
+        for s in range(size):
+            knots[s] += self.shift[s]
+        self.write_bounds(which, single, bounds)
+
+    cdef void scale(self, Py_ssize_t which, double scale, double pivot,
+                    float *bounds) noexcept nogil:
+        cdef Py_ssize_t s
+        for s in range(self.starts[which], self.starts[which + 1]):
+            self.knots[s] = pivot + scale * (self.knots[s] - pivot)
+        self.write_bounds(which, True, bounds)
+
+    cdef void write_bounds(self, Py_ssize_t which, bint single, void *bounds) noexcept nogil:
+        cdef Py_ssize_t s, row, size = self.size(which)
+        cdef const double *knots = &self.knots[self.starts[which]]
+        for s in range(size + 1):
+            row = 2 * (FIRST_SEGMENT + s)
+            if load(single, bounds, row) <= load(single, bounds, row + 1):
+                store(single, bounds, row, knots[s - 1] if s else -INFINITY)
+                store(single, bounds, row + 1, knots[s] if s < size else INFINITY)
+
+    cdef double log_density(self, Py_ssize_t which, const double *direction, double step,
+                            double sd) noexcept nogil:
+        """At the knots moved by shift + step direction."""
+        cdef Py_ssize_t s, size = self.size(which)
+        cdef const double *knots = &self.knots[self.starts[which]]
+        cdef const double *total
+        cdef double squares = 0, jacobian = 0, slope, offset = self.shift[0] + step * direction[0]
+        cdef double following = offset
+        for s in range(size + 1):
+            total = &self.sums[FIRST_SEGMENT + s, 0]
+            offset, slope = following, 0
+            if 0 < s < size:
+                following = self.shift[s] + step * direction[s]
+                slope = (following - offset) / (knots[s] - knots[s - 1])
+                if not slope > -1:
+                    return -INFINITY
+                jacobian += total[<int>COUNT] * log(1 + slope)
+            squares += offset * (offset * total[<int>WEIGHT] + 2 * total[<int>E])
+            squares += slope * (slope * total[<int>UU] + 2 * total[<int>EU]
+                                + 2 * offset * total[<int>U])
+        return jacobian - 0.5 * squares / sd ** 2
+
+    cdef void draw_shift(self, Py_ssize_t which, double sd, Stream stream) noexcept nogil:
+        """Slice sampling (Neal 2003) along each direction in turn."""
+        cdef Py_ssize_t s, k, left, right, size = self.size(which)
+        cdef const double *direction = &self.directions[self.direction_starts[which]]
+        cdef double precision = 1 / sd ** 2
+        cdef double level, width, low, high, step = 0, height = 0
+        self.shift[:] = 0
+        for k in range((self.direction_starts[which + 1] - self.direction_starts[which]) // size):
+            # Directions have unit length in the metric of the cells that they move.
+            width = 4 / sqrt(precision + self.stiffness[self.starts[which] + k])
+            level = height + log(stream.uniform())
+            low = -width * stream.uniform()
+            high = low + width
+            left = <Py_ssize_t>(MAX_STEPS * stream.uniform())
+            right = MAX_STEPS - 1 - left
+            while left and self.log_density(which, direction, low, sd) > level:
+                low -= width
+                left -= 1
+            while right and self.log_density(which, direction, high, sd) > level:
+                high += width
+                right -= 1
+            while high - low > 1e-12 * width:
+                step = low + (high - low) * stream.uniform()
+                height = self.log_density(which, direction, step, sd)
+                if height > level:
+                    for s in range(size):
+                        self.shift[s] += step * direction[s]
+                    break
+                if step < 0:
+                    low = step
+                else:
+                    high = step
+            else:
+                height = self.log_density(which, direction, 0, sd)
+            direction += size
+
+
+cdef class Margins(Knots):
+    """The knots' step in the sampler that redraws whole blocks of rows."""
+
+    def __init__(self, Rows rows not None, warps):
+        super().__init__(warps, np.asarray(rows.offsets))
+        self.rows, self.count, self.batch = rows, len(warps), min(len(warps), BATCH)
         shapes = [(rows.fitted_blocks + 1, self.batch + 1, rows.height), (BATCH, rows.d), BATCH]
         self.buffers = [np.zeros(shape, rows.z.dtype) for shape in shapes]
         self.residuals, self.weights = address(self.buffers[0]), address(self.buffers[1])
@@ -84,12 +185,13 @@ cdef class Margins:
                 j = self.columns[(first + k) % self.count]
                 store(single, self.coupling, k, load(single, self.weights, slot * d + p + j))
             self.collect((first + slot) % self.count, slot)
-            self.draw_shift((first + slot) % self.count, stream)
+            j = self.columns[(first + slot) % self.count]
+            self.draw((first + slot) % self.count, self.rows.conditional_sd[j], single,
+                      at(single, self.rows.table, 2 * self.rows.offsets[j]), stream)
             self.move((first + slot) % self.count, slot)
 
     cdef void collect(self, Py_ssize_t which, Py_ssize_t slot) noexcept nogil:
         cdef Py_ssize_t block, i, s, j = self.columns[which], height = self.rows.height
-        cdef Py_ssize_t size = self.starts[which + 1] - self.starts[which]
         cdef bint single = self.rows.single
         cdef double *sums = &self.sums[0, 0]
         cdef double *maps = &self.maps[0, 0]
@@ -99,9 +201,7 @@ cdef class Margins:
         cdef void *z
         cdef void *earlier
         cdef void *residual
-        self.sums[:, :] = 0
-        for s in range(size + 1):
-            self.maps[FIRST_SEGMENT + s, ANCHOR] = self.knots[self.starts[which] + max(s - 1, 0)]
+        self.begin(which)
         for block in range(self.rows.fitted_blocks):
             z = self.rows.column(block, self.rows.d - self.rows.q + j)
             code = &self.rows.codes[block, j, 0]
@@ -120,91 +220,19 @@ cdef class Margins:
                 total[<int>UU] += u * u
                 total[<int>E] += e
                 total[<int>EU] += e * u
-
-    cdef double log_density(self, Py_ssize_t which, const double *direction,
-                            double step) noexcept nogil:
-        """At the knots moved by shift + step direction."""
-        cdef Py_ssize_t s, j = self.columns[which]
-        cdef Py_ssize_t size = self.starts[which + 1] - self.starts[which]
-        cdef const double *knots = &self.knots[self.starts[which]]
-        cdef const double *total
-        cdef double squares = 0, jacobian = 0, slope, offset = self.shift[0] + step * direction[0]
-        cdef double following = offset
-        for s in range(size + 1):
-            total = &self.sums[FIRST_SEGMENT + s, 0]
-            offset, slope = following, 0
-            if 0 < s < size:
-                following = self.shift[s] + step * direction[s]
-                slope = (following - offset) / (knots[s] - knots[s - 1])
-                if not slope > -1:
-                    return -INFINITY
-                jacobian += total[<int>COUNT] * log(1 + slope)
-            squares += offset * (offset * total[<int>COUNT] + 2 * total[<int>E])
-            squares += slope * (slope * total[<int>UU] + 2 * total[<int>EU]
-                                + 2 * offset * total[<int>U])
-        return jacobian - 0.5 * squares / self.rows.conditional_sd[j] ** 2
-
-    cdef void draw_shift(self, Py_ssize_t which, Stream stream) noexcept nogil:
-        """Slice sampling (Neal 2003) along each direction in turn."""
-        cdef Py_ssize_t s, k, left, right, size = self.starts[which + 1] - self.starts[which]
-        cdef const double *direction = &self.directions[self.direction_starts[which]]
-        cdef double precision = 1 / self.rows.conditional_sd[self.columns[which]] ** 2
-        cdef double level, width, low, high, step = 0, height = 0
-        self.shift[:] = 0
-        for k in range(size - 2):
-            # Directions have unit length in the metric of the cells that they move.
-            width = 4 / sqrt(precision + self.stiffness[self.starts[which] + k])
-            level = height + log(stream.uniform())
-            low = -width * stream.uniform()
-            high = low + width
-            left = <Py_ssize_t>(MAX_STEPS * stream.uniform())
-            right = MAX_STEPS - 1 - left
-            while left and self.log_density(which, direction, low) > level:
-                low -= width
-                left -= 1
-            while right and self.log_density(which, direction, high) > level:
-                high += width
-                right -= 1
-            while high - low > 1e-12 * width:
-                step = low + (high - low) * stream.uniform()
-                height = self.log_density(which, direction, step)
-                if height > level:
-                    for s in range(size):
-                        self.shift[s] += step * direction[s]
-                    break
-                if step < 0:
-                    low = step
-                else:
-                    high = step
-            else:
-                height = self.log_density(which, direction, 0)
-            direction += size
+        for s in range(self.sums.shape[0]):
+            self.sums[s, WEIGHT] = self.sums[s, COUNT]
 
     cdef void move(self, Py_ssize_t which, Py_ssize_t slot) noexcept nogil:
-        """Move the knots, the bounds and the cells, and leave the cells' moves in the slot."""
-        cdef Py_ssize_t block, i, s, row, j = self.columns[which], height = self.rows.height
-        cdef Py_ssize_t size = self.starts[which + 1] - self.starts[which]
+        """Move the cells with their knots, and leave their moves in the slot."""
+        cdef Py_ssize_t block, i, j = self.columns[which], height = self.rows.height
         cdef bint single = self.rows.single
-        cdef double *knots = &self.knots[self.starts[which]]
         cdef const double *maps = &self.maps[0, 0]
         cdef const double *line
         cdef const int32_t *code
         cdef double value, change
         cdef void *z
         cdef void *moves
-        for s in range(size + 1):
-            self.maps[FIRST_SEGMENT + s, OFFSET] = self.shift[max(s - 1, 0)]
-            self.maps[FIRST_SEGMENT + s, SLOPE] = (
-                (self.shift[s] - self.shift[s - 1]) / (knots[s] - knots[s - 1]) if 0 < s < size
-                else 0
-            )
-        for s in range(size):
-            knots[s] += self.shift[s]
-        for s in range(size + 1):
-            row = 2 * (self.rows.offsets[j] + FIRST_SEGMENT + s)
-            if load(single, self.rows.table, row) <= load(single, self.rows.table, row + 1):
-                store(single, self.rows.table, row, knots[s - 1] if s else -INFINITY)
-                store(single, self.rows.table, row + 1, knots[s] if s < size else INFINITY)
         for block in range(self.rows.fitted_blocks):
             z = self.rows.column(block, self.rows.d - self.rows.q + j)
             code = &self.rows.codes[block, j, 0]

@@ -4,7 +4,7 @@ libm = cc.find_library('m', required: false)
 # Not -ffast-math: the kernels rely on infinities.
 vector = static_library(
   'vector',
-  ['vector.c', 'strip.c'],
+  ['vector.c', 'strip.c', 'cells.c'],
   c_args: cc.get_supported_arguments(
     '-fopenmp-simd',
     '-ffp-contract=fast',
@@ -27,6 +27,7 @@ cython_args = [
 py.install_sources('__init__.py', subdir: 'gerbil/_ext')
 foreach name : [
   'sweep', 'stream', 'regression', 'rows', 'margins', 'groups', 'gibbs', 'expectation', 'donors',
+  'collapsed',
 ]
   py.extension_module(
     name,

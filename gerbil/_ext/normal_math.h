@@ -13,6 +13,13 @@
 #define INLINE static __forceinline
 #endif
 
+/* Marks a loop that is built for several instruction sets. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
+#define DISPATCH __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+#else
+#define DISPATCH
+#endif
+
 INLINE float as_float(int32_t bits) { float x; memcpy(&x, &bits, 4); return x; }
 INLINE int32_t as_bits(float x) { int32_t bits; memcpy(&bits, &x, 4); return bits; }
 
@@ -91,6 +98,22 @@ INLINE float normal_cdf(float x) {
     p = p * u + 0.262127042f;
     float tail = p * t * exp_negative(-0.5f * size * size);
     return pick(x < 0, tail, 1.0f - tail);
+}
+
+/* Phi(-x) / phi(x), for x >= 0. */
+INLINE float mills_ratio(float x) {
+    float t = 1.0f / (1.0f + 0.25f * x), u = t - 0.5f;
+    float p = 5.029033494e-02f;
+    p = p * u + 2.070094935e-02f;
+    p = p * u - 1.253358764e-01f;
+    p = p * u - 1.393928718e-01f;
+    p = p * u + 1.506258482e-01f;
+    p = p * u + 6.055508189e-01f;
+    p = p * u + 9.351073134e-01f;
+    p = p * u + 9.704101237e-01f;
+    p = p * u + 7.618851405e-01f;
+    p = p * u + 4.733047626e-01f;
+    return p * t;
 }
 
 /* The inverse of Phi for 1e-15 < p < 1, as (2p - 1) f(w) with w = -log(4p(1 - p)). */

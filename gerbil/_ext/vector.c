@@ -2,12 +2,6 @@
 
 #include "normal_math.h"
 
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && __GNUC__ >= 12
-#define DISPATCH __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
-#else
-#define DISPATCH
-#endif
-
 INLINE uint32_t next_bits(uint32_t (*s)[LANES], int lane) {
     uint32_t sum = s[0][lane] + s[3][lane];
     uint32_t result = ((sum << 7) | (sum >> 25)) + s[0][lane];

@@ -121,7 +121,7 @@ class Checks(ABC):
             As in `impute`. By default the seed follows from the run's own.
         """
         check_count(count, "count")
-        with Runner(n_jobs, progress).running("simulating") as runner:
+        with Runner(n_jobs, progress).running("simulating", count) as runner:
             plan, tables = predictive.replicates(self._view, count, self._seed(rng, 3), runner)
             dtypes = self._view.record.dtypes
             return [Cells.from_tables(plan, dtypes, [table]).frame(0) for table in tables]
@@ -154,7 +154,7 @@ class Checks(ABC):
         """
         check_count(replicates, "replicates", 2)
         view = self._view
-        with Runner(n_jobs, progress).running("simulating") as runner:
+        with Runner(n_jobs, progress).running("simulating", replicates) as runner:
             plan, tables = predictive.replicates(view, replicates, self._seed(rng, 3), runner)
             if statistic is None:
                 table = self._named(predictive.built_in_p_values(view, plan, tables))

@@ -3,18 +3,22 @@
 import dataclasses
 import weakref
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from gerbil.hotdeck.balance import LEAST_SHARE
 from gerbil.hotdeck.counts import ceiling, is_smooth_count
+from gerbil.hotdeck.shortlists import shortlist
 from gerbil.plan import Plan, Role, Table, Variable
 from gerbil.plan.scales import POWERS, heaps, raised, shape
+from gerbil.plan.screening import Screen
 from gerbil.plan.terms import Basis, make_basis
-from gerbil.runner import by_column
+from gerbil.runner import by_column, tick
 
 _SINGLE_FROM = 2_000_000  # cells
 _WIDE = 300  # terms, past which ordinal columns lose their curves
+_SHORTLISTED = 120  # terms, past which each target has a shortlist
 _ROWS_FOR_CURVES = 50
 _REACH = 0.8  # of a shifted value from the middle of the observed range, as a share of that range
 _CLIFF = 0.25  # a tail this short, against the distance on to the median, is a bound
@@ -113,6 +117,8 @@ class Deck:
         self.owners = np.repeat([-1, *self.terms], [1, *(t.width for t in self.terms.values())])
         self.curves = np.concatenate([[False], *(t.curves() for t in self.terms.values())])
         self.dtype = np.float32 if plan.n * self.d >= _SINGLE_FROM else np.float64
+        self.shortlisted = self.d > _SHORTLISTED and not as_printed
+        self._targets: dict[tuple[int, bool], Target] = {}
         self._spare: list[np.ndarray] = []
         self._below: dict[int, list[int]] = {}
         for child in plan.rules:
@@ -128,7 +134,8 @@ class Deck:
 
     def matrix(self, table: Table) -> np.ndarray:
         """The terms of each row. A blank cell's are zero, which is their mean."""
-        matrix = np.ones((len(table[next(iter(self.terms))]), self.d), self.dtype)
+        shape = len(table[next(iter(self.terms))]), self.d
+        matrix = np.ones(shape, self.dtype, "F" if self.shortlisted else "C")
         for index, terms in self.terms.items():
             matrix[:, terms.columns] = terms.of(table[index])
         return matrix
@@ -155,14 +162,40 @@ class Deck:
             banned += [index for index, mask in masks.items() if (mask & asked).any()]
         return np.flatnonzero(~np.isin(self.owners, banned))
 
-    def target(self, variable: Variable, mending: bool = False) -> Target:
+    @cached_property
+    def _screen(self) -> Screen:
+        return Screen(self.matrix({v.index: v.observed for v in self.plan.variables}).T)
+
+    def prepare(self, variables: list[Variable], mending: bool = False) -> list[Target]:
+        """Their targets, which are made once for all imputations."""
+        if new := [v for v in variables if (v.index, mending) not in self._targets]:
+            screen = self._screen if self.shortlisted else None
+            made = by_column(lambda v: self._target(v, mending, screen), new, self.plan.n)
+            self._targets |= {(v.index, mending): target for v, target in zip(new, made, strict=True)}
+        return [self._targets[v.index, mending] for v in variables]
+
+    def links(self, targets: list[Target]) -> dict[int, list[int]]:
+        """The variables on each target's shortlist."""
+        return {
+            t.terms.variable.index: np.unique(self.owners[t.predictors[1:]]).tolist()
+            for t in targets
+            if self.shortlisted
+        }
+
+    def _target(self, variable: Variable, mending: bool, screen: Screen | None) -> Target:
+        tick()
         plan, terms, values = self.plan, self.terms[variable.index], variable.observed
-        predictors = self.predictors(variable)
-        forced = predictors == 0
+        predictors, always = self.predictors(variable), [0]
         if plan.spec.weights is not None and (
             weights := self.terms.get(plan[plan.spec.weights].index)
         ):
-            forced |= predictors == weights.start
+            always.append(weights.start)
+        if screen is not None:
+            outcomes = screen.terms[terms.columns][: terms.width if terms.power is None else 1]
+            usable = np.isin(np.arange(self.d), predictors)
+            forced = usable & np.isin(np.arange(self.d), always)
+            predictors = shortlist(screen, variable, outcomes, usable, forced)
+        forced = np.isin(predictors, always)
         contrasts = np.eye(terms.width, 1)
         if terms.power is None and terms.width > 1:
             contrasts = np.c_[-np.ones(terms.width), np.eye(terms.width)]

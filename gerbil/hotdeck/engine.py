@@ -10,7 +10,7 @@ from gerbil.engine import Engine, Run
 from gerbil.errors import ConvergenceWarning, GerbilError, check_count, listed, warn
 from gerbil.hotdeck.deck import Deck, Target
 from gerbil.hotdeck.reuse import DonorFit
-from gerbil.hotdeck.sweeper import Sheet, Sweeper, simple_draws
+from gerbil.hotdeck.sweeper import Sheet, make_sweeper, simple_draws
 from gerbil.plan import Plan, Table
 from gerbil.plan.completion import complete
 from gerbil.plan.evidence import Evidence
@@ -63,8 +63,9 @@ class HotDeck(Engine):
             )
         check_width(plan)
         deck = Deck(plan, self.as_printed)
-        targets = [deck.target(variable) for variable in deck.imputed]
+        targets = deck.prepare(deck.imputed)
         job = _Job(self, deck, targets, Evidence(plan))
+        runner.progress.stage("matching donors", m)
         results = runner.map(_impute_once, job, seed.spawn(m), m)
         table = _convergence(job, results)
         if not table["converged"].all() and not self.as_printed:
@@ -84,6 +85,7 @@ class HotDeck(Engine):
             {index: max(r.most_used[index] for r in results) for index in results[0].most_used},
             _traces(targets, results),
             DonorFit(self.groups, self.bootstrap, self.as_printed, [r.rates for r in results]),
+            deck.links(targets),
         )
 
 
@@ -139,7 +141,7 @@ class _Result:
 def _impute_once(job: _Job, seed: np.random.SeedSequence) -> _Result:
     rng, plan, options = np.random.default_rng(seed), job.deck.plan, job.options
     sheet = Sheet(job.deck, plan, simple_draws(plan, plan, rng))
-    sweeper = Sweeper(sheet, sheet, job.evidence, rng, options.groups, options.bootstrap)
+    sweeper = make_sweeper(sheet, sheet, job.evidence, rng, options.groups, options.bootstrap)
     sweeper.respect_children()
     if not options.as_printed and len(job.targets) > 1:
         sweeper.sweep(job.targets, in_order=True)

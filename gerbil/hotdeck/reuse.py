@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gerbil.hotdeck.deck import Deck
-from gerbil.hotdeck.sweeper import Sheet, Sweeper, simple_draws
+from gerbil.hotdeck.sweeper import Sheet, Sweeper, make_sweeper, simple_draws
 from gerbil.plan import Plan, Role, Table
 from gerbil.plan.completion import complete
 from gerbil.plan.evidence import Evidence
@@ -27,9 +27,8 @@ def donate(
     sweeper = _sweeper(deck, old_draws, new, simple_draws(deck.plan, new, rng), rates, rng)
     sweeper.groups, sweeper.bootstrap = groups, bootstrap
     sweeper.respect_children()
-    targets = [
-        deck.target(deck.plan.variables[v.index]) for v in new.sequence if v.role == Role.IMPUTED
-    ]
+    imputed = [v for v in new.sequence if v.role == Role.IMPUTED]
+    targets = deck.prepare([deck.plan.variables[v.index] for v in imputed])
     for number in range(_SWEEPS if len(targets) > 1 else 1):
         sweeper.sweep(targets, in_order=number == 0)
     return sweeper.takers.draws
@@ -48,7 +47,7 @@ def redonate(
     """Like `donate`, for some columns only, and starting from the given draws."""
     sweeper = _sweeper(deck, old_draws, new, draws, rates, rng)
     mended = [v for v in deck.imputed if v.index in columns and v.index in draws]
-    targets = [deck.target(v, mending=True) for v in mended]
+    targets = deck.prepare(mended, mending=True)
     for _ in range(sweeps):
         sweeper.sweep(targets)
     return sweeper.takers.draws
@@ -64,7 +63,7 @@ def _sweeper(
 ) -> Sweeper:
     sheet = Sheet(deck, deck.plan, old_draws)
     takers = sheet if new is deck.plan else Sheet(deck, new, draws)
-    return Sweeper(sheet, takers, Evidence(new, rates), rng)
+    return make_sweeper(sheet, takers, Evidence(new, rates), rng)
 
 
 @dataclass

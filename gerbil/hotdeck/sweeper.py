@@ -1,6 +1,7 @@
 """One imputation's table, and the step that fills one of its columns again."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,12 +11,12 @@ from gerbil.hotdeck import counts
 from gerbil.hotdeck.balance import missing_odds
 from gerbil.hotdeck.deck import Deck, Target
 from gerbil.hotdeck.matching import cell_size, match
+from gerbil.hotdeck.shortlists import MOST_TERMS, ROWS_A_TERM
 from gerbil.plan import Plan, Role, Table
 from gerbil.plan.evidence import Evidence, choose
 from gerbil.runner import tick
 
 _F_TO_ENTER, _WIDE_F_TO_ENTER = 4.0, 2.0
-_MOST_TERMS, _ROWS_A_TERM = 60, 8
 _GATE_DONORS, _GATE_CANDIDATES = 30, 12
 _CHUNK = 4096  # rows weighted at once, to bound memory
 
@@ -88,6 +89,7 @@ class Sweeper:
         `in_order` keeps later targets out of each model, for when they hold only first guesses.
         """
         self._reweigh()
+        self._begin_sweep()
         if self.evidence.gates:
             table = self.evidence.select(self.takers.table)
             self.rates = self.evidence.blank_rates(table, self.rng, weighted=True)
@@ -105,7 +107,12 @@ class Sweeper:
         n, dtype = len(self.sheet.terms), self.sheet.terms.dtype
         weights = self.rng.standard_exponential(n) if self.bootstrap else np.ones(n)
         self.roots = np.sqrt(weights).astype(dtype)[:, None]
-        self.gram = self._gram(np.arange(n))
+
+    def _begin_sweep(self) -> None:
+        self.gram = self._gram(np.arange(len(self.sheet.terms)))
+
+    def _predict(self, sheet: Sheet, fit: Fit) -> np.ndarray:
+        return (sheet.terms @ fit.coefficients).astype(float)
 
     def _gram(
         self, rows: np.ndarray, columns: slice | None = None, odds: np.ndarray | None = None
@@ -134,27 +141,29 @@ class Sweeper:
             odds = missing_odds(
                 self.sheet.terms, seen + missed, missed[0], target.predictors[usable], target.seen
             )
-        fit = self._fit(
-            target, seen if odds is None else self._gram(target.seen, odds=odds), usable
-        )
+        gram = seen if odds is None else self._gram(target.seen, odds=odds)
+        fit = self._fit(target, gram, usable, target.predictors[usable], own)
         self.takers.put(variable.index, self._donate(target, fit, odds))
         if self.takers is self.sheet:
             self.gram[own] = seen[own] + self._gram(target.unseen, own)
             self.gram[:, own] = self.gram[own].T
         return fit.rsquared
 
-    def _fit(self, target: Target, gram: np.ndarray, usable: np.ndarray) -> Fit:
-        deck, own, n = self.sheet.deck, target.terms.columns, len(target.seen)
+    def _fit(
+        self, target: Target, gram: np.ndarray, usable: np.ndarray, inputs: np.ndarray, own: slice
+    ) -> Fit:
+        """`inputs` and `own` are the places in `gram` of the usable predictors and the target."""
+        deck, n = self.sheet.deck, len(target.seen)
         columns, forced = target.predictors[usable], target.forced[usable]
-        most = min(_MOST_TERMS, max(n // _ROWS_A_TERM, 2))
+        most = min(MOST_TERMS, max(n // ROWS_A_TERM, 2))
         if (straight := ~deck.curves[columns]).sum() <= most and not deck.as_printed:
             # Selection pulls weak effects to zero, so it is kept for curves and for wide tables.
-            forced, most = straight, min(2 * _MOST_TERMS, max(n // _ROWS_A_TERM, 2))
+            forced, most = straight, min(2 * MOST_TERMS, max(n // ROWS_A_TERM, 2))
         enter = _F_TO_ENTER if forced is straight or deck.as_printed else _WIDE_F_TO_ENTER
         tolerance = 1e-5 if deck.dtype == np.float32 else 1e-9
-        cross = gram[columns, own] @ target.contrasts
+        cross = gram[inputs, own] @ target.contrasts
         squares = np.einsum("ij,ik,kj->j", target.contrasts, gram[own, own], target.contrasts)
-        padded = np.append(columns, 0)
+        padded = np.append(inputs, 0)
         square = gram.take(padded, axis=0).take(padded, axis=1)
         coefficients, unexplained = np.zeros((deck.d, len(squares))), 0.0
         for k in range(len(squares)):
@@ -169,10 +178,10 @@ class Sweeper:
     def _donate(self, target: Target, fit: Fit, odds: np.ndarray | None) -> np.ndarray:
         source = target.terms.variable
         variable = self.takers.plan.variables[source.index]
-        predicted = (self.sheet.terms @ fit.coefficients).astype(float)
+        predicted = self._predict(self.sheet, fit)
         given = predicted[target.donors]
         if self.takers is not self.sheet:
-            predicted = (self.takers.terms @ fit.coefficients).astype(float)
+            predicted = self._predict(self.takers, fit)
         wanted = predicted[variable.targets]
         gate = variable in self.evidence.gates
         least = max(cell_size(len(given)), _GATE_DONORS * gate)
@@ -211,6 +220,39 @@ class Sweeper:
         chosen = choose(weights.reshape(options.shape), self.rng)
         candidates[0, places] = options[chosen, np.arange(len(places))]
         return candidates[0]
+
+
+class ShortlistSweeper(Sweeper):
+    """Forms each target's small Gram matrix afresh, in place of one for the whole table."""
+
+    def _begin_sweep(self) -> None:
+        pass
+
+    def _predict(self, sheet: Sheet, fit: Fit) -> np.ndarray:
+        used = np.flatnonzero(fit.coefficients.any(axis=1))
+        return (sheet.terms.T[used].T @ fit.coefficients[used]).astype(float)
+
+    def _step(self, target: Target, hidden: np.ndarray) -> float:
+        variable, usable = target.terms.variable, ~hidden[target.predictors]
+        inputs = np.arange(usable.sum())
+        columns = np.r_[target.predictors[usable], target.terms.columns]
+        terms, roots = self.sheet.terms.T[columns], self.roots[:, 0]
+        seen, odds = terms.take(target.seen, axis=1) * roots[target.seen], None
+        gram = seen @ seen.T
+        if target.balanced:
+            missed = terms.take(variable.targets, axis=1) * roots[variable.targets]
+            missed = missed @ missed.T
+            odds = missing_odds(terms.T, (gram + missed).astype(float), missed[0], inputs, target.seen)
+        if odds is not None:
+            seen *= np.sqrt(odds[target.seen]).astype(seen.dtype)
+            gram = seen @ seen.T
+        fit = self._fit(target, gram.astype(float), usable, inputs, slice(len(inputs), None))
+        self.takers.put(variable.index, self._donate(target, fit, odds))
+        return fit.rsquared
+
+
+def make_sweeper(sheet: Sheet, *arguments: Any) -> Sweeper:
+    return (ShortlistSweeper if sheet.deck.shortlisted else Sweeper)(sheet, *arguments)
 
 
 def simple_draws(source: Plan, plan: Plan, rng: np.random.Generator) -> Table:

@@ -3,9 +3,10 @@
 import numpy as np
 from scipy import linalg
 
-from gerbil.latent.chain import Chain, Draw
+from gerbil.latent.chain import Draw
 from gerbil.latent.layout import lay_out
 from gerbil.latent.model import Model, watch_cells
+from gerbil.latent.plain import PlainChain
 from gerbil.latent.structure import Parameters, Structure
 from gerbil.plan import Plan
 from gerbil.plan.evidence import Evidence
@@ -18,7 +19,7 @@ def fixed_model(plan: Plan, structure: Structure, parameters: Parameters, new: b
     blocks = lay_out(plan, structure, knots=parameters.knots)
     allowed = np.tri(structure.q, structure.d, structure.p - 1, dtype=bool)
     evidence = Evidence(plan, parameters.blank_rates if new else None)
-    watch = watch_cells(plan, structure, blocks, None)
+    watch = watch_cells(plan, structure, blocks, allowed, None)
     return Model(plan, structure, blocks, allowed, None, None, [], watch, evidence, parameters)
 
 
@@ -40,7 +41,7 @@ def mixing_time(model: Model) -> int:
 def fixed_draws(shared: tuple[Model, int], task: tuple[np.random.SeedSequence, int]) -> list[Draw]:
     """Some independent draws from one chain, given the model and its `mixing_time`."""
     (model, gap), (seed, count) = shared, task
-    chain, draws = Chain(model, seed), []
+    chain, draws = PlainChain(model, seed), []
     chain.run(gap)
     for _ in range(count):
         chain.run(gap)

@@ -24,6 +24,11 @@ class Diagnosis:
     def failing(self, least_ess: float) -> np.ndarray:
         return (self.rhat > self.rhat_limit) | (self.ess * self.ess_allowance < least_ess)
 
+    def shortfall(self, least_ess: float) -> np.ndarray:
+        """About how many times as long a run each statistic needs."""
+        by_rhat = (self.rhat**2 - 1) / (self.rhat_limit**2 - 1)
+        return np.nan_to_num(np.maximum(least_ess / (self.ess * self.ess_allowance), by_rhat))
+
 
 def diagnose(traces: np.ndarray, good_rhat: float) -> Diagnosis:
     """From traces[chain, iteration, statistic]. A statistic that never changes gets NaN."""

@@ -66,19 +66,27 @@ def finish(
     plan, structure, m = model.plan, model.structure, len(draws)
     last = max(range(m), key=lambda k: draws[k].checked_rows is not None)
     checked, model.blocks.z = draws[last], np.zeros(0)
+    runner.progress.stage("decoding", m)
     decoded = _drain(runner, _decode, model, draws, seed)
     model.blocks.layout.codes = np.zeros(0)
     deck, models = None, structure.describe()
+    links = structure.links(model.allowed) if model.network else {}
     if mended is None and checkable(plan):
+        runner.progress.stage("checking the fit")
         deck = Deck(plan)
         mended = misfitting(model, deck, checked, decoded[last][0], seed.spawn(1)[0])
     mended = mended or []
     deck = (deck or Deck(plan)) if mended else None
     if deck is not None:
-        for index in mended:
-            target = deck.target(plan.variables[index], mending=True)
+        targets = deck.prepare([plan.variables[index] for index in mended], mending=True)
+        for index, used in deck.links(targets).items():
+            if index in links:
+                links[index] = sorted({*links[index], *used})
+        for index, target in zip(mended, targets, strict=True):
             why = "in doubt on its observed cells, so " if target.ceiling is None else ""
             models[index] += f"; {why}finished with {target.describe()}"
     fit = LatentFit(structure, [parameters for _, parameters in decoded], mended)
+    runner.progress.stage("mending" if mended else "completing", m)
     cells = _drain(runner, _complete, (plan, deck, mended), decoded, seed)
-    return Run(cells, rule, models, set(structure.owners[structure.curves()].tolist()), fitted=fit)
+    curved = set(structure.owners[structure.curves()].tolist())
+    return Run(cells, rule, models, curved, fitted=fit, links=links)

@@ -1,5 +1,6 @@
 """Imputation by posterior draws."""
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,13 +10,15 @@ from gerbil.engine import Engine, Run
 from gerbil.errors import check_count
 from gerbil.latent.finish import finish
 from gerbil.latent.fit import LatentFit
-from gerbil.latent.model import check_identified, make_model
-from gerbil.latent.schedule import Schedule
-from gerbil.latent.structure import make_structure
+from gerbil.latent.model import Model, check_identified, make_collapsed_model, make_model
+from gerbil.latent.pilot import piloted
+from gerbil.latent.schedule import Sampled, Schedule, Stalled
+from gerbil.latent.structure import Structure, make_structure
 from gerbil.plan import Plan
 from gerbil.runner import Runner
 
 _PRINTED_BURN_IN = 60
+_WIDE, _ROWS_A_COLUMN = 200, 15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,28 +59,26 @@ class Gibbs(Engine):
     def _run(
         self, plan: Plan, m: int, seed: np.random.SeedSequence, runner: Runner, earlier: Run | None
     ) -> Run:
-        start_seed, chain_seed, finish_seed = seed.spawn(3)
+        start_seed, chain_seed, finish_seed, pilot_seed = seed.spawn(4)
         printed = self.as_printed
-        structure = make_structure(plan, "printed" if printed else "all")
-        model = make_model(plan, structure, start_seed, "printed" if printed else "posterior")
-        if printed:
-            check_identified(model, "as_printed=True")
-        schedule = Schedule(model, m, self.chains or (m if printed else None), chain_seed, runner)
-        burn_in = self.burn_in or (_PRINTED_BURN_IN if printed else None)
-        alive = runner.n_jobs if burn_in and schedule.each == 1 else schedule.chains
-        limits.check_memory(
-            (alive + 2) * model.blocks.z.nbytes
-            + m * (12 * model.reported[0].size + 8 * model.allowed.size),
-            "Use fewer chains or a smaller m.",
-        )
-        if burn_in is None:
-            sampled = schedule.automatic(self.spacing, self.max_iterations)
-        else:
-            sampled = schedule.fixed(burn_in, self.spacing)
-        schedule.origins.clear()
+        before = earlier.fitted if earlier and isinstance(earlier.fitted, LatentFit) else None
+        runner.progress.stage("choosing models")
+        structure = before.structure if before else make_structure(plan, "printed" if printed else "all")
+        sampled = None
+        if printed or not (_is_wide(plan, structure) or (earlier and "sampler" in earlier.facts)):
+            model = make_model(plan, structure, start_seed, "printed" if printed else "posterior")
+            if printed:
+                check_identified(model, "as_printed=True")
+            with contextlib.suppress(Stalled):
+                sampled = self._sample(model, m, chain_seed, runner)
+        if sampled is None:
+            runner.progress.stage("preparing a faster sampler")
+            structure = structure if before else structure.pooled(plan)
+            model = piloted(make_collapsed_model(plan, structure, start_seed), pilot_seed)
+            sampled = self._sample(model, m, chain_seed, runner)
         mended: list[int] | None = None if self.mend and not printed else []
-        if earlier is not None and isinstance(earlier.fitted, LatentFit):
-            mended = earlier.fitted.mended
+        if before:
+            mended = before.mended
         run = finish(model, sampled.draws, self._rule, finish_seed, runner, mended)
         run.convergence, run.traces = sampled.convergence, sampled.traces
         run.facts = {
@@ -86,7 +87,29 @@ class Gibbs(Engine):
             "burn_in": sampled.burn_in,
             "spacing": sampled.spacing,
         }
+        if model.network is not None:
+            run.facts["sampler"] = "collapsed"
         return run
+
+    def _sample(self, model: Model, m: int, seed: np.random.SeedSequence, runner: Runner) -> Sampled:
+        printed = self.as_printed
+        chains, patient = self.chains or (m if printed else None), printed or bool(model.network)
+        schedule = Schedule(model, m, chains, seed, runner, patient)
+        burn_in = self.burn_in or (_PRINTED_BURN_IN if printed else None)
+        alive = runner.n_jobs if burn_in and schedule.each == 1 else schedule.chains
+        limits.check_memory(
+            (alive + 2) * model.blocks.z.nbytes
+            + m * (12 * model.reported[0].size + 8 * model.allowed.size),
+            "Use fewer chains or a smaller m.",
+        )
+        if burn_in is None:
+            return schedule.automatic(self.spacing, self.max_iterations)
+        return schedule.fixed(burn_in, self.spacing)
 
     def _pinned(self, plan: Plan) -> dict[int, str]:
         return {} if self.as_printed else make_structure(plan, "all").transforms()
+
+
+def _is_wide(plan: Plan, structure: Structure) -> bool:
+    """Whether dense equations would cost more than the rows do, and have too few to learn from."""
+    return structure.d > max(_WIDE, plan.n / _ROWS_A_COLUMN)

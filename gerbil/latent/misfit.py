@@ -62,7 +62,7 @@ def misfitting(
     for variable in sample.variables:
         skipped = False if variable.ineligible is None else variable.ineligible
         table[variable.index] = np.where(skipped, np.nan, table[variable.index][model.checked_rows])
-    check = _Check(deck, table)
+    check = _Check(deck, table, [plan.variables[index] for index in candidates])
     redraw = _Redraw(structure, draw.parameters, z)
     count = int(np.clip(_REDRAWN_CELLS // z.size, _FEWEST_REDRAWS, _MOST_REDRAWS))
 
@@ -114,7 +114,9 @@ class _Redraw:
 
 
 class _Check:
-    def __init__(self, deck: Deck, table: Table) -> None:
+    def __init__(self, deck: Deck, table: Table, candidates: list[Variable]) -> None:
+        targets = deck.prepare(candidates, mending=True)
+        self.likely = {target.terms.variable.index: target.predictors for target in targets}
         self.deck, self.terms = deck, deck.matrix(table)
         self.squares, self.gram = self.terms**2, (self.terms.T @ self.terms).astype(float)
         sizes = np.sqrt(self.gram.diagonal()).clip(1e-9)
@@ -129,7 +131,10 @@ class _Check:
         variances[rows] = terms.var(axis=0, ddof=1) * (1 + 1 / count)
         columns = self.deck.predictors(variable)
         missed = self.terms[variable.targets]
-        odds = missing_odds(self.terms, self.gram, missed.sum(axis=0), columns, rows)
+        likely = self.likely[variable.index]
+        odds = missing_odds(self.terms, self.gram, missed.sum(axis=0), likely, rows)
+        used = np.isin(np.arange(self.deck.d), columns).astype(float)
+        df = len(columns) ** 2 / (used @ self.overlap @ used)  # Satterthwaite
         tilts = (
             [np.ones(1)] if odds is None else [np.ones(1), np.log(odds) - np.log(odds[rows]).mean()]
         )
@@ -141,7 +146,6 @@ class _Check:
             both = (tilt**2 * np.hstack([variances, residuals**2])).T @ self.squares
             variance = np.maximum(*np.split(both[:, columns], 2))
             squares = score**2 / np.maximum(variance, 1e-9)
-            df = len(columns) ** 2 / self.overlap[np.ix_(columns, columns)].sum()  # Satterthwaite
             p_values.append(squares.size * special.chdtrc(1, squares.max()))
             p_values.append(special.chdtrc(df, df * squares[0].mean()))
         return float(min(p_values) * len(p_values))

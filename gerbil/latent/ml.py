@@ -67,7 +67,8 @@ class ML(Engine):
             list(zip(draw_seed.spawn(len(counts)), counts, strict=True)),
             mixing_time(model),
         )
-        drawn = runner.map(fixed_draws, (model, gap), tasks, gap * (m + len(tasks)))
+        runner.progress.stage("drawing", steps := gap * (m + len(tasks)))
+        drawn = runner.map(fixed_draws, (model, gap), tasks, steps)
         draws = [draw for part in drawn for draw in part]
         run = finish(model, draws, self._rule, finish_seed, runner, mended=[])
         run.convergence, run.facts, run.traces = found.convergence, found.facts, found.traces
@@ -94,9 +95,8 @@ class ML(Engine):
                     ConvergenceWarning,
                 )
             return estimate, found
-        sampled = Schedule(model, _AVERAGED, None, seed, runner).automatic(
-            None, self.max_iterations
-        )
+        schedule = Schedule(model, _AVERAGED, None, seed, runner)
+        sampled = schedule.automatic(None, self.max_iterations)
         found.convergence, found.traces = sampled.convergence, sampled.traces
         found.facts = {
             "estimator": "stochastic EM",

@@ -11,15 +11,17 @@ from gerbil._ext.stream import Stream
 from gerbil.errors import GerbilError, listed
 from gerbil.latent.encodings.base import FIRST_SEGMENT
 from gerbil.latent.layout import Blocks, Watch, lay_out
+from gerbil.latent.network import MOST_LINKS, Network, Settings, make_network
 from gerbil.latent.prior import Prior, default_prior
 from gerbil.latent.start import Start, regression_start
 from gerbil.latent.structure import Parameters, Structure
-from gerbil.latent.warp import Warp, make_warp
+from gerbil.latent.warp import Warp, lopsided_knot, make_warp
 from gerbil.plan import Plan, Variable
 from gerbil.plan.evidence import Evidence
 
 _SINGLE_FROM = 20_000  # latent cells
 _SINGLE_CORRELATION = 0.98
+_LEAST_SINGLE_VARIANCE = 1e-6  # of a residual; rounding would swamp a smaller one
 _FEWEST_WATCHED = 10
 _CHECKED_CELLS = 2_000_000
 
@@ -36,6 +38,8 @@ class Model:
     watch: Watch
     evidence: Evidence
     fixed: Parameters | None = None  # given where the chains only draw cells
+    network: Network | None = None  # given where the chains are collapsed ones
+    settings: Settings | None = None  # where those start, after a pilot
 
     @cached_property
     def reported(self) -> tuple[np.ndarray, np.ndarray]:
@@ -72,13 +76,41 @@ def make_model(plan: Plan, structure: Structure, seed: np.random.SeedSequence, m
     prior = None
     if mode == "posterior" and start is not None:
         prior = default_prior(structure, allowed, blocks.probit, start)
-    warps = []
-    for j, knots in blocks.knots.items():
-        size = FIRST_SEGMENT + len(knots) + 1
-        counts = np.bincount(blocks.layout.codes[:, j].ravel(), minlength=size)
-        warps.append(make_warp(j, knots, counts[FIRST_SEGMENT:]))
-    watch = watch_cells(plan, structure, blocks, start)
+    watch = watch_cells(plan, structure, blocks, allowed, start)
+    warps = _warps(blocks, _segment_counts(blocks), {})
     return Model(plan, structure, blocks, allowed, start, prior, warps, watch, Evidence(plan))
+
+
+def make_collapsed_model(plan: Plan, structure: Structure, seed: np.random.SeedSequence) -> Model:
+    blocks = lay_out(plan, structure, np.float32)
+    counts = _segment_counts(blocks)
+    anchors = {j: k for j, own in counts.items() if (k := lopsided_knot(own)) is not None}
+    network, possible = make_network(plan, structure, blocks, anchors), structure.allowed(plan)
+    start = regression_start(blocks, possible, Stream(seed))
+    scaled = ~np.isnan(network.pivots)
+    prior = default_prior(structure, network.allowed, scaled, start, MOST_LINKS)
+    prior.squares = _LEAST_SINGLE_VARIANCE * plan.n
+    watch = watch_cells(plan, structure, blocks, possible, start)
+    warps = _warps(blocks, counts, anchors)
+    parts = network.allowed, start, prior, warps, watch, Evidence(plan)
+    return Model(plan, structure, blocks, *parts, network=network)
+
+
+def _segment_counts(blocks: Blocks) -> dict[int, np.ndarray]:
+    """The cells between the knots of each column whose knots may move."""
+    sizes = {j: FIRST_SEGMENT + len(knots) + 1 for j, knots in blocks.knots.items()}
+    return {
+        j: np.bincount(blocks.layout.codes[:, j].ravel(), minlength=size)[FIRST_SEGMENT:]
+        for j, size in sizes.items()
+    }
+
+
+def _warps(blocks: Blocks, counts: dict[int, np.ndarray], anchors: dict[int, int]) -> list[Warp]:
+    return [
+        make_warp(j, knots, counts[j], anchors.get(j))
+        for j, knots in blocks.knots.items()
+        if len(knots) > 2 or j in anchors
+    ]
 
 
 def check_identified(model: Model, option: str) -> None:
@@ -98,14 +130,14 @@ def check_identified(model: Model, option: str) -> None:
         )
 
 
-def watch_cells(plan: Plan, structure: Structure, blocks: Blocks, start: Start | None) -> Watch:
+def watch_cells(plan: Plan, structure: Structure, blocks: Blocks, allowed: np.ndarray, start: Start | None) -> Watch:
     """Each latent column's imputed cells, and the linked column that tells most about it."""
     p, d = structure.p, structure.d
     partners = np.arange(p, d) - 1
     if start is not None:
         covariance = start.gram - np.outer(start.gram[0], start.gram[0]) / start.gram[0, 0]
         strength = np.abs(covariance[p:]) / np.sqrt(covariance.diagonal().clip(1e-9))
-        linked = structure.allowed(plan) & ~structure.curves()
+        linked = allowed & ~structure.curves()
         linked[:, p:] |= linked[:, p:].T
         strength[:, 0] = 0
         strength[:, p:] *= np.sqrt(start.information)  # two rare items share too few rows to watch

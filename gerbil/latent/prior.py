@@ -35,18 +35,19 @@ def relaxation(start: Start) -> np.ndarray:
 
 
 def default_prior(
-    structure: Structure, allowed: np.ndarray, probit: np.ndarray, start: Start
+    structure: Structure, allowed: np.ndarray, probit: np.ndarray, start: Start, widest: float = np.inf
 ) -> Prior:
     """A Cauchy scale of 2 / d expects a few sizeable effects in an equation, however wide.
 
     Its heavy tails leave strong effects alone. The scale widens where the observed information
-    about a coefficient is large against d, since overfitting then does no harm.
+    about a coefficient is large against d, since overfitting then does no harm. Where the
+    predictors were screened, the `widest` equation stands for d.
     """
     n, p, d = start.gram[0, 0], structure.p, structure.d
     variances = start.gram.diagonal() / n - (start.gram[0] / n) ** 2
     sd = np.r_[np.ones(p), np.sqrt(variances[p:].clip(0.25))]
     information = n * np.outer(start.information, np.r_[np.ones(p), start.information])
-    width = max(d - int(structure.curves().sum()), 4)
+    width = np.clip(d - structure.curves().sum(), 4, widest)
     scale = _SCALE / width * np.sqrt(np.maximum(1, information / (10 * width))).clip(max=10)
     scale = np.minimum(scale, 1.0) * np.where(structure.curves(), _CURVE, 1) / sd
     ridge = np.where(probit[:, None], (sd / _PROBIT_SD) ** 2, 1e-12)

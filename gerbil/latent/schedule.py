@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from gerbil.errors import ConvergenceWarning, listed, warn
-from gerbil.latent.chain import Draw, Leg, State, advance
+from gerbil.latent.chain import Draw
 from gerbil.latent.convergence import STATISTICS, Diagnosis, diagnose
+from gerbil.latent.legs import Leg, advance
 from gerbil.latent.model import Model
 from gerbil.plan import Table
 from gerbil.runner import Runner
@@ -19,7 +20,12 @@ _LARGE = 100_000  # latent cells, past which an iteration is no longer almost fr
 _ESS_PER_IMPUTATION = 1.5  # leaves neighbouring imputations a correlation of about 0.05
 _LEAST_ESS = 40
 _LEAST_GAP = 5
+_PATIENCE = 4  # first rounds, which is about what the collapsed sampler would cost
 ALL_COLUMNS = "(all columns)"
+
+
+class Stalled(Exception):
+    """Impatient chains mix too slowly to be worth going on with."""
 
 
 @dataclass
@@ -37,18 +43,25 @@ class Schedule:
     """Runs the chains in rounds, until the checks pass on all but their first quarter."""
 
     def __init__(
-        self, model: Model, m: int, chains: int | None, seed: np.random.SeedSequence, runner: Runner
+        self,
+        model: Model,
+        m: int,
+        chains: int | None,
+        seed: np.random.SeedSequence,
+        runner: Runner,
+        patient: bool = True,
     ) -> None:
-        self.model, self.m, self.runner = model, m, runner
+        self.model, self.m, self.runner, self.patient = model, m, runner, patient
         self.large = model.plan.n * model.structure.q >= _LARGE
         self.chains = min(chains, m) if chains else 2 if self.large else 4
-        self.origins: list[State | np.random.SeedSequence] = [*seed.spawn(self.chains)]
+        self.origins: list[object] = [*seed.spawn(self.chains)]
         self.traces = np.zeros((self.chains, 0, model.structure.q, 3), np.float32)
         self.each = math.ceil(m / self.chains)
+        self.first_round = (40, 120) if self.large else (70, 210)  # a lead, and a window
 
     def automatic(self, spacing: int | None, cap: int | None) -> Sampled:
         cap = cap or (3000 if self.large else 20_000)
-        lead, window = (40, 120) if self.large else (70, 210)
+        lead, window = self.first_round
         least_ess = max(_LEAST_ESS, _ESS_PER_IMPUTATION * self.m)
         gap = spacing or max(_LEAST_GAP, math.ceil(window / self.each))
         if lead + gap * self.each > cap:
@@ -56,6 +69,9 @@ class Schedule:
             window = cap - lead
         lead += max(window - gap * self.each, 0)
         kept: dict[int, list[Draw]] = {}  # each chain's draw, by iteration
+        first_total = lead + gap * self.each
+        self.runner.progress.stage("sampling")
+        self.runner.progress.expect(self.chains * first_total, self.chains, certain=True)
         while True:
             before = self.traces.shape[1] + lead
             draws = self._round(lead, [gap] * self.each)
@@ -67,12 +83,18 @@ class Schedule:
             failing = diagnosis.failing(least_ess)
             if not failing.any() or cap - total < self.each * (spacing or 1):
                 break
+            shortfall = diagnosis.shortfall(least_ess)
+            if not self.patient and total * max(shortfall.max(), 1) > _PATIENCE * first_total:
+                raise Stalled
             # The least effective size is too noisy a guide to risk a long round of a large run on.
             growth = 1.1 * least_ess / np.nanmin(diagnosis.ess) - 1
             growth = np.clip(growth, 0.3, 0.3 if self.large else 1)
             more = min(int(total * growth), cap - total)
             gap = spacing or max(more // self.each, 1)
             lead = max(more - gap * self.each, 0) if spacing else 0
+            expected = min(max(total + lead + gap * self.each, int(total * shortfall.max())), cap)
+            slowest = f"slowest: {listed(self._slowest(shortfall), 3)}"
+            self.runner.progress.expect(self.chains * expected, self.chains, False, slowest)
             times = [] if spacing else [at for at in kept if at > (total + more) // 4]
             # Thinning keeps a long run's memory flat, and narrows the least gap by about a quarter.
             if self.large and len(times) > 2 * self.each:
@@ -90,12 +112,16 @@ class Schedule:
         return self._result(draws, diagnosis, failing, times[0], gap, remedy)
 
     def fixed(self, burn_in: int, spacing: int | None) -> Sampled:
+        self.runner.progress.stage("burning in", self.chains * burn_in)
         draws = self._round(0, [burn_in], last=self.each == 1)
         diagnosis = self._diagnose(burn_in // 2)
+        if not self.patient and burn_in >= sum(self.first_round) and diagnosis.failing(0).any():
+            raise Stalled
         if self.each > 1:
             if spacing is None:
                 slowest = self.chains * (burn_in // 2) / np.nanmin([*diagnosis.ess, np.inf])
                 spacing = max(_LEAST_GAP, math.ceil(_ESS_PER_IMPUTATION * slowest))
+            self.runner.progress.stage("sampling", self.chains * spacing * (self.each - 1))
             draws += self._round(0, [spacing] * (self.each - 1), last=True)
             diagnosis = self._diagnose(self.traces.shape[1] - burn_in + burn_in // 2)
         remedy = "Raise burn_in, or leave it out so that the run lasts until it converges."
@@ -124,6 +150,16 @@ class Schedule:
         diagnosis.ess_allowance[-len(STATISTICS) :] = 1
         return diagnosis
 
+    def _owners(self) -> np.ndarray:
+        """The variable of each statistic, and -1 for the averages."""
+        structure = self.model.structure
+        return np.repeat([*structure.owners[structure.p :], -1], len(STATISTICS))
+
+    def _slowest(self, shortfall: np.ndarray) -> list[Hashable]:
+        order = np.argsort(-shortfall)[: np.count_nonzero(shortfall > 1)]
+        names = [*(v.name for v in self.model.plan.variables), ALL_COLUMNS]
+        return list(dict.fromkeys(names[index] for index in self._owners()[order]))
+
     def _result(
         self,
         draws: list[Draw],
@@ -133,8 +169,7 @@ class Schedule:
         spacing: int,
         remedy: str,
     ) -> Sampled:
-        structure, plan = self.model.structure, self.model.plan
-        owners = np.repeat([*structure.owners[structure.p :], -1], len(STATISTICS))
+        structure, plan, owners = self.model.structure, self.model.plan, self._owners()
         rows: dict[Hashable, tuple[float, float, str, bool]] = {}
         traces, iterations = {}, self.traces.shape[1]
         for index in [*(v.index for v in plan.variables if v.index in structure.encodings), -1]:

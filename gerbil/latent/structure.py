@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from gerbil.latent.encodings import ENCODERS, Encoding, Setting
+from gerbil.latent.encodings.pooled import pooled
 from gerbil.plan import Plan, Variable
 from gerbil.plan.scales import normal_scores
 from gerbil.plan.size import check_width
@@ -73,6 +74,21 @@ class Structure:
             banned = np.isin(self.owners, [index, *plan.variables[index].unlinked])
             allowed[self.owners[self.p :] == index] &= ~banned
         return allowed
+
+    def pooled(self, plan: Plan) -> "Structure":
+        """With rare levels pooled, but for a gate's, whose conditions may name them."""
+        gates = {gate.index for gate in plan.gates()}
+        parts = {k: part if k in gates else pooled(part) for k, part in self.encodings.items()}
+        return Structure(self.bases, parts)
+
+    def links(self, allowed: np.ndarray) -> dict[int, list[int]]:
+        """The variables that share an equation with each incomplete one."""
+        found: dict[int, set[int]] = {int(index): set() for index in self.owners}
+        for own, used in zip(self.owners[self.p :].tolist(), allowed, strict=True):
+            for other in self.owners[used][1:].tolist():
+                found[own].add(other)
+                found[other].add(own)
+        return {index: sorted(found[index]) for index in self.encodings}
 
     def transforms(self) -> dict[int, str]:
         """The transforms that were chosen, by the names that a `Spec` gives them."""

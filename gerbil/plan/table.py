@@ -8,7 +8,7 @@ from gerbil.errors import listed
 from gerbil.plan.model import Plan, Role, Variable
 
 
-def plan_table(plan: Plan, models: Mapping[int, str]) -> pd.DataFrame:
+def plan_table(plan: Plan, models: Mapping[int, str], links: Mapping[int, list[int]]) -> pd.DataFrame:
     order = {variable: place for place, variable in enumerate(plan.sequence, 1)}
     rows = [
         {
@@ -17,7 +17,7 @@ def plan_table(plan: Plan, models: Mapping[int, str]) -> pd.DataFrame:
             "missing": len(v.blank),
             "order": order.get(v),
             "model": models.get(v.index, ""),
-            "predictors": _predictors(plan, v),
+            "predictors": _predictors(plan, v, links.get(v.index)),
             "asked_if": v.condition.text if v.condition else "a mask" * (v.ineligible is not None),
             "reason": "; ".join(v.reasons or v.notes[:1]),
             "warning": "; ".join(v.notes),
@@ -28,14 +28,15 @@ def plan_table(plan: Plan, models: Mapping[int, str]) -> pd.DataFrame:
     return table.astype({"order": "Int64"})
 
 
-def _predictors(plan: Plan, variable: Variable) -> str:
+def _predictors(plan: Plan, variable: Variable, chosen: list[int] | None) -> str:
     if variable.role != Role.IMPUTED:
         return ""
-    if not variable.unlinked:
+    if chosen is None and not variable.unlinked:
         return "all"
     others = [v for v in plan.variables if v.modelled and v is not variable]
-    used = [v.name for v in others if v.index not in variable.unlinked]
-    unused = [v.name for v in others if v.index in variable.unlinked]
+    linked = {v.index for v in others} - variable.unlinked if chosen is None else set(chosen)
+    used = [v.name for v in others if v.index in linked]
+    unused = [v.name for v in others if v.index not in linked]
     if not used or not unused:
         return "all" if used else "none"
     return (

@@ -67,7 +67,7 @@ class Empirical(Encoding):
         typical = np.where(category[self.segments], interval_means(edges)[self.segments], stretched)
         codes[known], values[known] = FIRST_SEGMENT + self.segments[places], typical[places]
         ranges = np.where(category[:, None], np.column_stack([edges[:-1], edges[1:]]), NEVER_DRAWN)
-        movable = knots if self.estimated and len(knots) > 2 else None
+        movable = knots if self.estimated and len(knots) > 1 else None
         return [LatentColumn(codes, np.vstack([bounds, ranges]), values, knots=movable)]
 
     def decode(self, z: np.ndarray, knots: np.ndarray | None) -> np.ndarray:

@@ -1,0 +1,204 @@
+#include "cells.h"
+
+#include "normal_math.h"
+
+#define FAR 1e6f /* stands for infinity, in standard scores */
+
+DISPATCH void subtract_columns(float *restrict out, const float *restrict start,
+                               const float *restrict z, ptrdiff_t height, const ptrdiff_t *columns,
+                               const double *weights, ptrdiff_t count, int rows) {
+    ptrdiff_t k = 0;
+    memcpy(out, start, rows * sizeof(float));
+    for (; k + 4 <= count; k += 4) {
+        const float *a = z + columns[k] * height, *b = z + columns[k + 1] * height;
+        const float *c = z + columns[k + 2] * height, *d = z + columns[k + 3] * height;
+        const float wa = (float)weights[k], wb = (float)weights[k + 1];
+        const float wc = (float)weights[k + 2], wd = (float)weights[k + 3];
+#pragma omp simd
+        for (int i = 0; i < rows; i++) out[i] -= (wa * a[i] + wb * b[i]) + (wc * c[i] + wd * d[i]);
+    }
+    for (; k < count; k++) {
+        const float *a = z + columns[k] * height, wa = (float)weights[k];
+#pragma omp simd
+        for (int i = 0; i < rows; i++) out[i] -= wa * a[i];
+    }
+}
+
+DISPATCH void add_products(double *sums, const float *restrict score, const float *restrict z,
+                           ptrdiff_t height, const ptrdiff_t *columns, ptrdiff_t count, int rows) {
+    ptrdiff_t k = 0;
+    for (; k + 4 <= count; k += 4) {
+        const float *a = z + columns[k] * height, *b = z + columns[k + 1] * height;
+        const float *c = z + columns[k + 2] * height, *d = z + columns[k + 3] * height;
+        float sa = 0, sb = 0, sc = 0, sd = 0;
+#pragma omp simd reduction(+ : sa, sb, sc, sd)
+        for (int i = 0; i < rows; i++)
+            sa += score[i] * a[i], sb += score[i] * b[i], sc += score[i] * c[i], sd += score[i] * d[i];
+        sums[k] += sa, sums[k + 1] += sb, sums[k + 2] += sc, sums[k + 3] += sd;
+    }
+    for (; k < count; k++) {
+        const float *a = z + columns[k] * height;
+        float sa = 0;
+#pragma omp simd reduction(+ : sa)
+        for (int i = 0; i < rows; i++) sa += score[i] * a[i];
+        sums[k] += sa;
+    }
+}
+
+typedef struct {
+    float log_mass, mean, variance;
+} truncated_t;
+
+/* Of a standard normal from a to b. Below zero, the density at b is factored out. */
+INLINE truncated_t truncated_moments(float from, float to) {
+    int mirror = greater(from, -FAR) + lesser(to, FAR) > 0;
+    float a = greater(pick(mirror, -to, from), -FAR), b = lesser(pick(mirror, -from, to), FAR);
+    float outside = lesser(b, 0);
+    float at_a = exp_negative(greater(0.5f * (outside - a) * (outside + a), -25.0f));
+    float at_b = exp_negative(greater(0.5f * (outside - b) * (outside + b), -25.0f));
+    float tail = at_b * mills_ratio(fabsf(b));
+    float mass = pick(b < 0, tail, 2.50662827f - tail) - at_a * mills_ratio(fabsf(a));
+    mass = greater(mass, 1e-12f);
+    float inverse = 1 / mass, mean = lesser(greater((at_a - at_b) * inverse, a), b);
+    float variance = 1 + (a * at_a - b * at_b) * inverse - mean * mean;
+    variance = pick(b < -8, 0, lesser(greater(variance, 0), 1));
+    return (truncated_t){log_positive(mass * 0.398942280f) - 0.5f * outside * outside,
+                         pick(mirror, -mean, mean), variance};
+}
+
+INLINE double likelihood_loop(const cells_t *cells, const float *restrict residual, double variance,
+                              float *restrict score, float *restrict weight, const int truncated) {
+    const float *restrict stiffness = cells->stiffness, *restrict pull = cells->pull;
+    const float *restrict low = cells->low, *restrict high = cells->high;
+    const float *restrict teaches = cells->teaches;
+    const float own = (float)(1 / variance), log_variance = (float)log(variance);
+    const int rows = cells->rows;
+    float total = 0;
+#pragma omp simd reduction(+ : total)
+    for (int i = 0; i < rows; i++) {
+        float e = residual[i], t = stiffness[i], h = pull[i];
+        float spread = 1 / (own + t), sd = sqrtf(spread), centre = (h - own * e) * spread;
+        float density = 0.5f * (spread * (h * h - own * e * (2 * h + t * e)) + log_positive(own * spread));
+        float expected = (t * e + h) * spread, left = own * spread;
+        if (truncated) {
+            float root = sd * (own + t);
+            truncated_t cut = truncated_moments((low[i] - centre) * root, (high[i] - centre) * root);
+            density += cut.log_mass, expected += sd * cut.mean, left *= cut.variance;
+        }
+        int frozen = low[i] > high[i], counts = teaches[i] > 0;
+        total += pick(counts, pick(frozen, -0.5f * (own * e * e + log_variance), density), 0);
+        score[i] = pick(counts, own * pick(frozen, e, expected), 0);
+        weight[i] = pick(counts, own * pick(frozen, 1, greater(1 - left, 0)), 0);
+    }
+    return total;
+}
+
+DISPATCH double collapsed_likelihood(const cells_t *cells, const float *residual, double variance,
+                                     float *score, float *weight) {
+    return cells->truncated ? likelihood_loop(cells, residual, variance, score, weight, 1)
+                            : likelihood_loop(cells, residual, variance, score, weight, 0);
+}
+
+DISPATCH void open_cells(const cells_t *cells, const float *restrict z, const int32_t *restrict code,
+                         const float *restrict bounds) {
+    float *restrict low = cells->low, *restrict high = cells->high;
+    float *restrict teaches = cells->teaches;
+    const uint8_t *restrict state = cells->state;
+    const int rows = cells->rows;
+    memset(cells->stiffness, 0, rows * sizeof(float));
+    memset(cells->pull, 0, rows * sizeof(float));
+#pragma omp simd
+    for (int i = 0; i < rows; i++) {
+        low[i] = bounds[2 * code[i]] - z[i];
+        high[i] = bounds[2 * code[i] + 1] - z[i];
+    }
+#pragma omp simd
+    for (int i = 0; i < rows; i++) teaches[i] = (state[i] != LOOSE) & (state[i] < UNASKED);
+}
+
+DISPATCH void hear(const cells_t *cells, float slope, const float *restrict extra,
+                   const float *restrict residual, const uint8_t *restrict state, float precision) {
+    float *restrict stiffness = cells->stiffness, *restrict pull = cells->pull;
+    const int rows = cells->rows;
+    if (extra) {
+#pragma omp simd
+        for (int i = 0; i < rows; i++) {
+            float t = pick(state[i] != LOOSE, slope + extra[i], 0);
+            stiffness[i] += precision * t * t, pull[i] += precision * t * residual[i];
+        }
+        return;
+    }
+    const float once = precision * slope, twice = once * slope;
+#pragma omp simd
+    for (int i = 0; i < rows; i++) {
+        stiffness[i] += pick(state[i] != LOOSE, twice, 0);
+        pull[i] += pick(state[i] != LOOSE, once * residual[i], 0);
+    }
+}
+
+DISPATCH void tell(float *restrict target, const float *restrict move, float slope,
+                   const float *restrict extra, float sign, int rows) {
+    if (extra) {
+#pragma omp simd
+        for (int i = 0; i < rows; i++) target[i] += sign * (slope + extra[i]) * move[i];
+        return;
+    }
+#pragma omp simd
+    for (int i = 0; i < rows; i++) target[i] += sign * slope * move[i];
+}
+
+DISPATCH void follow(const cells_t *cells, float slope, float *restrict extra,
+                     const uint8_t *restrict state, int bit, float *restrict response) {
+    const uint8_t *restrict own = cells->state;
+    const int rows = cells->rows;
+#pragma omp simd
+    for (int i = 0; i < rows; i++) {
+        int both = (own[i] & state[i] & bit) != 0;
+        response[i] = pick(both, slope + extra[i], 0);
+        extra[i] = pick(both, -slope, extra[i]);
+    }
+}
+
+DISPATCH void confine(const cells_t *cells, const float *restrict response, const float *restrict z,
+                      const int32_t *restrict code, const float *restrict bounds) {
+    float *restrict low = cells->low, *restrict high = cells->high;
+    const int rows = cells->rows;
+#pragma omp simd
+    for (int i = 0; i < rows; i++) {
+        int binds = fabsf(response[i]) > 1e-20f;
+        float inverse = 1 / pick(binds, response[i], 1);
+        float a = (bounds[2 * code[i]] - z[i]) * inverse;
+        float b = (bounds[2 * code[i] + 1] - z[i]) * inverse;
+        /* Rounding can leave a follower just outside, so staying put is always allowed. */
+        low[i] = pick(binds, greater(low[i], lesser(lesser(a, b), 0)), low[i]);
+        high[i] = pick(binds, lesser(high[i], greater(greater(a, b), 0)), high[i]);
+    }
+}
+
+DISPATCH void standardise(const cells_t *cells, const float *restrict residual, double variance,
+                          float *restrict pairs) {
+    const float *restrict stiffness = cells->stiffness, *restrict pull = cells->pull;
+    const float *restrict low = cells->low, *restrict high = cells->high, own = (float)(1 / variance);
+    const int rows = cells->rows;
+#pragma omp simd
+    for (int i = 0; i < rows; i++) {
+        float precision = own + stiffness[i], root = sqrtf(precision);
+        float centre = (pull[i] - own * residual[i]) / precision;
+        int frozen = !(low[i] < high[i]);
+        pairs[2 * i] = pick(frozen, 1, (low[i] - centre) * root);
+        pairs[2 * i + 1] = pick(frozen, -1, (high[i] - centre) * root);
+    }
+}
+
+DISPATCH void unstandardise(const cells_t *cells, const float *restrict residual, double variance,
+                            float *restrict move) {
+    const float *restrict stiffness = cells->stiffness, *restrict pull = cells->pull;
+    const float *restrict low = cells->low, *restrict high = cells->high, own = (float)(1 / variance);
+    const int rows = cells->rows;
+#pragma omp simd
+    for (int i = 0; i < rows; i++) {
+        float precision = own + stiffness[i];
+        float x = (pull[i] - own * residual[i]) / precision + move[i] / sqrtf(precision);
+        move[i] = pick(low[i] < high[i], lesser(greater(x, low[i]), high[i]), 0);
+    }
+}

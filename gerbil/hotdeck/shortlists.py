@@ -1,0 +1,32 @@
+"""In a wide table, each column's terms are chosen once, and every imputation fits only those."""
+
+import numpy as np
+
+from gerbil.plan import Variable
+from gerbil.plan.screening import Screen, entry_threshold
+
+MOST_TERMS, ROWS_A_TERM = 60, 8
+_MOST_LEVELS, _FEWEST_IN_LEVEL = 10, 10  # of the levels that guide the choice
+_MOST_BALANCING, _F_TO_BALANCE = 8, 10.0
+
+
+def shortlist(
+    screen: Screen, variable: Variable, outcomes: np.ndarray, usable: np.ndarray, forced: np.ndarray
+) -> np.ndarray:
+    """The terms that predict the variable, and those that predict where it is missing."""
+    seen = ~np.isnan(variable.observed)
+    if len(outcomes) > 1:
+        counts = (outcomes[:, seen] > 0).sum(axis=1)
+        commonest = np.argsort(-counts, kind="stable")[:_MOST_LEVELS]
+        outcomes = outcomes[commonest[: max((counts >= _FEWEST_IN_LEVEL).sum(), 1)]]
+    missed = np.zeros((1, len(seen)), outcomes.dtype)
+    missed[0, variable.targets] = 1
+
+    def thresholds(f: np.ndarray | float) -> np.ndarray:
+        return np.where(forced, 0, np.where(usable, f, np.inf))
+
+    enter = entry_threshold(variable.missing_share, usable.sum(), seen.sum())
+    most = min(MOST_TERMS - _MOST_BALANCING, max(seen.sum() // ROWS_A_TERM, 2))
+    chosen = screen.choose(outcomes, seen, thresholds(enter), most)
+    asked = seen | (missed[0] > 0)
+    return np.union1d(chosen, screen.choose(missed, asked, thresholds(_F_TO_BALANCE), _MOST_BALANCING))

@@ -1,0 +1,213 @@
+"""Skip rules that nobody declared, found from the blanks.
+
+A rule says that a column is blank in every row where another, its gate, has certain values. Gates
+that are skipped themselves close their children too, as declared ones do.
+"""
+
+import keyword
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gerbil.plan.codecs import Numbers, Times
+from gerbil.plan.model import Plan, Role, Variable
+from gerbil.runner import tick
+
+_FEWEST_ROWS = 10
+_FALSE_RULES = 1e-4  # the chance that a table whose blanks fall at random gets one
+_LEAST_PART, _LEAST_WHOLE = 0.02, 0.5  # of the blanks, for one clause and for a rule
+_MOST_CLAUSES = 3
+_MOST_LEVELS = 12  # a gate with more numbers than this has thresholds
+_NEAR = 30  # rows beside a threshold, which must show that answers stop there and do not fade
+_SAMPLE = 5000
+
+
+@dataclass
+class Clause:
+    gate: Variable
+    text: str  # holds where the child is asked
+    closed: np.ndarray
+    undecided: np.ndarray  # closed, because the text rests on a skipped cell
+
+
+@dataclass
+class Skip:
+    child: Variable
+    clauses: list[Clause]
+
+    @property
+    def condition(self) -> str:
+        return " and ".join(clause.text for clause in self.clauses)
+
+    @property
+    def closed(self) -> np.ndarray:
+        return np.any([clause.closed for clause in self.clauses], axis=0)
+
+    @property
+    def convincing(self) -> bool:
+        """Whether it accounts for most of the blanks."""
+        return self.closed[self.child.targets].mean() >= _LEAST_WHOLE
+
+
+class _Gate:
+    def __init__(self, variable: Variable) -> None:
+        self.variable, values = variable, variable.observed
+        self.rows = np.flatnonzero(~np.isnan(values))
+        self.levels, self.places = np.unique(values[self.rows], return_inverse=True)
+        self.ranked = variable.kind != "categorical" and len(self.levels) > _MOST_LEVELS
+
+    def probes(self, n: int) -> np.ndarray:
+        """Sets of rows, of which any rule on this gate leaves one wholly blank."""
+        places = np.full(n, -1, np.int32)
+        places[self.rows] = self.places
+        places = places[:: -(-n // _SAMPLE)]
+        if not self.ranked:
+            return places == np.arange(len(self.levels))[:, None]
+        rising = np.sort(places[places >= 0])
+        if len(rising) < _FEWEST_ROWS:
+            return np.zeros((0, len(places)), bool)
+        low, high = rising[[_FEWEST_ROWS - 1, -_FEWEST_ROWS]]
+        return np.array([(places >= 0) & (places <= low), places >= high])
+
+    def closures(
+        self, answered: np.ndarray, live: np.ndarray, least: float
+    ) -> Iterator[tuple[np.ndarray, str]]:
+        """Sets of levels whose `live` rows are too many to be blank by chance, and the rest as text.
+
+        `least` is minus the log of the chance that is small enough.
+        """
+        size = len(self.levels)
+        rows = np.bincount(self.places, live[self.rows], size)
+        answers = np.bincount(self.places, answered[self.rows], size)
+        if not len(heard := np.flatnonzero(answers)):
+            return
+        if self.ranked:
+            for step, edge, sign in [(1, heard[0], ">="), (-1, heard[-1], "<=")]:
+                shut = step * np.arange(size) < step * edge
+                near = np.searchsorted(np.cumsum(rows[edge::step]), _NEAR) + 1
+                # The first answer is there by construction, so it is no evidence.
+                rate = (answers[edge::step][:near].sum() - 1) / (rows[edge::step][:near].sum() + 1)
+                if _surprise(rows[shut].sum(), rate) > least + math.log(size):
+                    yield shut, f"{self.name} {sign} {self.literal(edge)}"
+            return
+        rate = answers.sum() / (rows[heard].sum() + 1)
+        shut = (answers == 0) & (_surprise(rows, rate) >= (1 if size <= _MOST_LEVELS else 5))
+        if _surprise(rows[shut].sum(), rate) > least + shut.sum() * math.log(size):
+            negated = (~shut).sum() > max(shut.sum(), 3)
+            listed = [self.literal(k) for k in np.flatnonzero(shut == negated)]
+            if len(listed) == 1:
+                yield shut, f"{self.name} {'!=' if negated else '=='} {listed[0]}"
+            else:
+                yield shut, f"{self.name} {'not in' if negated else 'in'} [{', '.join(listed)}]"
+
+    @property
+    def name(self) -> str:
+        name = str(self.variable.name)
+        plain = name.isidentifier() and name.isascii() and not keyword.iskeyword(name)
+        return name if plain else f"`{name}`"
+
+    def literal(self, place: int) -> str:
+        codec, value = self.variable.codec, self.levels[place]
+        assert codec is not None
+        label: Any = value if isinstance(codec, Numbers) else codec.decode(np.array([value]))[0]
+        if isinstance(codec, Times) or isinstance(label, str):
+            return repr(str(label))
+        return repr(int(label) if label % 1 == 0 else float(label))
+
+
+def _surprise(rows: Any, rate: float) -> Any:
+    """Minus the log of the chance that none of the rows is answered."""
+    return -rows * math.log1p(-max(rate, 0))
+
+
+def _can_be_named(variable: Variable) -> bool:
+    """Whether an expression can spell the column and its values."""
+    labels, numeric = getattr(variable.codec, "labels", ()), getattr(variable.codec, "numeric", 0)
+    return "`" not in str(variable.name) and (numeric or all(isinstance(x, str) for x in labels))
+
+
+def find_skips(plan: Plan) -> dict[Variable, Skip]:
+    """The rule of each imputed column that has one and declares none, least missing first."""
+    children = [
+        v
+        for v in plan.sequence
+        if v.role == Role.IMPUTED and not v.condition and v.ranges is None
+        if len(v.targets) >= _FEWEST_ROWS
+    ]
+    if not children:
+        return {}
+    gates = [_Gate(v) for v in plan.covariates + plan.sequence if _can_be_named(v)]
+    least = math.log(max(len(gates), 1) * len(children) / _FALSE_RULES)
+    step, found = -(-plan.n // _SAMPLE), dict[Variable, Skip]()
+    answered = np.array([~np.isnan(v.observed[::step]) for v in children], np.float32)
+    waiting = np.array([np.isin(np.arange(0, plan.n, step), v.targets) for v in children], "f")
+    suspects: list[list[_Gate]] = [[] for _ in children]
+    for gate in gates:
+        probes = gate.probes(plan.n).astype(np.float32).T
+        blank = (waiting @ probes) * (answered @ probes == 0)
+        for k in np.flatnonzero(blank.sum(axis=1) >= _FEWEST_ROWS / 2):
+            suspects[k].append(gate)
+    for child, own in zip(children, suspects, strict=True):
+        tick()
+        usable = [gate for gate in own if not _descends(gate.variable, child, plan, found)]
+        if clauses := _best_clauses(child, usable, found, least):
+            skip = Skip(child, clauses)
+            # A column that was taken as a gate before its own turn must keep its children's answers.
+            below = (s.child for s in found.values() if _descends(s.child, child, plan, found))
+            if not any((skip.closed & ~np.isnan(other.observed)).any() for other in below):
+                found[child] = skip
+    return found
+
+
+def _descends(gate: Variable, child: Variable, plan: Plan, found: dict[Variable, Skip]) -> bool:
+    above = plan.inputs(gate.condition) + plan.inputs(gate.formula)
+    above += [clause.gate for clause in found[gate].clauses] if gate in found else []
+    return gate is child or any(_descends(parent, child, plan, found) for parent in above)
+
+
+def _best_clauses(
+    child: Variable, gates: list[_Gate], found: dict[Variable, Skip], least: float
+) -> list[Clause]:
+    """Add the clause that closes the most blanks, while one is left that is no accident."""
+    answered = ~np.isnan(child.observed)
+    live = answered.copy()
+    live[child.targets] = True
+    clauses: list[Clause] = []
+    fewest = max(_FEWEST_ROWS, _LEAST_PART * len(child.targets))
+    while len(clauses) < _MOST_CLAUSES:
+        options = [
+            clause
+            for gate in gates
+            for shut, text in gate.closures(answered, live, least)
+            if (clause := _clause(gate, shut, text, answered, found))
+        ]
+        # Among equals the first wins, and the gates run from complete to most missing.
+        best = max(options, key=lambda clause: (clause.closed & live).sum(), default=None)
+        if best is None or (best.closed & live).sum() < fewest:
+            break
+        clauses.append(best)
+        live &= ~best.closed
+    return clauses
+
+
+def _clause(
+    gate: _Gate, shut: np.ndarray, text: str, answered: np.ndarray, found: dict[Variable, Skip]
+) -> Clause | None:
+    variable, closed = gate.variable, np.zeros(len(answered), bool)
+    closed[gate.rows] = shut[gate.places]
+    unknown = answered.copy()
+    unknown[gate.rows] = False
+    skipped = np.zeros_like(closed) if variable.ineligible is None else variable.ineligible
+    if (rule := found.get(variable)) and rule.convincing:
+        if (rule.closed & answered).any():  # those who skip the gate go straight to the child
+            unknown &= ~rule.closed
+            text = f"(not ({rule.condition}) or {text})"
+            skipped = skipped | np.any([clause.undecided for clause in rule.clauses], axis=0)
+        else:
+            skipped = skipped | rule.closed
+    if (skipped & answered).any() or unknown.sum() > answered.sum() / 2:
+        return None
+    return Clause(variable, text, closed | skipped, skipped)
