@@ -101,6 +101,7 @@ class Bootstrap(Analyses):
     ) -> None:
         self._first, self._source, self._seeds, self._runner = first, source, seeds, runner
         self._original, self._orders, design = first._original, first._orders, source.design
+        self._codebook = first._codebook
         df = source.sample.df(np.arange(source.plan.n)) if source.sample else np.inf
         self._rule = BootstrapRule(source.m, df)
         if design is not None:
@@ -212,7 +213,7 @@ def bootstrap(
     sample = Sample(design, frame) if design else None
     first_seed, *seeds = seed_sequence(rng).spawn(b + 1)
     first = impute(
-        frame,
+        data if isinstance(data, pd.DataFrame) else frame,
         spec,
         m,
         method=engine,

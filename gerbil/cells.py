@@ -1,12 +1,13 @@
 """The original table once, and each imputation's cells."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from gerbil.plan import Plan, Table, Variable
+from gerbil.plan.codebook import Codebook
 from gerbil.plan.codecs import Numbers
 from gerbil.plan.frames import assemble, nullable
 
@@ -40,6 +41,7 @@ class Cells:
     m: int
     filled: dict[int, Filled]  # by the column's position
     dtypes: dict[int, str]  # columns to give back as NumPy integers or booleans
+    codebook: Codebook = field(default_factory=Codebook)
 
     @classmethod
     def from_tables(cls, plan: Plan, given: Mapping[int, str], tables: Sequence[Table]) -> "Cells":
@@ -61,7 +63,7 @@ class Cells:
             whole = len(known) == len(values) and not fractional and not unfilled
             if whole and index in given and cells.dtype.kind == np.dtype(given[index]).kind:
                 dtypes[index] = given[index]
-        return cls(plan.frame, len(tables), filled, dtypes)
+        return cls(plan.frame, len(tables), filled, dtypes, plan.codebook)
 
     def encoded(self, variable: Variable, imputations: Sequence[int]) -> np.ndarray:
         """A variable's numbers as [imputation, target row], with NaN where a row was not asked."""
@@ -98,4 +100,4 @@ class Cells:
             for k, own in self.filled.items()
         }
         dtypes = {k: dtype for k, dtype in self.dtypes.items() if k in other.dtypes}
-        return Cells(self.original, self.m + other.m, filled, dtypes)
+        return Cells(self.original, self.m + other.m, filled, dtypes, self.codebook)

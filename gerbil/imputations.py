@@ -20,6 +20,7 @@ from gerbil.inference.regression import Regression
 from gerbil.inference.rules import RULES
 from gerbil.inference.selection import ROW
 from gerbil.io import exports, long
+from gerbil.plan.codebook import codebook_of
 from gerbil.plan.codecs import Labels
 from gerbil.plan.frames import as_frame, assemble
 from gerbil.plan.reuse import follow
@@ -43,6 +44,7 @@ class Imputations(Analyses, Checks):
     def __init__(self, cells: Cells, rule: str, record: Record | None = None) -> None:
         self._cells, self._record, self.rule = cells, record, rule
         self._original, self._rule = cells.original, RULES[rule]
+        self._codebook = cells.codebook
         self._orders = {
             v.name: v.codec.labels
             for v in (record.plan.variables if record else ())
@@ -207,7 +209,8 @@ class Imputations(Analyses, Checks):
             Of the new rows, as many as there are here.
         """
         record = self._made("transform()")
-        new, runner = follow(record.plan, as_frame(new_rows)), Runner(n_jobs, progress)
+        frame, runner = as_frame(new_rows), Runner(n_jobs, progress)
+        new = follow(record.plan, frame, codebook_of(new_rows, frame))
         cells = reusing.impute_rows(record, self._cells, new, self._seed(rng, 0), runner)
         result = Imputations(cells, self.rule)
         result._orders = self._orders

@@ -10,8 +10,9 @@ from gerbil.imputations import Imputations
 from gerbil.latent.gibbs import Gibbs
 from gerbil.latent.ml import ML
 from gerbil.plan import make_plan
-from gerbil.plan.build import report_notes
+from gerbil.plan.codebook import codebook_of
 from gerbil.plan.frames import as_frame
+from gerbil.plan.notes import report_notes
 from gerbil.record import Record
 from gerbil.runner import Runner, seed_sequence
 from gerbil.spec.declarations import Spec, as_spec
@@ -71,7 +72,7 @@ def impute(
     frame = as_frame(data)
     with runner.running("imputing"):
         runner.progress.stage("planning")
-        plan = make_plan(frame, as_spec(spec))
+        plan = make_plan(frame, as_spec(spec), codebook_of(data, frame))
         report_notes(plan)
         run = run_engine(plan, m, engine, seed, runner)
     record = Record.of(plan, engine, run, seed, frame)

@@ -141,14 +141,9 @@ class Runner:
         outer = getattr(_local, "runners", ())
 
         def task(item: Item) -> Result:
-            before, _local.runners = getattr(_local, "runners", ()), (*outer, self)
-            try:
-                tick()
-                result = function(shared, item)
-                self.progress.advance(counted)
-                return result
-            finally:
-                _local.runners = before
+            result = self.here(function, shared, item, outer)
+            self.progress.advance(counted)
+            return result
 
         if self.n_jobs == 1 or len(items) == 1:
             return [task(item) for item in items]
@@ -158,6 +153,22 @@ class Runner:
             except BaseException:
                 self.stopping.set()
                 raise
+
+    def here(
+        self,
+        function: Callable[[Shared, Item], Result],
+        shared: Shared,
+        item: Item,
+        outer: Sequence["Runner"] | None = None,
+    ) -> Result:
+        """Run one task in this thread, within the `outer` runners or else this thread's own."""
+        before = getattr(_local, "runners", ())
+        _local.runners = (*(before if outer is None else outer), self)
+        try:
+            tick()
+            return function(shared, item)
+        finally:
+            _local.runners = before
 
     def stream(
         self,

@@ -1,7 +1,8 @@
 """What a saved run holds.
 
-The tags and field names below are format 1. To change one, raise `archive.FORMAT`, and convert
-older content as it is read.
+The tags and field names below are format 2. To change one, raise `archive.FORMAT`, and convert
+older content as it is read. Format 1 lacks "Pooled", Spec's infer_skips, Run's links, and all but the
+first three fields of the codebook in "labels"; their defaults are right for it.
 """
 
 import dataclasses
@@ -16,6 +17,7 @@ from gerbil.hotdeck.reuse import DonorFit
 from gerbil.io import archive
 from gerbil.latent.encodings.empirical import Empirical
 from gerbil.latent.encodings.nested import Nested
+from gerbil.latent.encodings.pooled import Pooled
 from gerbil.latent.encodings.power import Power
 from gerbil.latent.encodings.two_part import TwoPart
 from gerbil.latent.fit import LatentFit
@@ -24,6 +26,7 @@ from gerbil.latent.ml import ML
 from gerbil.latent.structure import Parameters, Structure
 from gerbil.plan import Plan, Role
 from gerbil.plan.build import prepare
+from gerbil.plan.codebook import Codebook
 from gerbil.plan.relations import Sum, Twin, deduce
 from gerbil.plan.terms import Basis
 from gerbil.record import Record
@@ -42,6 +45,7 @@ CLASSES: dict[str, type] = {
     "Nested": Nested,
     "Ordinal": Ordinal,
     "Parameters": Parameters,
+    "Pooled": Pooled,
     "Power": Power,
     "Run": Run,
     "Spec": Spec,
@@ -67,11 +71,7 @@ def save(path: str | os.PathLike[str], cells: Cells, rule: str, record: Record |
         "rule": rule,
         "m": cells.m,
         "original": cells.original,
-        "labels": {
-            k: v
-            for k, v in cells.original.attrs.items()
-            if k in ("value_labels", "missing_codes", "column_labels")
-        },
+        "labels": vars(cells.codebook),
         "filled": {k: (filled.rows, filled.pool) for k, filled in cells.filled.items()},
         "dtypes": cells.dtypes,
         "record": None,
@@ -84,11 +84,11 @@ def save(path: str | os.PathLike[str], cells: Cells, rule: str, record: Record |
 def restore(path: str | os.PathLike[str]) -> tuple[Cells, str, Record | None]:
     with archive.opened(path, CLASSES) as content:
         original, m = content["original"], content["m"]
-        original.attrs = content["labels"]
         filled = {k: Filled(*pair) for k, pair in content["filled"].items()}
         if m < 1 or any(len(f.pool) != len(original) + m * len(f.rows) for f in filled.values()):
             raise ValueError("the imputed cells do not fit the table")
-        cells, record = Cells(original, m, filled, content["dtypes"]), content["record"]
+        cells = Cells(original, m, filled, content["dtypes"], Codebook(**content["labels"]))
+        record = content["record"]
         cells.frame(m - 1)
         if record is not None:
             record = Record(**record | {"plan": _plan(cells, record["plan"])})
@@ -100,6 +100,7 @@ def _decisions(plan: Plan) -> dict[str, Any]:
     return {
         "spec": dataclasses.replace(plan.spec, ineligible=masks),
         "variables": [{name: getattr(v, name) for name in _DECISIONS} for v in plan.variables],
+        "skips": plan.skips,
         "sequence": [v.index for v in plan.sequence],
         "twins": [[t.source.index, t.copy.index, t.line, t.pairs] for t in plan.twins],
         "sums": [
@@ -111,12 +112,13 @@ def _decisions(plan: Plan) -> dict[str, Any]:
 
 def _plan(cells: Cells, decisions: dict[str, Any]) -> Plan:
     """Nothing is inferred again, so a later release keeps the saved run's choices."""
-    plan, _ = prepare(cells.original, decisions["spec"])
+    plan, _ = prepare(cells.original, decisions["spec"], cells.codebook)
     own = plan.variables
     for variable, decided in zip(own, decisions["variables"], strict=True):
         for name in _DECISIONS:
             setattr(variable, name, decided[name])
         variable.role = Role(variable.role)
+    plan.skips = decisions.get("skips", {})
     plan.sequence = [own[index] for index in decisions["sequence"]]
     plan.twins = [Twin(own[source], own[copy], *rest) for source, copy, *rest in decisions["twins"]]
     plan.sums = [Sum([own[index] for index in terms], *rest) for terms, *rest in decisions["sums"]]

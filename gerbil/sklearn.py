@@ -82,7 +82,7 @@ class GerbilImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def _table(self, X: Any, reset: bool) -> pd.DataFrame:
         if hasattr(X, "columns"):
             validate_data(self, X, reset=reset, skip_check_array=True)
-            return as_frame(X)
+            return X if isinstance(X, pd.DataFrame) else as_frame(X)
         dtypes = [np.float64, np.float32]
         return pd.DataFrame(
             validate_data(self, X, reset=reset, dtype=dtypes, ensure_all_finite="allow-nan")

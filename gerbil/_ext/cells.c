@@ -1,7 +1,9 @@
 #include "cells.h"
 
 #include "normal_math.h"
+#include "vector.h"
 
+#define LONGEST_SEARCHED 16
 #define FAR 1e6f /* stands for infinity, in standard scores */
 
 DISPATCH void subtract_columns(float *restrict out, const float *restrict start,
@@ -99,19 +101,32 @@ DISPATCH double collapsed_likelihood(const cells_t *cells, const float *residual
                             : likelihood_loop(cells, residual, variance, score, weight, 0);
 }
 
-DISPATCH void open_cells(const cells_t *cells, const float *restrict z, const int32_t *restrict code,
-                         const float *restrict bounds) {
-    float *restrict low = cells->low, *restrict high = cells->high;
+/* Gathers are slow on many processors, so a short table is searched by comparison. */
+INLINE void look_up(const ranges_t *ranges, float *restrict low, float *restrict high, int rows) {
+    const int32_t *restrict code = ranges->code;
+    const float *restrict bounds = ranges->bounds, *restrict z = ranges->z;
+    if (ranges->codes > LONGEST_SEARCHED) {
+        for (int i = 0; i < rows; i++) low[i] = bounds[2 * code[i]], high[i] = bounds[2 * code[i] + 1];
+    } else {
+        for (int i = 0; i < rows; i++) low[i] = bounds[0], high[i] = bounds[1];
+        for (int c = 1; c < ranges->codes; c++) {
+            const float from = bounds[2 * c], to = bounds[2 * c + 1];
+#pragma omp simd
+            for (int i = 0; i < rows; i++)
+                low[i] = pick(code[i] == c, from, low[i]), high[i] = pick(code[i] == c, to, high[i]);
+        }
+    }
+#pragma omp simd
+    for (int i = 0; i < rows; i++) low[i] -= z[i], high[i] -= z[i];
+}
+
+DISPATCH void open_cells(const cells_t *cells, const ranges_t *ranges) {
     float *restrict teaches = cells->teaches;
     const uint8_t *restrict state = cells->state;
     const int rows = cells->rows;
     memset(cells->stiffness, 0, rows * sizeof(float));
     memset(cells->pull, 0, rows * sizeof(float));
-#pragma omp simd
-    for (int i = 0; i < rows; i++) {
-        low[i] = bounds[2 * code[i]] - z[i];
-        high[i] = bounds[2 * code[i] + 1] - z[i];
-    }
+    look_up(ranges, cells->low, cells->high, rows);
 #pragma omp simd
     for (int i = 0; i < rows; i++) teaches[i] = (state[i] != LOOSE) & (state[i] < UNASKED);
 }
@@ -159,16 +174,16 @@ DISPATCH void follow(const cells_t *cells, float slope, float *restrict extra,
     }
 }
 
-DISPATCH void confine(const cells_t *cells, const float *restrict response, const float *restrict z,
-                      const int32_t *restrict code, const float *restrict bounds) {
+DISPATCH void confine(const cells_t *cells, const float *restrict response, const ranges_t *ranges) {
     float *restrict low = cells->low, *restrict high = cells->high;
+    _Alignas(64) float down[MAX_ROWS], up[MAX_ROWS];
     const int rows = cells->rows;
+    look_up(ranges, down, up, rows);
 #pragma omp simd
     for (int i = 0; i < rows; i++) {
         int binds = fabsf(response[i]) > 1e-20f;
         float inverse = 1 / pick(binds, response[i], 1);
-        float a = (bounds[2 * code[i]] - z[i]) * inverse;
-        float b = (bounds[2 * code[i] + 1] - z[i]) * inverse;
+        float a = down[i] * inverse, b = up[i] * inverse;
         /* Rounding can leave a follower just outside, so staying put is always allowed. */
         low[i] = pick(binds, greater(low[i], lesser(lesser(a, b), 0)), low[i]);
         high[i] = pick(binds, lesser(high[i], greater(greater(a, b), 0)), high[i]);

@@ -20,6 +20,13 @@ typedef struct {
     int truncated; /* whether any cell has a finite range */
 } cells_t;
 
+/* A column's cells, and each one's row in its table of `codes` (low, high) pairs. */
+typedef struct {
+    const float *z, *bounds;
+    const int32_t *code;
+    int codes;
+} ranges_t;
+
 /* out = start - the sum of weights[k] times column columns[k] of z */
 void subtract_columns(float *out, const float *start, const float *z, ptrdiff_t height,
                       const ptrdiff_t *columns, const double *weights, ptrdiff_t count, int rows);
@@ -34,7 +41,7 @@ double collapsed_likelihood(const cells_t *cells, const float *residual, double 
                             float *score, float *weight);
 
 /* Start the cells: their ranges from a table of bounds, and no word from other equations. */
-void open_cells(const cells_t *cells, const float *z, const int32_t *code, const float *bounds);
+void open_cells(const cells_t *cells, const ranges_t *ranges);
 
 /* A move of x changes another equation's mean by x (slope + extra[i]), where `extra` may be NULL.
  * Add that equation's word to the cells. */
@@ -50,8 +57,7 @@ void follow(const cells_t *cells, float slope, float *extra, const uint8_t *stat
             float *response);
 
 /* Narrow the cells' ranges so that a follower stays within its own bounds. */
-void confine(const cells_t *cells, const float *response, const float *z, const int32_t *code,
-             const float *bounds);
+void confine(const cells_t *cells, const float *response, const ranges_t *ranges);
 
 /* Each cell's range as a pair of standard scores of its full conditional, and back from scores. */
 void standardise(const cells_t *cells, const float *residual, double variance, float *pairs);

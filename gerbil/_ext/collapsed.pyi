@@ -30,6 +30,7 @@ class CollapsedSampler:
     curvatures: memoryview
     tuning: memoryview
     moving: memoryview
+    resting: memoryview
     def __init__(
         self,
         network: Network,

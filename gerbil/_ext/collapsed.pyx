@@ -16,7 +16,7 @@ from libc.string cimport memcpy, memset
 from gerbil._ext.blas cimport axpy, dot, syrk
 from gerbil._ext.cells cimport (
     FROZEN_CELL, LOOSE, MISSING, MOVABLE, UNASKED, add_products, cells_t, collapsed_likelihood, confine, follow,
-    hear, open_cells, standardise, subtract_columns, tell, unstandardise
+    hear, open_cells, ranges_t, standardise, subtract_columns, tell, unstandardise
 )
 from gerbil._ext.gibbs cimport Watcher
 from gerbil._ext.margins cimport ANCHOR, COUNT, E, EU, Knots, OFFSET, SLOPE, U, UU, WEIGHT
@@ -56,7 +56,7 @@ cdef class Network:
     cdef float[:, ::1] table, responses, scratch
     cdef const int32_t[:, :, ::1] codes
     cdef const uint8_t[:, :, ::1] states
-    cdef const uint8_t[:, ::1] counted, taught, waiting, ranged
+    cdef const uint8_t[:, ::1] counted, gapped, taught, waiting, ranged
     cdef const double[::1] lessons
     cdef const Py_ssize_t[::1] sizes, offsets, starts, parents
     cdef const Py_ssize_t[::1] ripple_starts, link_starts
@@ -77,6 +77,7 @@ cdef class Network:
         self.each_row = np.arange(self.height, dtype=np.int32)
         self.responses = None
         self.counted = (states != LOOSE).any(axis=2).view(np.uint8)
+        self.gapped = ((states != LOOSE).sum(axis=2) < layout.sizes[:, None]).view(np.uint8)
         self.waiting = (states & MISSING).any(axis=2).view(np.uint8)
         teaches = (states != LOOSE) & (states < UNASKED)
         self.taught = teaches.any(axis=2).view(np.uint8)
@@ -129,6 +130,10 @@ cdef class Network:
             self.truncated or self.ranged[block, self.j]
         )
 
+    cdef ranges_t ranges(self, Py_ssize_t block, Py_ssize_t j) noexcept nogil:
+        return ranges_t(self.own(block, j), &self.table[self.offsets[j], 0],
+                        &self.codes[block, j, 0], <int>(self.offsets[j + 1] - self.offsets[j]))
+
     cdef void subtract(self, float *out, const float *start, Py_ssize_t block, Py_ssize_t j,
                        const double *slopes) noexcept nogil:
         subtract_columns(out, start, &self.latent[block, 0, 0], self.height,
@@ -142,17 +147,28 @@ cdef class Network:
                 self.subtract(&self.residuals[block, j, 0], self.own(block, j), block, j,
                               &self.slopes[self.starts[j]])
 
+    cdef void find_own_residuals(self) noexcept nogil:
+        """The stored ones are out of date in loose rows."""
+        cdef Py_ssize_t block, j = self.j
+        for block in range(self.blocks):
+            if self.gapped[block, j]:
+                self.subtract(&self.arrays[block, RESIDUAL, 0], self.own(block, j), block, j,
+                              &self.slopes[self.starts[j]])
+            else:
+                memcpy(&self.arrays[block, RESIDUAL, 0], &self.residuals[block, j, 0],
+                       self.height * sizeof(float))
+
     cdef void take_up(self, Py_ssize_t j, bint slide) noexcept nogil:
         """With `slide`, its tight followers follow wherever both cells can move."""
         cdef Py_ssize_t block, r
         cdef cells_t cells
+        cdef ranges_t ranges
         self.j, self.truncated, self.sliding = j, False, False
         for r in range(self.ripple_starts[j], self.ripple_starts[j + 1]):
             self.sliding = self.sliding or slide and self.ripples[r, 3] != 0
         for block in range(self.blocks):
-            cells = self.cells(block)
-            open_cells(&cells, self.own(block, j), &self.codes[block, j, 0],
-                       &self.table[self.offsets[j], 0])
+            cells, ranges = self.cells(block), self.ranges(block, j)
+            open_cells(&cells, &ranges)
 
     cdef void listen(self) noexcept nogil:
         """Gather what the later equations say of the column's cells."""
@@ -166,8 +182,9 @@ cdef class Network:
         cdef Py_ssize_t r, k, slot, link
         cdef cells_t cells = self.cells(block)
         cdef bint following = self.sliding or self.waiting[block, self.j]
-        cdef float slope
+        cdef float slope, precision, stiffness = 0
         cdef float *extra
+        cdef ranges_t ranges
         for r in range(self.ripple_starts[self.j], self.ripple_starts[self.j + 1]):
             k, slot, extra = self.ripples[r, 0], self.ripples[r, 1] * following, NULL
             slope = <float>self.slopes[self.ripples[r, 2]] if self.ripples[r, 2] >= 0 else 0
@@ -192,12 +209,18 @@ cdef class Network:
                 if slot:
                     tell(self.own(block, k), move, 0, &self.responses[slot, 0], 1, cells.rows)
                 continue
-            hear(&cells, slope, extra, &self.residuals[block, k, 0], &self.states[block, k, 0],
-                 <float>(1 / self.variances[k]))
+            precision = <float>(1 / self.variances[k])
+            if extra or self.gapped[block, k]:
+                hear(&cells, slope, extra, &self.residuals[block, k, 0], &self.states[block, k, 0],
+                     precision)
+            else:  # the same, where every row is alike
+                tell(cells.pull, &self.residuals[block, k, 0], slope, NULL, precision, cells.rows)
+                stiffness += precision * slope * slope
             if slot and self.ranged[block, k]:
-                self.truncated = True
-                confine(&cells, &self.responses[slot, 0], self.own(block, k),
-                        &self.codes[block, k, 0], &self.table[self.offsets[k], 0])
+                self.truncated, ranges = True, self.ranges(block, k)
+                confine(&cells, &self.responses[slot, 0], &ranges)
+        for r in range(cells.rows if stiffness else 0):
+            cells.stiffness[r] += stiffness
 
     cdef double likelihood(self, Py_ssize_t block, int residual, double variance,
                            double *gradient) noexcept nogil:
@@ -242,7 +265,7 @@ cdef class Network:
                         &self.scratch[2, 0])
             self.arrays[block, MOVE, :] = 0
             column.z = &self.arrays[block, MOVE, 0]
-            column.rows = column.codes = cells.rows
+            column.rows, column.codes = cells.rows, 0
             stream.redraw(&column, True)
             unstandardise(&cells, &self.arrays[block, RESIDUAL, 0], self.variances[self.j],
                           &self.arrays[block, MOVE, 0])
@@ -324,7 +347,7 @@ cdef class CollapsedSampler:
     cdef public Py_ssize_t iteration
     cdef readonly double[::1] curvatures
     cdef readonly double[:, ::1] tuning
-    cdef readonly uint8_t[::1] moving
+    cdef readonly uint8_t[::1] moving, resting
     cdef Network network
     cdef Knots knots
     cdef Watcher watcher
@@ -350,6 +373,7 @@ cdef class CollapsedSampler:
             raise ValueError("the knots do not fit the network")
         self.network, self.knots, self.stream, self.pivots = network, knots, stream, roles.pivots
         self.alone, self.moving = roles.alone, np.ones(network.q, np.uint8)
+        self.resting = np.zeros(network.q, np.uint8)
         self.watcher = Watcher(network.z, probit, watch)
         self.ridge, self.cauchy, self.prior_df = prior.ridge, prior.cauchy, prior.df
         self.prior_squares, self.max_variance = prior.squares, prior.max_variance
@@ -389,15 +413,21 @@ cdef class CollapsedSampler:
         cdef double squares, variance
         cdef Py_ssize_t k, first = self.network.starts[j], size = self.network.starts[j + 1] - first
         # Knots carry known cells along, which their followers' bounds would not allow.
-        cdef bint knots_turn = (self.iteration + j) % 2
+        cdef Py_ssize_t turn = self.iteration + j
+        cdef bint knots_turn = turn % 2, resting = self.resting[j] and not knots_turn
+        cdef bint moving = knots_turn and self.knots_of[j] >= 0 and self.moving[j]
         self.network.take_up(j, not knots_turn)
         if not self.alone[j]:
             self.network.listen()
-        self.stretch(j, self.move_slopes(j), knots_turn and self.spreads[j] and self.knots_of[j] >= 0)
+        if resting:
+            self.network.find_own_residuals()
+        else:
+            self.stretch(j, self.move_slopes(j),
+                         moving and self.spreads[j] and (turn % 4 == 1 or not self.resting[j]))
         if self.alone[j]:
             self.network.listen()
         self.network.draw_moves(self.stream)
-        if knots_turn and self.knots_of[j] >= 0 and self.moving[j]:
+        if moving:
             self.network.move_knots(self.knots, self.knots_of[j], self.stream)
         squares = self.network.commit() + self.prior_squares
         if isnan(self.pivots[j]):
@@ -474,7 +504,8 @@ cdef class CollapsedSampler:
         cdef double *weighted
         while 8 * period <= self.iteration:
             period *= 2
-        cdef bint measuring = self.iteration < WARM_UP or self.iteration % period == 0
+        cdef bint measuring = (self.iteration < WARM_UP
+                               or self.iteration % period < 1 + self.resting[j])
         cdef double share = 1 if self.iteration < WARM_UP else 0.4
         for k in range(size * size * measuring):
             curvature[k] *= 1 - share

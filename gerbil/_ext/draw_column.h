@@ -34,7 +34,9 @@ DISPATCH static int NAME(const column_t *column, stream_t *stream, int32_t *left
     int misses = 0, n_left = 0, any_missed = 0, two_sided = 0, any_left = 0;
 
     /* Gathers are slow on many processors, so a short table is searched by comparison. */
-    if (column->codes <= 5) {
+    if (column->codes == 0) {
+        for (int i = 0; i < rows; i++) lows[i] = bounds[2 * i], highs[i] = bounds[2 * i + 1];
+    } else if (column->codes <= 5) {
         JOIN(NAME, _bounds)(column, 5, lows, highs);
     } else if (column->codes <= LONGEST_SEARCHED) {
         JOIN(NAME, _bounds)(column, LONGEST_SEARCHED, lows, highs);

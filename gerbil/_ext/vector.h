@@ -23,7 +23,7 @@ typedef struct {
     double sd;
     double relax;        /* over-relaxation, in [0, 1) */
     double relax_target; /* the same, for cells whose code is 0 */
-    int codes;           /* rows of `bounds` */
+    int codes;           /* rows of `bounds`, or 0 where code[i] is i */
     int rows;            /* at most MAX_ROWS */
 } column_t;
 

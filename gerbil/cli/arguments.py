@@ -107,3 +107,9 @@ def _add_reading(group: argparse._ArgumentGroup) -> None:
         metavar="COLUMN",
         help="a column to keep as text; may be repeated",
     )
+    group.add_argument(
+        "--not-applicable",
+        action="append",
+        metavar="CODE",
+        help="a missing code, or its label, that means not asked; may be repeated",
+    )

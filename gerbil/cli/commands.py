@@ -15,8 +15,7 @@ from gerbil.inference.models import model_kind
 from gerbil.io.atomic import check_target, replacing
 from gerbil.io.exports import writer_for
 from gerbil.io.spec_file import read_spec, spec_text
-from gerbil.plan import make_plan
-from gerbil.plan.frames import as_frame
+from gerbil.plan import plan_of
 
 _SAVED = ".gerbil"
 
@@ -57,7 +56,7 @@ def report(arguments: Namespace) -> None:
 
 def spec(arguments: Namespace) -> None:
     _check_output(arguments)
-    text = spec_text(make_plan(as_frame(_table(arguments)), _spec(arguments)))
+    text = spec_text(plan_of(_table(arguments), _spec(arguments)))
     if arguments.output is None:
         print(text, end="")
         return
@@ -87,7 +86,7 @@ def _spec(arguments: Namespace) -> gerbil.Spec:
 
 def _table(arguments: Namespace) -> pd.DataFrame:
     names = ("sheet", "header", "sep", "encoding", "decimal", "dayfirst", "missing", "text")
-    options = {name: getattr(arguments, name) for name in names}
+    options = {name: getattr(arguments, name) for name in (*names, "not_applicable")}
     if options["sep"] == "\\t":
         options["sep"] = "\t"
     return gerbil.read_table(arguments.file, **options)

@@ -9,6 +9,7 @@ from gerbil.diagnostics.agreement import Agreement
 from gerbil.diagnostics.overview import summary_table
 from gerbil.diagnostics.view import View, column_index
 from gerbil.plan import Role, Variable
+from gerbil.plan.notes import NOT_APPLICABLE
 
 _LEVEL, _LEAST_SIZE = 0.025, 0.1  # for each of two families of tests
 _MOST_MISSING = 0.5
@@ -109,7 +110,7 @@ def _significant(tests: pd.DataFrame) -> pd.DataFrame:
 
 def _from_plan(view: View) -> Iterator[Finding]:
     for v in view.plan.variables:
-        for note in v.notes:
+        for note in (note for note in v.notes if note != NOT_APPLICABLE):
             problem, _, remedy = note.partition("; ")
             yield Finding(v, 0.8, _sentence(problem), _sentence(remedy))
         if v.role == Role.IMPUTED and v.missing_share > _MOST_MISSING and v.ranges is None:

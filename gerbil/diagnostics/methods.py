@@ -42,8 +42,12 @@ def methods(view: View) -> tuple[str, list[str]]:
     ]
     if later := record.run.facts.get("added later"):
         sentences.append(f"{later} of the imputations came from further runs of the same model.")
-    if gated := sum(v.ineligible is not None for v in imputed):
+    if gated := sum(bool(v.condition) or v.name in plan.spec.ineligible for v in imputed):
         sentences.append(f"Skip logic decided where {gated} of the variables were imputed.")
+    if plan.spec.infer_skips and plan.skips:
+        sentences.append(f"{len(plan.skips)} of those rules were inferred from the blanks.")
+    if plan.codebook.not_applicable:
+        sentences.append("Values that the data file coded as not applicable were not imputed.")
     if plan.spec.weights is not None:
         sentences.append("The survey weights were among the predictors.")
     if record.run.rule == "ml":
@@ -78,8 +82,11 @@ def _engine(view: View) -> tuple[str, list[str]]:
             f"{facts['estimator']} in {facts['iterations']:,} iterations.{verdict}"
         ), [_ROBBINS]
     spacing = f", at least {facts['spacing']} iterations apart" if facts["spacing"] else ""
+    if facts.get("sampler"):
+        model += ", with each variable's predictors chosen by forward selection where many"
+    sampling = "collapsed Metropolis-within-Gibbs" if facts.get("sampler") else "Gibbs"
     text = (
-        f"They were drawn from {model}, by Gibbs sampling in {facts['chains']} "
+        f"They were drawn from {model}, by {sampling} sampling in {facts['chains']} "
         f"chain{'s' * (facts['chains'] > 1)} of {facts['iterations']:,} iterations, from iteration "
         f"{facts['burn_in']:,} on{spacing}."
     )

@@ -10,9 +10,8 @@ from scipy import special
 
 from gerbil.diagnostics.bins import binned
 from gerbil.diagnostics.view import column_index, is_nominal
-from gerbil.plan import Plan, Role, make_plan
-from gerbil.plan.frames import as_frame
-from gerbil.spec.declarations import Spec, as_spec
+from gerbil.plan import Plan, Role, plan_of
+from gerbil.spec.declarations import Spec
 
 _LEVEL, _MOST_PREDICTORS, _SHOWN = 0.05, 5, 10
 
@@ -73,7 +72,7 @@ def missingness(data: Any, spec: Spec | dict[Any, Any] | None = None) -> Missing
     -------
     Missingness
     """
-    return describe(make_plan(as_frame(data), as_spec(spec)))
+    return describe(plan_of(data, spec))
 
 
 def masks(plan: Plan) -> tuple[np.ndarray, np.ndarray]:

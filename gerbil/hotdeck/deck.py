@@ -171,7 +171,9 @@ class Deck:
         if new := [v for v in variables if (v.index, mending) not in self._targets]:
             screen = self._screen if self.shortlisted else None
             made = by_column(lambda v: self._target(v, mending, screen), new, self.plan.n)
-            self._targets |= {(v.index, mending): target for v, target in zip(new, made, strict=True)}
+            self._targets |= {
+                (v.index, mending): target for v, target in zip(new, made, strict=True)
+            }
         return [self._targets[v.index, mending] for v in variables]
 
     def links(self, targets: list[Target]) -> dict[int, list[int]]:

@@ -1,6 +1,5 @@
 """Imputation by cyclic hot deck."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +9,7 @@ from gerbil.engine import Engine, Run
 from gerbil.errors import ConvergenceWarning, GerbilError, check_count, listed, warn
 from gerbil.hotdeck.deck import Deck, Target
 from gerbil.hotdeck.reuse import DonorFit
-from gerbil.hotdeck.sweeper import Sheet, make_sweeper, simple_draws
+from gerbil.hotdeck.sweeper import Sheet, forgetting_sweeps, make_sweeper, simple_draws
 from gerbil.plan import Plan, Table
 from gerbil.plan.completion import complete
 from gerbil.plan.evidence import Evidence
@@ -18,7 +17,6 @@ from gerbil.plan.size import check_width
 from gerbil.runner import Runner, tick
 
 _PRINTED_SWEEPS, _MOST_SWEEPS, _FEWEST_SWEEPS = 10, 200, 3
-_FORGOTTEN = 0.003  # how much of the start may remain
 _GATE_RATE = 0.7  # at which a chance of blank children settles
 
 
@@ -114,7 +112,7 @@ class _Job:
             variable = target.terms.variable
             rate = 0.0 if len(self.targets) == 1 else variable.missing_share
             rate = max(rate, _GATE_RATE * (variable in self.evidence.gates))
-            sweeps = math.ceil(math.log(_FORGOTTEN) / math.log(rate)) if rate else 1
+            sweeps = forgetting_sweeps(rate)
             needed.append(min(max(sweeps, _FEWEST_SWEEPS if rate else 1), _MOST_SWEEPS // 2))
         return np.array(needed)
 

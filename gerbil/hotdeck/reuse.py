@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from gerbil.hotdeck.deck import Deck
-from gerbil.hotdeck.sweeper import Sheet, Sweeper, make_sweeper, simple_draws
+from gerbil.hotdeck.sweeper import Sheet, Sweeper, forgetting_sweeps, make_sweeper, simple_draws
 from gerbil.plan import Plan, Role, Table
 from gerbil.plan.completion import complete
 from gerbil.plan.evidence import Evidence
 
-_SWEEPS = 5
+_SWEEPS, _MOST_SWEEPS = 5, 12
 
 
 def donate(
@@ -50,6 +50,34 @@ def redonate(
     targets = deck.prepare(mended, mending=True)
     for _ in range(sweeps):
         sweeper.sweep(targets)
+    return sweeper.takers.draws
+
+
+def mend(
+    deck: Deck,
+    draws: Table,
+    columns: Collection[int],
+    rates: dict[str, float],
+    sweeps: int,
+    rng: np.random.Generator,
+) -> Table:
+    """Fill some columns of the deck's own rows again. Those with no draws are first filled in order,
+    and then swept until little of that start is left."""
+    plan = deck.plan
+    targets = deck.prepare([v for v in deck.imputed if v.index in columns], mending=True)
+    fresh = [t for t in targets if t.terms.variable.index not in draws]
+    start = simple_draws(plan, plan, rng, {t.terms.variable.index for t in fresh})
+    sweeper = _sweeper(deck, draws | start, plan, draws, rates, rng)
+    if fresh:
+        sweeper.sweep(fresh, in_order=True)
+    needed = [
+        sweeps
+        if t.terms.variable.index in draws
+        else min(forgetting_sweeps(t.terms.variable.missing_share), _MOST_SWEEPS) - 1
+        for t in targets
+    ]
+    for left in range(max(needed), 0, -1):
+        sweeper.sweep([t for t, count in zip(targets, needed, strict=True) if count >= left])
     return sweeper.takers.draws
 
 

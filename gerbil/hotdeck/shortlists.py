@@ -29,4 +29,6 @@ def shortlist(
     most = min(MOST_TERMS - _MOST_BALANCING, max(seen.sum() // ROWS_A_TERM, 2))
     chosen = screen.choose(outcomes, seen, thresholds(enter), most)
     asked = seen | (missed[0] > 0)
-    return np.union1d(chosen, screen.choose(missed, asked, thresholds(_F_TO_BALANCE), _MOST_BALANCING))
+    return np.union1d(
+        chosen, screen.choose(missed, asked, thresholds(_F_TO_BALANCE), _MOST_BALANCING)
+    )

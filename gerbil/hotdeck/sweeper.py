@@ -1,5 +1,7 @@
 """One imputation's table, and the step that fills one of its columns again."""
 
+import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +19,7 @@ from gerbil.plan.evidence import Evidence, choose
 from gerbil.runner import tick
 
 _F_TO_ENTER, _WIDE_F_TO_ENTER = 4.0, 2.0
+_FORGOTTEN = 0.003
 _GATE_DONORS, _GATE_CANDIDATES = 30, 12
 _CHUNK = 4096  # rows weighted at once, to bound memory
 
@@ -242,7 +245,9 @@ class ShortlistSweeper(Sweeper):
         if target.balanced:
             missed = terms.take(variable.targets, axis=1) * roots[variable.targets]
             missed = missed @ missed.T
-            odds = missing_odds(terms.T, (gram + missed).astype(float), missed[0], inputs, target.seen)
+            odds = missing_odds(
+                terms.T, (gram + missed).astype(float), missed[0], inputs, target.seen
+            )
         if odds is not None:
             seen *= np.sqrt(odds[target.seen]).astype(seen.dtype)
             gram = seen @ seen.T
@@ -255,11 +260,18 @@ def make_sweeper(sheet: Sheet, *arguments: Any) -> Sweeper:
     return (ShortlistSweeper if sheet.deck.shortlisted else Sweeper)(sheet, *arguments)
 
 
-def simple_draws(source: Plan, plan: Plan, rng: np.random.Generator) -> Table:
+def forgetting_sweeps(rate: float) -> int:
+    """After which little of the start remains, if each sweep keeps this share of it."""
+    return math.ceil(math.log(_FORGOTTEN) / math.log(rate)) if rate else 1
+
+
+def simple_draws(
+    source: Plan, plan: Plan, rng: np.random.Generator, only: Collection[int] | None = None
+) -> Table:
     """A simple hot deck: any of the `source` rows' donors for each target cell of `plan`."""
     draws = {}
     for variable in plan.sequence:
-        if variable.role == Role.IMPUTED:
+        if variable.role == Role.IMPUTED and (only is None or variable.index in only):
             own = source.variables[variable.index]
             donors = own.observed[(own.observed >= own.low) & (own.observed <= own.high)]
             draws[variable.index] = rng.choice(donors, len(variable.targets))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from gerbil.errors import GerbilError
 from gerbil.inference import descriptive, joint
+from gerbil.inference.codes import Codes, source_of
 from gerbil.inference.each import on_each
 from gerbil.inference.estimates import align, from_numbers, from_result
 from gerbil.inference.formula import is_labelled, levels_of
@@ -19,6 +20,7 @@ from gerbil.inference.results import MIResults, Origin
 from gerbil.inference.rules import Rule, check_enough
 from gerbil.inference.selection import Subset, design_columns, known_columns
 from gerbil.inference.survey import Sample, SurveyDesign
+from gerbil.plan.codebook import Codebook
 from gerbil.runner import one_blas_thread
 
 
@@ -26,6 +28,7 @@ class Analyses(ABC):
     _original: pd.DataFrame  # with its missing cells blank
     _rule: Rule
     _orders: Mapping[Hashable, Sequence[Any]]  # label orders that the dtypes do not give
+    _codebook: Codebook
     _design: SurveyDesign | None = None  # used when an analysis names none
 
     @abstractmethod
@@ -45,6 +48,10 @@ class Analyses(ABC):
         check_enough(len(self))
         frames = list(self._frames(list(dict.fromkeys(columns))))
         return frames, frames
+
+    @property
+    def _codes(self) -> Codes:
+        return Codes(self._codebook, self._orders)
 
     def _observed(self, columns: Sequence[Hashable]) -> Callable[[], pd.DataFrame] | None:
         """What gives these columns before imputing, and ROW, if a fit to them would be valid."""
@@ -70,7 +77,8 @@ class Analyses(ABC):
         Parameters
         ----------
         formula : str
-            As in statsmodels, such as ``"np.log(wage) ~ age + C(region)"``.
+            As in statsmodels, such as ``"np.log(wage) ~ age + C(region)"``. ``codes(x)`` gives a
+            labelled scale as its numbers, and a linear model takes such an outcome that way.
         model : str or statsmodels class
             "ols", "wls", "glm", "logit", "probit", "poisson", "negativebinomial", "multinomial",
             "ordinal", "quantile", "mixed", "gee" or "cox".
@@ -84,7 +92,7 @@ class Analyses(ABC):
             ``status=`` and ``cov_kwds={"groups": ...}``, take a column's name.
         """
         regression = Regression(
-            formula, model, subset, design or self._design, options, self._original
+            formula, model, subset, design or self._design, options, self._original, self._codes
         )
         notes, prepare = self._review(regression)
         with one_blas_thread:
@@ -136,23 +144,26 @@ class Analyses(ABC):
         Parameters
         ----------
         columns : column name or list of them
+            ``"codes(x)"`` gives the mean of a labelled scale's numbers.
         by : column name or list of them, optional
             Gives the figures within each group.
         subset, design
             As in `fit`.
         """
-        names, by = self._names(columns, "columns"), [] if by is None else self._names(by, "by")
+        names, by = self._measures(columns), [] if by is None else self._names(by, "by")
         chosen, design = Subset(subset, self._original), design or self._design
         extra = design_columns(design, self._original.columns)
-        examples, frames = self._passes([*names, *by, *chosen.columns, *extra])
+        examples, frames = self._passes([*names.values(), *by, *chosen.columns, *extra])
         examples = [frame[chosen.rows(frame, by)] for frame in examples]
         if examples[0].empty:
             raise GerbilError("No row is in the subset. Check it, and the skip logic.")
+        self._codes.check(examples[0], names.values())
 
         def levels(name: Hashable) -> list[Any]:
             return levels_of([frame[name] for frame in examples], self._orders.get(name))
 
-        wanted = {name: levels(name) if is_labelled(examples[0][name]) else None for name in names}
+        shares = (name for name in names if names[name] == name and is_labelled(examples[0][name]))
+        wanted = dict.fromkeys(names) | {name: levels(name) for name in shares}
         groups = list(itertools.product(*map(levels, by)))
         if len(by) > 1:
             seen = set().union(
@@ -162,7 +173,10 @@ class Analyses(ABC):
 
         def estimate(frame: pd.DataFrame, _: int) -> Any:
             sample = Sample(design, frame) if design else None
-            return descriptive.means(frame, chosen.rows(frame, by), wanted, by, groups, sample)
+            rows = chosen.rows(frame, by)
+            return descriptive.means(
+                self._coded(frame[rows], names), rows, wanted, by, groups, sample
+            )
 
         facts = [("Covariance Type", "design-based" if design else "nonrobust")]
         return MIResults(
@@ -174,20 +188,23 @@ class Analyses(ABC):
     ) -> pd.DataFrame:
         """Unweighted Pearson correlations, pooled by Fisher's z.
 
+        A labelled scale is given as ``"codes(x)"``.
+
         Returns
         -------
         DataFrame
             A row for each pair of columns, with "r", its interval, "p_value" and "fmi".
         """
-        names, chosen = self._names(columns, "columns"), Subset(subset, self._original)
+        names, chosen = self._measures(columns), Subset(subset, self._original)
         if len(names) < 2:
             raise GerbilError("corr needs two or more columns.")
-        _, frames = self._passes([*names, *chosen.columns])
-        both = np.array(
-            on_each(
-                frames, lambda frame, _: descriptive.fisher_z(frame[chosen.rows(frame, [])], names)
-            )
-        )
+        examples, frames = self._passes([*names.values(), *chosen.columns])
+        self._codes.check(examples[0][chosen.rows(examples[0], [])], names.values())
+
+        def estimate(frame: pd.DataFrame, _: int) -> Any:
+            return descriptive.fisher_z(self._coded(frame[chosen.rows(frame, [])], names), [*names])
+
+        both = np.array(on_each(frames, estimate))
         pooled = [
             MIResults(align([from_numbers(*one) for one in pair]), self._rule).to_frame(alpha)
             for pair in both.transpose(2, 0, 1)
@@ -217,6 +234,18 @@ class Analyses(ABC):
         return joint.d2(np.array([statistic for statistic, _ in tests]), tests[0][1])
 
     def _names(self, names: Any, what: str) -> list[Hashable]:
+        return known_columns(self._listed(names), self._original.columns, what)
+
+    def _listed(self, names: Any) -> list[Any]:
         single = isinstance(names, Hashable) and names in self._original.columns
-        several = pd.api.types.is_list_like(names) and not single
-        return known_columns(list(names) if several else [names], self._original.columns, what)
+        return list(names) if pd.api.types.is_list_like(names) and not single else [names]
+
+    def _measures(self, names: Any) -> dict[Hashable, Hashable]:
+        """Each of the names, which may be "codes(x)", and its column."""
+        names = self._listed(names)
+        sources = [source_of(name, self._original.columns) or name for name in names]
+        return dict(zip(names, self._names(sources, "columns"), strict=True))
+
+    def _coded(self, frame: pd.DataFrame, measures: Mapping[Hashable, Hashable]) -> pd.DataFrame:
+        coded = {str(k): self._codes(frame[name]) for k, name in measures.items() if k != name}
+        return frame.assign(**coded) if coded else frame

@@ -14,7 +14,12 @@ from gerbil.inference.survey import Sample
 
 def numbers(column: pd.Series) -> np.ndarray:
     if is_labelled(column) or column.dtype.kind in "mM":
-        raise GerbilError(f"Column {column.name!r} must hold numbers for this. Convert it first.")
+        remedy = (
+            f"For a scale, ask for 'codes({column.name})'"
+            if is_labelled(column)
+            else "Convert it first"
+        )
+        raise GerbilError(f"Column {column.name!r} must hold numbers for this. {remedy}.")
     return column.to_numpy(float, na_value=np.nan)
 
 
@@ -26,8 +31,11 @@ def means(
     groups: Sequence[tuple[Any, ...]],
     sample: Sample | None,
 ) -> Estimate:
-    """Each column's mean, or the share of each of its given levels, in each group."""
-    frame, outcomes = frame[rows], {}
+    """Each column's mean, or the share of each of its given levels, in each group.
+
+    The frame holds only the `rows` of the data set.
+    """
+    outcomes = {}
     for name, levels in columns.items():
         if levels is None:
             outcomes[name] = numbers(frame[name])

@@ -32,6 +32,11 @@ class Factor:
     tree: ast.expr
     columns: list[Hashable]
 
+    @property
+    def is_column(self) -> bool:
+        quoted = isinstance(self.tree, ast.Call) and getattr(self.tree.func, "id", "") == "Q"
+        return bool(self.columns) and (quoted or isinstance(self.tree, ast.Name))
+
 
 class Formula:
     """A parsed formula, and the columns that it reads."""
@@ -90,9 +95,9 @@ class Formula:
         self,
         frames: Sequence[pd.DataFrame],
         orders: Mapping[Hashable, Sequence[Any]],
-        outcome_levels: bool = False,
+        wrapper: str | None = None,
     ) -> "Design":
-        """From the rows that will be fitted. With `outcome_levels`, the outcome is categorical."""
+        """From the rows that will be fitted. The outcome goes through the function `wrapper`."""
         levels = {
             name: pd.CategoricalDtype(
                 levels_of([frame[name] for frame in frames], orders.get(name))
@@ -101,8 +106,8 @@ class Formula:
             if is_labelled(frames[0][name])
         }
         left, right = self._description.lhs_termlist, self._description.rhs_termlist
-        if outcome_levels and len(left) == 1:
-            left = [patsy.Term([patsy.EvalFactor(f"C({left[0].factors[0].code})")])]
+        if wrapper and len(left) == 1:
+            left = [patsy.Term([patsy.EvalFactor(f"{wrapper}({left[0].factors[0].code})")])]
         data = [_plain(frame, self.columns, levels) for frame in frames]
         environment = patsy.EvalEnvironment([self._namespace])
         with _explained(self.text):
@@ -194,7 +199,7 @@ def _plain(
             column = pd.Series(column.to_numpy(np.int64))  # so that x ** 2 cannot wrap around
         elif column.dtype.kind not in "mM":
             column = pd.Series(column.to_numpy(float))
-        data[name] = data[str(name)] = column.reset_index(drop=True)
+        data[name] = data[str(name)] = column.reset_index(drop=True).rename(name)
     return data
 
 

@@ -12,11 +12,15 @@ from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.tools import sm_exceptions
 
 from gerbil.errors import GerbilError, listed
+from gerbil.inference.codes import Codes
 from gerbil.inference.estimates import Estimate, from_result
 from gerbil.inference.formula import Formula, caller_namespace, is_labelled
 from gerbil.inference.models import MODELS, ROW_OPTIONS, model_kind
 from gerbil.inference.selection import ROW, Subset, design_columns, known_columns, per_row
 from gerbil.inference.survey import Sample, SurveyDesign
+
+_CODES = "_gerbil_codes"  # a name that no user's function hides
+_LINEAR = [MODELS[name] for name in ("ols", "wls", "quantile", "mixed")]
 
 
 class Regression:
@@ -28,8 +32,11 @@ class Regression:
         design: SurveyDesign | None,
         options: Mapping[str, Any],
         original: pd.DataFrame,
+        codes: Codes,
     ) -> None:
-        namespace = caller_namespace()
+        namespace, self.codes = caller_namespace() | {_CODES: codes}, codes
+        if not callable(namespace.get("codes")):
+            namespace["codes"] = codes
         self.kind, self.survey, self.original = model_kind(model), design, original
         self.formula = Formula(text, original.columns, namespace)
         if not self.formula.outcome:
@@ -71,19 +78,26 @@ class Regression:
         self, frames: Iterable[pd.DataFrame], orders: Mapping[Hashable, Sequence[Any]]
     ) -> None:
         fitted = [self._rows(frame, number)[1] for number, frame in enumerate(frames, 1)]
-        self.design = self.formula.learn(fitted, orders, self.kind.levels)
+        self.codes.check(fitted[0], self.formula.columns)
+        self.design = self.formula.learn(fitted, orders, "C" if self.kind.levels else None)
+        self.outcome = self.formula.text.split("~")[0].strip()
+        on_scale = (
+            self.formula.outcome[0].is_column and self.formula.outcome[0].columns[0] in orders
+        )
+        if on_scale and self.kind in _LINEAR and len(self.design.outcome_levels or ()) > 2:
+            self.design = self.formula.learn(fitted, orders, _CODES)
+            self.outcome = f"codes({self.outcome})"
         self.random_design = self.random.learn(fitted, orders) if self.random else None
         terms, levels = self.design.right.column_names, self.design.outcome_levels
         self.kept = [k for k, t in enumerate(terms) if self.kind.intercept or t != "Intercept"]
         self.terms = [terms[k] for k in self.kept]
-        self.outcome = self.formula.text.split("~")[0].strip()
         if levels is not None and len(levels) < 2:
             raise GerbilError(f"The outcome {self.outcome!r} has only one value in these rows.")
         if levels is not None and not self.kind.levels:
             if len(levels) > 2:
                 raise GerbilError(
                     f"The outcome {self.outcome!r} has {len(levels)} labels. Use "
-                    "model='multinomial' or 'ordinal', or turn it into numbers."
+                    "model='multinomial' or 'ordinal', or turn it into numbers, as codes() does."
                 )
             self.outcome += f" = {levels[1]}"
         for name in self.formula.outcome[0].columns if self.kind is MODELS["ordinal"] else ():

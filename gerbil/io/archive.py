@@ -18,7 +18,7 @@ from gerbil.errors import GerbilError
 from gerbil.io.atomic import replacing
 from gerbil.io.packing import Packer
 
-FORMAT = 1
+FORMAT = 2
 _MANIFEST, _CONTENT = "gerbil.json", "content.json"
 _UNPACKED = 4  # times its stored size, that a file takes in memory while it opens
 

@@ -1,8 +1,10 @@
 """Imputations in the forms that R, Stata, SPSS and Excel read."""
 
+import itertools
 import os
 import re
-from collections.abc import Callable
+import string
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +23,7 @@ from gerbil.io.long import ID, IMP, RULE, to_long
 # What a spreadsheet would run. A sign before plain words or numbers is harmless.
 _FORMULA = re.compile(r"^(?='*\s*([=@]|[+-].*[(|!]))", re.DOTALL)
 _EXCEL_ROWS, _EXCEL_COLUMNS, _EXCEL_TEXT = 1_048_575, 16_384, 32_767
+_MOST_MISSING_CODES = 3  # of a column, in SPSS
 _RESERVED = re.compile(  # by Stata, then by SPSS
     r"byte|double|float|if|in|int|long|str(l|\d+)|using|with|all|and|by|eq|ge|gt|le|lt|ne|not|or|to"
 )
@@ -76,16 +79,21 @@ def _parquet(cells: Cells, rule: str, path: Path) -> None:
 
 
 def _stata(cells: Cells, rule: str, path: Path) -> None:
-    frame, options = _coded(cells, rule, {IMP: "mi_m", ID: "mi_id", RULE: "mi_rule"}, 32)
+    frame, options = _coded(cells, rule, {IMP: "mi_m", ID: "mi_id", RULE: "mi_rule"}, 32, _tag)
     _write_labelled("write_dta", frame, path, options)
 
 
 def _spss(cells: Cells, rule: str, path: Path) -> None:
-    frame, options = _coded(cells, rule, {IMP: "Imputation_", ID: "Case_", RULE: "Rule_"}, 64)
+    frame, options = _coded(
+        cells, rule, {IMP: "Imputation_", ID: "Case_", RULE: "Rule_"}, 64, _number
+    )
     measures = dict.fromkeys(options["variable_value_labels"], "nominal")
-    for name, dtype in zip(frame.columns[::-1], cells.original.dtypes[::-1], strict=False):
-        if getattr(dtype, "ordered", False):
+    for name, (given, column) in zip(
+        frame.columns[-cells.original.shape[1] :], cells.original.items(), strict=True
+    ):
+        if getattr(column.dtype, "ordered", False) or given in cells.codebook.scales:
             measures[name] = "ordinal"
+    options["missing_ranges"] = options.pop("missing_user_values")
     _write_labelled("write_sav", frame, path, options | {"variable_measure": measures})
 
 
@@ -102,19 +110,23 @@ def _write_labelled(
 
 
 def _coded(
-    cells: Cells, rule: str, keys: dict[str, str], longest: int
+    cells: Cells,
+    rule: str,
+    keys: dict[str, str],
+    longest: int,
+    recode: Callable[[Any, set[Any]], Any],
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The long table with legal names, and labels as labelled numbers."""
-    long, attrs = to_long(cells, rule), cells.original.attrs
+    long, book, missing = to_long(cells, rule), cells.codebook, {}
     columns: dict[str, Any] = {}
     value_labels, column_labels, renamed = {}, {}, []
     for k, given in enumerate(long.columns):
         column, name = long.iloc[:, k], _legal(keys.get(given, str(given)), columns, longest)
         if given not in keys and name != str(given):
             renamed.append(f"{given} as {name}")
-        if label := attrs.get("column_labels", {}).get(given, "" if name == given else str(given)):
+        if label := book.column_labels.get(given, "" if name == given else str(given)):
             column_labels[name] = label[:80]
-        known = attrs.get("value_labels", {}).get(given, {})
+        known = book.value_labels.get(given, {})
         known = {int(c): text for c, text in known.items() if not isinstance(c, str) and c % 1 == 0}
         if column.dtype.kind == "M":
             column = pd.Series(pd.DatetimeIndex(column).tz_localize(None))
@@ -137,14 +149,53 @@ def _coded(
                     codes = {level: code for code, level in enumerate(levels, 1)}
                 value_labels[name] = {code: str(level) for level, code in codes.items()}
                 column = column.astype(object).map(codes).astype(float)
+        if given in book.not_applicable and name in value_labels:
+            column, missing[name] = _with_codes(column, value_labels[name], cells, given, recode)
         columns[name] = column
     if renamed:
         warn(f"Some names are not legal in this format, so it holds {listed(renamed)}.")
     return pd.DataFrame(columns), {
         "file_label": f"{cells.m} imputations: pool by {RULES[rule].title}",
         "column_labels": column_labels,
+        "missing_user_values": missing,
         "variable_value_labels": {name: labels for name, labels in value_labels.items() if labels},
     }
+
+
+def _with_codes(
+    column: pd.Series,
+    labels: dict[Any, str],
+    cells: Cells,
+    name: Hashable,
+    recode: Callable[..., Any],
+) -> tuple[pd.Series, list[Any]]:
+    """The long column with a code in each cell that is not applicable, and those codes.
+
+    Their labels are added to `labels`.
+    """
+    book, codes, taken = cells.codebook, [], set(column.dropna())
+    for code, rows in book.not_applicable[name].items():
+        text = book.value_labels.get(name, {}).get(code, "Not applicable")
+        if labels.get(code) == text and code not in taken:
+            del labels[code]
+        if len(codes) < _MOST_MISSING_CODES:
+            codes.append(recode(code, taken | labels.keys()))
+        labels.setdefault(own := codes[-1], text)
+        marked = np.tile(np.isin(np.arange(len(cells.original)), rows), cells.m + 1)
+        column = column.astype(object if isinstance(own, str) else float).mask(marked, own)
+    return column, codes
+
+
+def _tag(code: Any, taken: set[Any]) -> str:
+    """One of Stata's .a to .z, which `mi` leaves alone, for a code that means not applicable."""
+    letters = list(string.ascii_lowercase)
+    return next(c for c in [str(code).lower(), *letters] if c in letters and c not in taken)
+
+
+def _number(code: Any, taken: set[Any]) -> float:
+    """The file's own code for SPSS to declare missing, if that is a free number."""
+    spare = (-k for k in itertools.count(1))
+    return next(c for c in itertools.chain([code], spare) if not (isinstance(c, str) or c in taken))
 
 
 def _legal(name: str, taken: dict[str, Any], longest: int) -> str:

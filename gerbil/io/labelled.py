@@ -1,12 +1,16 @@
 """Stata, SPSS and SAS files, with their value labels and missing codes."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gerbil.errors import GerbilError, optional
+from gerbil.errors import GerbilError, listed, optional, warn
+from gerbil.plan import wording
+from gerbil.plan.codebook import NOT_APPLICABLE, attach, category_names
+from gerbil.plan.marks import Marks
 
 READERS = {
     ".dta": "dta",
@@ -16,6 +20,7 @@ READERS = {
     ".sas7bdat": "sas7bdat",
     ".xpt": "xport",
 }
+_MANY = 0.1  # of the rows: more than seldom refuse one question
 
 
 def readstat_errors() -> tuple[type[Exception], ...]:
@@ -24,7 +29,9 @@ def readstat_errors() -> tuple[type[Exception], ...]:
     return parser.ReadstatError, parser.PyreadstatError, UnicodeError
 
 
-def read_labelled(path: Path, encoding: str | None) -> pd.DataFrame:
+def read_labelled(
+    path: Path, encoding: str | None, not_applicable: Sequence[Any] | None
+) -> pd.DataFrame:
     readstat, kind = optional("pyreadstat", "io"), READERS[path.suffix.lower()]
     options: dict[str, Any] = {"dates_as_pandas_datetime": True}
     if kind != "por":
@@ -48,10 +55,20 @@ def read_labelled(path: Path, encoding: str | None) -> pd.DataFrame:
             f"It cannot be read as a {path.suffix} file ({error}). Save it again, or give the "
             "encoding option."
         ) from None
-    codes, columns = {}, {}
+    codes, columns, unasked, doubtful = {}, {}, {}, {}
     for name, column in frame.items():
-        if len(found := coded[name][column.isna()].dropna().unique()):
-            codes[name] = sorted(found.tolist(), key=str)
+        hidden = coded[name].where(column.isna()).dropna()
+        if len(hidden):
+            codes[name] = sorted(hidden.unique().tolist(), key=str)
+        for code in codes.get(name, ()):
+            rows, label = (
+                hidden.index[hidden == code].to_numpy(),
+                labels.get(name, {}).get(code, ""),
+            )
+            if _is_unasked(code, label, not_applicable):
+                unasked.setdefault(name, {})[code] = rows
+            elif code != "" and len(rows) > _MANY * len(frame) and not wording.means_lost(label):
+                doubtful[name] = label or (f".{code}" if kind != "sav" else code)
         if column.dtype.kind == "O":
             column = column.mask(column == "")
             if pd.api.types.infer_dtype(column) in ("integer", "floating", "mixed-integer-float"):
@@ -62,12 +79,27 @@ def read_labelled(path: Path, encoding: str | None) -> pd.DataFrame:
         ordered = meta.variable_measure.get(name) == "ordinal"
         columns[name] = _with_labels(column, declared, ordered)
     result = pd.DataFrame(columns)
-    result.attrs = {
+    attrs: dict[str, Any] = {
         "value_labels": labels,
         "missing_codes": codes,
         "column_labels": {name: text for name, text in meta.column_names_to_labels.items() if text},
     }
+    attach(result, attrs | ({NOT_APPLICABLE: Marks(result, unasked)} if unasked else {}))
+    if doubtful and not_applicable is None:
+        warn(
+            f"{path.name}: Many cells of {listed(doubtful)} have the missing code "
+            f"{listed(dict.fromkeys(doubtful.values()))}, and will be imputed. If it means that they "
+            "were not asked, list it in the not_applicable option, with any other such code."
+        )
     return result
+
+
+def _is_unasked(code: Any, label: str, given: Sequence[Any] | None) -> bool:
+    if given is None:
+        return wording.means_not_asked(label)
+    spelled = f".{code}" if isinstance(code, str) else f"{code:.15g}"
+    wanted = {f"{c:.15g}" if isinstance(c, float) else str(c).casefold() for c in given}
+    return bool({label.casefold(), str(code).casefold(), spelled.casefold()} & wanted)
 
 
 def _is_missing(code: Any, column: pd.Series, name: str, meta: Any) -> bool:
@@ -82,7 +114,6 @@ def _with_labels(column: pd.Series, labels: dict[Any, str], ordered: bool) -> pd
     """A category if every value has a label. A scale with only its ends labelled stays numbers."""
     if not labels or not column.dropna().isin(labels).all():
         return column
-    codes, texts = sorted(labels), list(labels.values())
-    names = [labels[c] if texts.count(labels[c]) == 1 else f"{labels[c]} ({c})" for c in codes]
+    codes, names = sorted(labels), category_names(labels)
     places = np.where(column.isna(), -1, pd.Index(codes).get_indexer(column))
-    return pd.Series(pd.Categorical.from_codes(places, names, ordered))
+    return pd.Series(pd.Categorical.from_codes(places, [names[code] for code in codes], ordered))

@@ -30,6 +30,7 @@ def read_table(
     dayfirst: bool | None = None,
     missing: Sequence[str] = (),
     text: Sequence[str] = (),
+    not_applicable: Sequence[str | float] | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel, Parquet, Stata, SPSS or SAS file.
 
@@ -53,12 +54,16 @@ def read_table(
         More spellings of a missing value.
     text : list of str
         Columns to keep as text.
+    not_applicable : list, optional
+        In a Stata, SPSS or SAS file, the labels or codes of the missing values that mean "not
+        asked", such as ``["No partner", 66, ".i"]``. By default they are known by their labels.
 
     Returns
     -------
     DataFrame
         From Stata, SPSS and SAS, labelled columns are categories and missing codes are blank. The
         ``attrs`` "value_labels", "missing_codes" and "column_labels" keep the originals.
+        "not_applicable" tells `impute` which blanks to leave.
     """
     path = Path(path)
     suffix = path.suffix.lower()
@@ -75,7 +80,8 @@ def read_table(
         if suffix in _UNREAD:
             raise GerbilError(f"{suffix} files cannot be read. {_UNREAD[suffix]}.")
         if suffix in READERS:
-            return read_labelled(path, encoding)
+            single = isinstance(not_applicable, str | int | float)
+            return read_labelled(path, encoding, [not_applicable] if single else not_applicable)
         if suffix in (".parquet", ".pq"):
             return _read_parquet(path)
         grid = (

@@ -11,6 +11,7 @@ from typing import Any
 
 from gerbil.errors import GerbilError, check_choice
 from gerbil.plan import Plan, Role
+from gerbil.plan.notes import ROW_NAME, refusals
 from gerbil.spec import Censored, Ordinal, Spec
 
 _FIELDS = [f.name for f in dataclasses.fields(Spec) if f.name != "ineligible"]
@@ -84,21 +85,41 @@ def _comment(text: str) -> str:
     return "".join(c if c.isprintable() else " " for c in text)
 
 
+def _found(plan: Plan) -> dict[str, tuple[dict[Any, Any], str]]:
+    """By section, the entries that gerbil adds to the spec, and a comment for each."""
+    declared = plan.spec.missing_codes
+    codes = {
+        name: [*declared.get(name, ()), *hiding]
+        for name in plan.codebook.non_answers
+        if (hiding := refusals(plan, name))
+    }
+    return {
+        "missing_codes": (codes, "no answer; delete this if it is one"),
+        "asked_if": (plan.skips, "found from its blanks; delete this to fill them all"),
+    }
+
+
 def spec_text(plan: Plan) -> str:
     spec = plan.spec
-    unmodelled = [v for v in plan.variables if v.role == Role.CARRIED and not v.reasons]
+    unmodelled = [
+        v for v in plan.variables if v.role == Role.CARRIED and v.reasons in ([], [ROW_NAME])
+    ]
     lines = ["# What gerbil inferred. Edit it, and pass it back with --spec.", ""]
     lines.append(
         '# weights = "final_weight"'
         if spec.weights is None
         else f"weights = {_value(spec.weights)}"
     )
+    lines.append("infer_skips = false  # the rules that were found are under [asked_if]")
     lines.append(f"order = {_value(spec.order)}  # columns whose models come first")
     lines += [
         "ignore = [  # carried through untouched",
         *(f"  {_value(name)}," for name in spec.ignore),
     ]
-    lines += [f"  {_value(v.name)},  # {_comment(v.notes[0].split(', so')[0])}" for v in unmodelled]
+    for v in unmodelled:
+        lines.append(
+            f"  {_value(v.name)},  # {_comment([*v.reasons, *v.notes][0].split(', so')[0])}"
+        )
     lines += ["]", "", "[types]", _TYPE_HELP]
     for v in plan.variables:
         if v.kind:
@@ -108,13 +129,15 @@ def spec_text(plan: Plan) -> str:
                 )
             reason = _comment(f"{v.reasons[0]}; {len(v.blank):,} missing")
             lines.append(f"{_key(v.name)} = {_value(spec.types.get(v.name, v.kind))}  # {reason}")
+    found = _found(plan)
     for section, example in _EXAMPLES.items():
         lines += ["", f"[{section}]", f"# {example}"]
-        for name, value in getattr(spec, section).items():
+        settings, why = found.get(section, ({}, ""))
+        for name, value in {**getattr(spec, section), **settings}.items():
             if section == "bounds":
                 value = [
                     sign * float("inf") if end is None else end
                     for sign, end in zip((-1, 1), value, strict=True)
                 ]
-            lines.append(f"{_key(name)} = {_value(value)}")
+            lines.append(f"{_key(name)} = {_value(value)}" + f"  # {why}" * (name in settings))
     return "\n".join(lines) + "\n"

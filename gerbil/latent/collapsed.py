@@ -58,6 +58,7 @@ class CollapsedChain(Chain):
             "curvatures": np.asarray(self.sampler.curvatures),
             "tuning": np.asarray(self.sampler.tuning),
             "moving": np.asarray(self.sampler.moving),
+            "resting": np.asarray(self.sampler.resting),
             "random": self.stream.state,
         }
 

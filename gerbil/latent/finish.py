@@ -1,13 +1,14 @@
 """From latent draws to imputations."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
 
 from gerbil.engine import Run
 from gerbil.hotdeck.deck import Deck
-from gerbil.hotdeck.reuse import redonate
+from gerbil.hotdeck.reuse import mend
 from gerbil.latent.chain import Draw
 from gerbil.latent.decoding import decode
 from gerbil.latent.fit import MENDING_SWEEPS, LatentFit
@@ -18,6 +19,7 @@ from gerbil.plan import Plan, Table
 from gerbil.plan.completion import complete
 from gerbil.runner import Runner
 
+_HANDED = "its many levels or tight ties would stall the sampler, so imputed with"
 _BATCH = 2  # tasks for each worker, whose inputs are then let go
 
 
@@ -34,7 +36,7 @@ def _complete(
     rng = np.random.default_rng(seed)
     if deck is not None:
         rates = parameters.blank_rates
-        draws = redonate(deck, draws, plan, draws, mended, rates, MENDING_SWEEPS, rng)
+        draws = mend(deck, draws, mended, rates, MENDING_SWEEPS, rng)
     return complete(plan, draws, rng)
 
 
@@ -58,8 +60,10 @@ def finish(
     seed: np.random.SeedSequence,
     runner: Runner,
     mended: list[int] | None,
+    handed_over: Collection[int] = (),
 ) -> Run:
     """`mended` lists the variables to finish with donors. None leaves that to a check.
+    Donors impute those that are `handed_over` from the start.
 
     To bound memory, this empties `draws` and drops the model's blocks.
     """
@@ -71,20 +75,24 @@ def finish(
     model.blocks.layout.codes = np.zeros(0)
     deck, models = None, structure.describe()
     links = structure.links(model.allowed) if model.network else {}
-    if mended is None and checkable(plan):
+    fresh = [v.index for v in plan.sequence if v.index in handed_over and len(v.targets)]
+    if mended is None and checkable(plan, structure):
         runner.progress.stage("checking the fit")
         deck = Deck(plan)
-        mended = misfitting(model, deck, checked, decoded[last][0], seed.spawn(1)[0])
-    mended = mended or []
+        mended = misfitting(model, deck, checked, decoded[last][0], seed.spawn(1)[0], fresh)
+    mended = list(dict.fromkeys([*(mended or ()), *fresh]))
+    for values, index in itertools.product((values for values, _ in decoded), fresh):
+        values.pop(index, None)
     deck = (deck or Deck(plan)) if mended else None
     if deck is not None:
         targets = deck.prepare([plan.variables[index] for index in mended], mending=True)
         for index, used in deck.links(targets).items():
-            if index in links:
-                links[index] = sorted({*links[index], *used})
+            if links:
+                links[index] = sorted({*links.get(index, ()), *used})
         for index, target in zip(mended, targets, strict=True):
             why = "in doubt on its observed cells, so " if target.ceiling is None else ""
-            models[index] += f"; {why}finished with {target.describe()}"
+            latent = f"{models[index]}; {why}finished with" if index not in fresh else _HANDED
+            models[index] = f"{latent} {target.describe()}"
     fit = LatentFit(structure, [parameters for _, parameters in decoded], mended)
     runner.progress.stage("mending" if mended else "completing", m)
     cells = _drain(runner, _complete, (plan, deck, mended), decoded, seed)

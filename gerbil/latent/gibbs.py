@@ -10,9 +10,10 @@ from gerbil.engine import Engine, Run
 from gerbil.errors import check_count
 from gerbil.latent.finish import finish
 from gerbil.latent.fit import LatentFit
+from gerbil.latent.handover import many_levelled
 from gerbil.latent.model import Model, check_identified, make_collapsed_model, make_model
-from gerbil.latent.pilot import piloted
-from gerbil.latent.schedule import Sampled, Schedule, Stalled
+from gerbil.latent.pilot import ITERATIONS, piloted
+from gerbil.latent.schedule import OnStall, Sampled, Schedule, Stalled
 from gerbil.latent.structure import Structure, make_structure
 from gerbil.plan import Plan
 from gerbil.runner import Runner
@@ -59,27 +60,32 @@ class Gibbs(Engine):
     def _run(
         self, plan: Plan, m: int, seed: np.random.SeedSequence, runner: Runner, earlier: Run | None
     ) -> Run:
-        start_seed, chain_seed, finish_seed, pilot_seed = seed.spawn(4)
+        start_seed, chain_seed, finish_seed = seed.spawn(3)
         printed = self.as_printed
         before = earlier.fitted if earlier and isinstance(earlier.fitted, LatentFit) else None
         runner.progress.stage("choosing models")
-        structure = before.structure if before else make_structure(plan, "printed" if printed else "all")
+        structure = (
+            before.structure if before else make_structure(plan, "printed" if printed else "all")
+        )
         sampled = None
         if printed or not (_is_wide(plan, structure) or (earlier and "sampler" in earlier.facts)):
             model = make_model(plan, structure, start_seed, "printed" if printed else "posterior")
             if printed:
                 check_identified(model, "as_printed=True")
             with contextlib.suppress(Stalled):
-                sampled = self._sample(model, m, chain_seed, runner)
+                sampled = self._sample(
+                    model, m, chain_seed, runner, OnStall.WAIT if printed else OnStall.GIVE_UP
+                )
         if sampled is None:
-            runner.progress.stage("preparing a faster sampler")
-            structure = structure if before else structure.pooled(plan)
-            model = piloted(make_collapsed_model(plan, structure, start_seed), pilot_seed)
-            sampled = self._sample(model, m, chain_seed, runner)
+            model = self._collapsed_model(plan, before, start_seed, runner)
+            on_stall = OnStall.HAND_OVER if self.mend else OnStall.WAIT
+            sampled = self._sample(model, m, chain_seed, runner, on_stall)
         mended: list[int] | None = None if self.mend and not printed else []
         if before:
             mended = before.mended
-        run = finish(model, sampled.draws, self._rule, finish_seed, runner, mended)
+        run = finish(
+            model, sampled.draws, self._rule, finish_seed, runner, mended, sampled.handed_over
+        )
         run.convergence, run.traces = sampled.convergence, sampled.traces
         run.facts = {
             "chains": sampled.chains,
@@ -91,10 +97,26 @@ class Gibbs(Engine):
             run.facts["sampler"] = "collapsed"
         return run
 
-    def _sample(self, model: Model, m: int, seed: np.random.SeedSequence, runner: Runner) -> Sampled:
+    def _collapsed_model(
+        self, plan: Plan, before: LatentFit | None, seed: np.random.SeedSequence, runner: Runner
+    ) -> Model:
+        start_seed, pilot_seed = seed.spawn(2)
+        runner.progress.stage("choosing predictors")
+        donated = many_levelled(plan) if self.mend else set()
+        structure = (
+            before.structure if before else make_structure(plan, "all", donated).pooled(plan)
+        )
+        model = make_collapsed_model(plan, structure, start_seed)
+        runner.progress.stage("tuning", ITERATIONS)
+        return runner.here(piloted, model, pilot_seed)
+
+    def _sample(
+        self, model: Model, m: int, seed: np.random.SeedSequence, runner: Runner, on_stall: OnStall
+    ) -> Sampled:
         printed = self.as_printed
-        chains, patient = self.chains or (m if printed else None), printed or bool(model.network)
-        schedule = Schedule(model, m, chains, seed, runner, patient)
+        schedule = Schedule(
+            model, m, self.chains or (m if printed else None), seed, runner, on_stall
+        )
         burn_in = self.burn_in or (_PRINTED_BURN_IN if printed else None)
         alive = runner.n_jobs if burn_in and schedule.each == 1 else schedule.chains
         limits.check_memory(

@@ -36,12 +36,13 @@ _FEW_ROWS = 5000
 _LEANING = 0.05  # a partial correlation
 
 
-def checkable(plan: Plan) -> list[int]:
+def checkable(plan: Plan, structure: Structure) -> list[int]:
     """The variables whose misfit could matter, and that have the donors to be mended."""
     return [
         v.index
         for v in plan.sequence
-        if v.kind != "censored" and v.missing_share >= _LEAST_SHARE and _seen(v) >= _FEWEST_DONORS
+        if v.index in structure.encodings and v.kind != "censored"
+        if v.missing_share >= _LEAST_SHARE and _seen(v) >= _FEWEST_DONORS
     ]
 
 
@@ -50,12 +51,17 @@ def _seen(variable: Variable) -> int:
 
 
 def misfitting(
-    model: Model, deck: Deck, draw: Draw, values: Table, seed: np.random.SeedSequence
+    model: Model,
+    deck: Deck,
+    draw: Draw,
+    values: Table,
+    seed: np.random.SeedSequence,
+    handed_over: list[int],
 ) -> list[int]:
     """From a draw that has its checked rows, and the values that it decodes to."""
     plan, structure, z = model.plan, model.structure, draw.checked_rows
     assert z is not None
-    candidates = checkable(plan)
+    candidates = checkable(plan, structure)
     few = {index for index in candidates if _seen(plan.variables[index]) < _FEW_ROWS}
     seeds = dict(zip(candidates, seed.spawn(len(candidates)), strict=True))
     sample, table = taken(plan, model.checked_rows), filled_table(plan, values)
@@ -89,6 +95,11 @@ def misfitting(
     counts = [
         v.index for v in plan.sequence if v.missing_share >= LEAST_SHARE and is_smooth_count(v)
     ]
+    # The model saw a handed-over column's blanks at their means, or unconverged.
+    blurred = [i for i in handed_over if plan.variables[i].missing_share >= _LEAST_SHARE]
+    failed += owners[
+        (redraw.precision[:, np.isin(structure.owners, blurred)] != 0).any(axis=1)
+    ].tolist()
     return [i for i in candidates if i in failed or i in counts or (i in few and i in leaning)]
 
 

@@ -130,7 +130,9 @@ def check_identified(model: Model, option: str) -> None:
         )
 
 
-def watch_cells(plan: Plan, structure: Structure, blocks: Blocks, allowed: np.ndarray, start: Start | None) -> Watch:
+def watch_cells(
+    plan: Plan, structure: Structure, blocks: Blocks, allowed: np.ndarray, start: Start | None
+) -> Watch:
     """Each latent column's imputed cells, and the linked column that tells most about it."""
     p, d = structure.p, structure.d
     partners = np.arange(p, d) - 1

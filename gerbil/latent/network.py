@@ -73,7 +73,9 @@ class Network:
         return sum(part @ part.T for part in flags)
 
 
-def make_network(plan: Plan, structure: Structure, blocks: Blocks, anchors: dict[int, int]) -> Network:
+def make_network(
+    plan: Plan, structure: Structure, blocks: Blocks, anchors: dict[int, int]
+) -> Network:
     """From blocks that still hold typical values."""
     allowed = _best_links(plan, structure, blocks)
     pivots = np.where(blocks.probit, 0, np.nan)
@@ -90,13 +92,12 @@ def _unasked(plan: Plan, structure: Structure, blocks: Blocks) -> np.ndarray:
     Their equation is then as well estimated without them. With them, later columns would bend it to
     suit themselves, in directions that no answer constrains.
     """
-    layout, place = blocks.layout, {v: k for k, v in enumerate(plan.sequence)}
+    layout = blocks.layout
     unasked = layout.codes == PHANTOM
-    for child, skip in find_skips(plan).items():
-        for clause in skip.clauses:
-            if place.get(clause.gate, -1) < place[child]:
-                columns = structure.columns(child) - structure.p
-                unasked[layout.at(np.flatnonzero(clause.closed), columns)] = True
+    for child, skip in find_skips(plan, in_order=True).items():
+        if child.index in structure.encodings:
+            columns = structure.columns(child) - structure.p
+            unasked[layout.at(np.flatnonzero(skip.closed), columns)] = True
     return unasked
 
 

@@ -35,7 +35,11 @@ def relaxation(start: Start) -> np.ndarray:
 
 
 def default_prior(
-    structure: Structure, allowed: np.ndarray, probit: np.ndarray, start: Start, widest: float = np.inf
+    structure: Structure,
+    allowed: np.ndarray,
+    probit: np.ndarray,
+    start: Start,
+    widest: float = np.inf,
 ) -> Prior:
     """A Cauchy scale of 2 / d expects a few sizeable effects in an equation, however wide.
 

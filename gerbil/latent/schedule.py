@@ -4,11 +4,13 @@ import bisect
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 import pandas as pd
 
 from gerbil.errors import ConvergenceWarning, listed, warn
+from gerbil.latent import handover
 from gerbil.latent.chain import Draw
 from gerbil.latent.convergence import STATISTICS, Diagnosis, diagnose
 from gerbil.latent.legs import Leg, advance
@@ -25,7 +27,13 @@ ALL_COLUMNS = "(all columns)"
 
 
 class Stalled(Exception):
-    """Impatient chains mix too slowly to be worth going on with."""
+    """The chains mix too slowly to be worth going on with."""
+
+
+class OnStall(Enum):
+    WAIT = auto()
+    GIVE_UP = auto()  # raise Stalled
+    HAND_OVER = auto()  # leave the slow columns to donors, and go on with the rest
 
 
 @dataclass
@@ -37,6 +45,7 @@ class Sampled:
     chains: int
     burn_in: int
     spacing: int
+    handed_over: set[int]  # variables that have no usable draws
 
 
 class Schedule:
@@ -49,9 +58,10 @@ class Schedule:
         chains: int | None,
         seed: np.random.SeedSequence,
         runner: Runner,
-        patient: bool = True,
+        on_stall: OnStall = OnStall.WAIT,
     ) -> None:
-        self.model, self.m, self.runner, self.patient = model, m, runner, patient
+        self.model, self.m, self.runner, self.on_stall = model, m, runner, on_stall
+        self.handed_over = set(model.structure.handed_over(model.plan))
         self.large = model.plan.n * model.structure.q >= _LARGE
         self.chains = min(chains, m) if chains else 2 if self.large else 4
         self.origins: list[object] = [*seed.spawn(self.chains)]
@@ -80,12 +90,16 @@ class Schedule:
             total = self.traces.shape[1]
             window = total - total // 4
             diagnosis = self._diagnose(window)
-            failing = diagnosis.failing(least_ess)
+            rounds = diagnosis.shortfall(least_ess) * total / first_total
+            if (
+                diagnosis.failing(least_ess).any()
+                and max(rounds.max(), total / first_total) > _PATIENCE
+            ):
+                self._stall(diagnosis.failing(least_ess) & (rounds > _PATIENCE / 2))
+                diagnosis = self._diagnose(window)
+            failing, shortfall = diagnosis.failing(least_ess), diagnosis.shortfall(least_ess)
             if not failing.any() or cap - total < self.each * (spacing or 1):
                 break
-            shortfall = diagnosis.shortfall(least_ess)
-            if not self.patient and total * max(shortfall.max(), 1) > _PATIENCE * first_total:
-                raise Stalled
             # The least effective size is too noisy a guide to risk a long round of a large run on.
             growth = 1.1 * least_ess / np.nanmin(diagnosis.ess) - 1
             growth = np.clip(growth, 0.3, 0.3 if self.large else 1)
@@ -115,8 +129,9 @@ class Schedule:
         self.runner.progress.stage("burning in", self.chains * burn_in)
         draws = self._round(0, [burn_in], last=self.each == 1)
         diagnosis = self._diagnose(burn_in // 2)
-        if not self.patient and burn_in >= sum(self.first_round) and diagnosis.failing(0).any():
-            raise Stalled
+        if burn_in >= sum(self.first_round) and diagnosis.failing(0).any():
+            self._stall(diagnosis.failing(0))
+            diagnosis = self._diagnose(burn_in // 2)
         if self.each > 1:
             if spacing is None:
                 slowest = self.chains * (burn_in // 2) / np.nanmin([*diagnosis.ess, np.inf])
@@ -126,6 +141,14 @@ class Schedule:
             diagnosis = self._diagnose(self.traces.shape[1] - burn_in + burn_in // 2)
         remedy = "Raise burn_in, or leave it out so that the run lasts until it converges."
         return self._result(draws, diagnosis, diagnosis.failing(0), burn_in, spacing or 0, remedy)
+
+    def _stall(self, slow: np.ndarray) -> None:
+        """`slow` has a flag for each statistic."""
+        if self.on_stall is OnStall.GIVE_UP:
+            raise Stalled
+        if self.on_stall is OnStall.HAND_OVER:
+            wanted = {*self.handed_over, *self._owners()[slow].tolist()}
+            self.handed_over = handover.possible(self.model.plan, wanted)
 
     def _round(self, lead: int, gaps: list[int], last: bool = False) -> list[Draw]:
         legs = [Leg(origin, lead, gaps, last) for origin in self.origins]
@@ -139,6 +162,10 @@ class Schedule:
     def _diagnose(self, window: int) -> Diagnosis:
         """Of each column's statistics, and then of their averages, which show a shared drift."""
         traces = self.traces[:, self.traces.shape[1] - window :]
+        if self.handed_over:  # a statistic that never changes is not judged
+            traces = traces * ~np.isin(
+                self._owners()[: -len(STATISTICS)], [*self.handed_over]
+            ).reshape(-1, len(STATISTICS))
         standard = traces
         if window:
             centre = traces.mean(axis=(0, 1), dtype=float)
@@ -200,7 +227,16 @@ class Schedule:
                 f"The imputations of {listed(worst)} have not converged. {remedy}",
                 ConvergenceWarning,
             )
-        return Sampled(draws[: self.m], table, traces, iterations, self.chains, burn_in, spacing)
+        return Sampled(
+            draws[: self.m],
+            table,
+            traces,
+            iterations,
+            self.chains,
+            burn_in,
+            spacing,
+            self.handed_over,
+        )
 
 
 def spread_out(times: list[int], count: int) -> list[int]:

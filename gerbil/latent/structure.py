@@ -1,5 +1,6 @@
 """The shape of the latent model: which columns it has, and how they map to the table's."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -75,6 +76,10 @@ class Structure:
             allowed[self.owners[self.p :] == index] &= ~banned
         return allowed
 
+    def handed_over(self, plan: Plan) -> list[int]:
+        """The incomplete variables that only predict here: see latent.handover."""
+        return [v.index for v in plan.sequence if v.index in self.bases]
+
     def pooled(self, plan: Plan) -> "Structure":
         """With rare levels pooled, but for a gate's, whose conditions may name them."""
         gates = {gate.index for gate in plan.gates()}
@@ -99,17 +104,19 @@ class Structure:
         return described | {index: part.describe() for index, part in self.encodings.items()}
 
 
-def make_structure(plan: Plan, mode: str) -> Structure:
+def make_structure(plan: Plan, mode: str, handed_over: Collection[int] = ()) -> Structure:
     """Choose every column's encoding. `mode` is that of `choose_bases`."""
     check_width(plan)
+    sequence = [v for v in plan.sequence if v.index not in handed_over]
+    covariates = plan.covariates + [v for v in plan.sequence if v.index in handed_over]
     rows = np.arange(0, plan.n, -(-plan.n // _SAMPLE))
-    scores = np.array(by_column(lambda v: _scores(v.observed[rows]), plan.sequence, len(rows)))
-    known = np.array([~np.isnan(v.observed[rows]) for v in plan.sequence])
-    bases = choose_bases(plan.covariates, scores, known, rows, mode)
-    terms = [bases[v.index].terms(v, v.observed[rows]).T for v in plan.covariates]
+    scores = np.array(by_column(lambda v: _scores(v.observed[rows]), sequence, len(rows)))
+    known = np.array([~np.isnan(v.observed[rows]) for v in sequence])
+    bases = choose_bases(covariates, scores, known, rows, mode)
+    terms = [bases[v.index].terms(v, v.observed[rows]).T for v in covariates]
     pool = np.vstack([*terms, scores], dtype=np.float32)
     owners = np.repeat(
-        [*bases, *(v.index for v in plan.sequence)], [*map(len, terms), *[1] * len(scores)]
+        [*bases, *(v.index for v in sequence)], [*map(len, terms), *[1] * len(scores)]
     )
     sizes = np.sqrt(np.einsum("ij,ij->i", pool, pool)) + 1e-9
 
@@ -125,7 +132,7 @@ def make_structure(plan: Plan, mode: str) -> Structure:
         return rows[chosen], design @ (axes[:, kept] / np.sqrt(sizes_squared[kept]))
 
     setting = Setting(mode == "printed", predictors)
-    encodings = by_column(lambda v: (v.index, ENCODERS[v.kind](v, setting)), plan.sequence, plan.n)
+    encodings = by_column(lambda v: (v.index, ENCODERS[v.kind](v, setting)), sequence, plan.n)
     return Structure(bases, dict(encodings))
 
 

@@ -16,7 +16,9 @@ class Warp:
     stiffness: np.ndarray
 
 
-def make_warp(column: int, knots: np.ndarray, counts: np.ndarray, anchor: int | None = None) -> Warp:
+def make_warp(
+    column: int, knots: np.ndarray, counts: np.ndarray, anchor: int | None = None
+) -> Warp:
     """From the number of cells in each segment.
 
     The directions keep the cells' mean and slope, which pins the column's location and scale; or

@@ -1,6 +1,6 @@
 """A table and a `Spec` become a plan: each column's type, order and predictors, with reasons."""
 
-from gerbil.plan.build import make_plan
+from gerbil.plan.build import make_plan, plan_of
 from gerbil.plan.model import Plan, Role, Table, Variable
 
-__all__ = ["Plan", "Role", "Table", "Variable", "make_plan"]
+__all__ = ["Plan", "Role", "Table", "Variable", "make_plan", "plan_of"]

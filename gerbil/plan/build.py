@@ -1,23 +1,31 @@
 """From a table and a `Spec` to a plan."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from gerbil.errors import GerbilError, listed, suggestion, warn
-from gerbil.plan import kinds, links, rules
+from gerbil.errors import GerbilError, listed, suggestion
+from gerbil.plan import kinds, links, notes, rules
 from gerbil.plan.censoring import apply_censoring
+from gerbil.plan.codebook import Codebook, codebook_of, interpreted
 from gerbil.plan.codecs import Labels, Numbers, codec_for
 from gerbil.plan.evidence import Evidence
-from gerbil.plan.frames import blank_codes
+from gerbil.plan.frames import as_frame, blank_codes
 from gerbil.plan.model import Plan, Role, Variable
 from gerbil.plan.relations import deduce, find_relations
-from gerbil.plan.size import note_thin_data
+from gerbil.plan.size import check_columns, check_width, note_thin_data
+from gerbil.plan.skips import find_skips
 from gerbil.spec import Censored, Ordinal, Spec
+from gerbil.spec.declarations import as_spec
 
 
-def prepare(original: pd.DataFrame, spec: Spec) -> tuple[Plan, dict[Variable, str]]:
-    """A plan of what the spec states, with nothing inferred, and the columns it leaves alone."""
-    plan = _read(original, spec)
+def prepare(
+    original: pd.DataFrame, spec: Spec, codebook: Codebook
+) -> tuple[Plan, dict[Variable, str]]:
+    """A plan of what these state, with nothing inferred, and the columns that it leaves alone."""
+    plan = _read(original, spec, codebook)
     untouched = _untouched(plan)
     for name, declared in spec.types.items():
         if isinstance(declared, Censored) and plan[name] not in untouched:
@@ -27,13 +35,35 @@ def prepare(original: pd.DataFrame, spec: Spec) -> tuple[Plan, dict[Variable, st
     return plan, untouched
 
 
-def make_plan(original: pd.DataFrame, spec: Spec) -> Plan:
-    plan, untouched = prepare(original, spec)
+def plan_of(data: Any, spec: Any) -> Plan:
+    """From the arguments that users give."""
+    frame = as_frame(data)
+    return make_plan(frame, as_spec(spec), codebook_of(data, frame))
+
+
+def make_plan(original: pd.DataFrame, spec: Spec, codebook: Codebook | None = None) -> Plan:
+    check_columns(original, spec)
+    codebook = interpreted(codebook or Codebook(), blank_codes(original, spec.missing_codes), spec)
+    plan = _infer(original, spec, codebook)
+    skips = {child.name: skip for child, skip in find_skips(plan).items() if skip.convincing}
+    conditions = {name: skip.condition for name, skip in skips.items()}
+    if skips and spec.infer_skips:
+        plan = _infer(original, replace(spec, asked_if={**spec.asked_if, **conditions}), codebook)
+    plan.skips = conditions
+    notes.note_skips(plan, skips)
+    notes.note_codebook(plan)
+    return plan
+
+
+def _infer(original: pd.DataFrame, spec: Spec, codebook: Codebook) -> Plan:
+    plan, untouched = prepare(original, spec, codebook)
     for variable in plan.variables:
         if variable in untouched:
             variable.reasons.append(untouched[variable])
         else:
             _classify(plan, variable)
+    if any(v.modelled and len(v.blank) for v in plan.variables):
+        check_width(plan)
     _check_weights(plan)
     _apply_relations(plan)
     for variable in plan.variables:
@@ -46,17 +76,7 @@ def make_plan(original: pd.DataFrame, spec: Spec) -> Plan:
     return plan
 
 
-def report_notes(plan: Plan) -> None:
-    """One warning for each different note."""
-    columns: dict[str, list[object]] = {}
-    for variable in plan.variables:
-        for note in variable.notes:
-            columns.setdefault(note, []).append(variable.name)
-    for note, names in columns.items():
-        warn(f"Column{'s' * (len(names) > 1)} {listed(names)}: {note}.")
-
-
-def _read(original: pd.DataFrame, spec: Spec) -> Plan:
+def _read(original: pd.DataFrame, spec: Spec, codebook: Codebook) -> Plan:
     available = [*original.columns, *spec.derived]
     known = set(available)
     for field, name in spec._named_columns():
@@ -74,29 +94,34 @@ def _read(original: pd.DataFrame, spec: Spec) -> Plan:
         elif frame[name].dtype.kind not in "iufb":
             raise GerbilError(f"The derived column {name!r} must hold numbers. Drop or rename it.")
     variables = [
-        _variable(frame.iloc[:, k].rename(name), k, spec) for k, name in enumerate(frame.columns)
+        _variable(frame.iloc[:, k].rename(name), k, spec, codebook)
+        for k, name in enumerate(frame.columns)
     ]
-    return Plan(frame, spec, variables)
+    return Plan(frame, spec, variables, codebook=codebook)
 
 
-def _variable(column: pd.Series, index: int, spec: Spec) -> Variable:
+def _variable(column: pd.Series, index: int, spec: Spec, codebook: Codebook) -> Variable:
     declared = spec.types.get(column.name)
-    codec = codec_for(column, declared.levels if isinstance(declared, Ordinal) else None)
-    notes = []
+    levels = declared.levels if isinstance(declared, Ordinal) else None
+    codec = codec_for(
+        column, list(column.cat.categories) if column.name in codebook.scales else levels
+    )
+    remarks = []
     if declared == "ordinal" and isinstance(codec, Labels) and not codec.ordered:
         if isinstance(column.dtype, pd.CategoricalDtype):
             order = list(column.dtype.categories)
         else:
             order = sorted(codec.labels, key=None if codec.numeric else str)
         codec = Labels(column, order)
-        if not codec.numeric and len(order) > 2 and order == sorted(order, key=str):
-            notes.append(
+        coded = column.name in codebook.value_labels
+        if not (codec.numeric or coded) and len(order) > 2 and order == sorted(order, key=str):
+            remarks.append(
                 f"its levels are taken in alphabetical order ({listed(order, 4)}); give the true "
                 "order with gerbil.Ordinal([...])"
             )
     values = codec.encode(column) if codec else np.where(column.isna(), np.nan, 0.0)
     blank = np.flatnonzero(np.isnan(values))
-    return Variable(column.name, index, codec, values, blank, notes=notes)
+    return Variable(column.name, index, codec, values, blank, notes=remarks)
 
 
 def _untouched(plan: Plan) -> dict[Variable, str]:
@@ -138,6 +163,10 @@ def _classify(plan: Plan, variable: Variable) -> None:
     if len(support) == 1:
         if variable.ranges is not None:
             raise GerbilError(f"Column {name!r} has too few values to model. Put it in ignore.")
+        explained = declared is not None or name in plan.codebook.not_applicable
+        if not explained and kinds.is_tick_box(variable, support[0], counts[0]):
+            variable.notes.append(notes.TICK_BOX)
+            return
         variable.role = Role.CONSTANT
         variable.low = variable.high = support[0]
         variable.reasons.append("one value seen")
@@ -148,6 +177,9 @@ def _classify(plan: Plan, variable: Variable) -> None:
         variable.kind, reason = kinds.infer_kind(variable, support, counts)
         if not variable.kind and (variable.formula or name == plan.spec.weights):
             variable.kind, reason = "continuous", "numbers"
+        if not variable.kind and kinds.is_row_name(variable, counts):
+            variable.reasons.append(notes.ROW_NAME)
+            return
         if not variable.kind:
             variable.notes.append(
                 f"{reason}, so it is carried through unmodelled; give it a type to model it, or "
@@ -159,31 +191,10 @@ def _classify(plan: Plan, variable: Variable) -> None:
         reason = "declared in Spec"
         kinds.check_kind(variable, support)
     variable.role = Role.IMPUTED
-    variable.reasons.append(reason)
+    variable.reasons.append(plan.codebook.scales.get(name, reason))
     _set_range(plan, variable, support)
     _set_transform(plan, variable, support)
-    _look_for_misreadings(variable, support, counts)
-
-
-def _look_for_misreadings(variable: Variable, support: np.ndarray, counts: np.ndarray) -> None:
-    codec = variable.codec
-    if isinstance(codec, Labels) and not codec.ordered and not codec.numeric and len(support) > 12:
-        numbers = pd.to_numeric(pd.Series(codec.labels, dtype=object).astype(str), errors="coerce")
-        if numbers.notna().mean() > 0.8:
-            variable.notes.append(
-                "its labels look like numbers stored as text; convert it with pd.to_numeric"
-            )
-    if isinstance(codec, Labels) and (alike := kinds.look_alikes(codec.decode(support))):
-        variable.notes.append(
-            f"{listed(alike)} differ only in case, spacing or a full stop, and are taken as "
-            "different levels; if they are one answer, recode them"
-        )
-    plain = isinstance(codec, Numbers) and variable.ranges is None and not variable.formula
-    if plain and (codes := kinds.suspicious_codes(support, counts)):
-        variable.notes.append(
-            f"{listed(int(code) for code in codes)} sits far from the other values and is taken "
-            "as real; if it means missing, list it in missing_codes"
-        )
+    notes.look_for_misreadings(variable, support, counts)
 
 
 def _set_range(plan: Plan, variable: Variable, support: np.ndarray) -> None:

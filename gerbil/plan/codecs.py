@@ -94,11 +94,11 @@ class Labels(Codec):
 
     def __init__(self, column: pd.Series, order: Sequence[Any] | None = None) -> None:
         self.name, self.dtype, self.ordered = column.name, column.dtype, order is not None
-        codes, _ = pd.factorize(column.astype(object))
+        codes, _ = _factorized(column)
         seen, first = np.unique(codes, return_index=True)
         self._cells = nullable(column).iloc[first[seen >= 0]].reset_index(drop=True)
         self.labels = self._cells.tolist()
-        declared = getattr(self.dtype, "categories", [])
+        declared = getattr(self.dtype, "categories", np.zeros(0)).tolist()
         if order is not None:
             if stray := [label for label in self.labels if label not in order]:
                 raise GerbilError(
@@ -106,7 +106,8 @@ class Labels(Codec):
                     "list. Add them to its levels or to missing_codes."
                 )
             declared = order
-        unseen = [label for label in declared if label not in self.labels]
+        present = set(self.labels)
+        unseen = [label for label in declared if label not in present]
         self._cell_of = np.arange(len(self.labels) + len(unseen))
         self._cell_of[len(self.labels) :] = -1
         self.labels += unseen
@@ -116,7 +117,7 @@ class Labels(Codec):
         self.numeric = all(isinstance(label, numbers.Real | np.bool_) for label in self.labels)
 
     def encode(self, column: pd.Series) -> np.ndarray:
-        found, labels = pd.factorize(column.astype(object))
+        found, labels = _factorized(column)
         place = {label: code for code, label in enumerate(self.labels)}
         if stray := [label for label in labels if label not in place]:
             raise GerbilError(
@@ -194,6 +195,12 @@ class Times(Codec):
             return (steps * self._step + self._origin) / self._day
 
         return Operand(days(values), lambda text: days(self.scalar(text)))
+
+
+def _factorized(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    codes, labels = pd.factorize(column if categorical else column.astype(object))
+    return codes, labels.tolist()
 
 
 def _as_decimal(value: float) -> decimal.Decimal:

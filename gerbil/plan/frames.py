@@ -13,6 +13,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     """A private pandas copy of a pandas, Polars, Arrow or NumPy table."""
     if isinstance(data, pd.DataFrame):
         frame = data.copy()
+        frame.attrs = {}  # pandas would copy them at every step; see plan.codebook
     elif isinstance(data, np.ndarray) and (data.ndim == 2 or data.dtype.names):
         frame = pd.DataFrame(data, copy=True)
     elif hasattr(data, "__arrow_c_stream__") and not isinstance(data, pd.Series):

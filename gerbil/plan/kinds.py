@@ -12,6 +12,8 @@ from gerbil.plan.model import Variable
 
 MOST_INFERRED_LEVELS = 200
 MOST_ORDINAL_VALUES = 12
+_MOST_OPTIONS, _LEAST_UNTICKED = 20, 0.02
+_CLIFF = 8  # rows at the top of a scale
 _ID_NAME = re.compile(r"(^|[\W_])(id|ID|Id)$|[a-z]I[dD]$|^(?i:rownames|index|seqn|unnamed: 0)$")
 _CODES = [
     *(-1, -2, -3, -4, -5, -6, -7, -8, -9, 7, 8, 9),
@@ -59,6 +61,20 @@ def _is_identifier(variable: Variable, distinct: int, n: int) -> bool:
     if distinct > 20 and _ID_NAME.search(str(variable.name)):
         return True
     return distinct == n == len(variable.values) > 50 and (np.diff(variable.values) == 1).all()
+
+
+def is_row_name(variable: Variable, counts: np.ndarray) -> bool:
+    """Whether a column that cannot be modelled names the rows, and so has nothing to give."""
+    labels = getattr(variable.codec, "labels", [])[:100]
+    measured = any(re.fullmatch(r"\s*-?\d*[.,]\d+\s*", str(label)) for label in labels)
+    return len(counts) == len(variable.values) and not measured
+
+
+def is_tick_box(variable: Variable, value: float, count: int) -> bool:
+    """For a column with one observed value: a label, or a small number such as an option's."""
+    small = isinstance(variable.codec, Numbers) and value in range(1, _MOST_OPTIONS)
+    blank = len(variable.blank) >= _LEAST_UNTICKED * (count + len(variable.blank))
+    return blank and (small or isinstance(variable.codec, Labels))
 
 
 def check_kind(variable: Variable, support: np.ndarray) -> None:
@@ -110,7 +126,11 @@ def suspicious_codes(support: np.ndarray, counts: np.ndarray) -> list[float]:
             gap, spread = rest[0] - values[k - 1], rest[-1] - rest[0]
             negative = values is support and values[k - 1] < 0 <= rest[0] and gap >= 2
             common = abs(values[k - 1]) > 9 or tally[:k].sum() > 2
-            if gap >= 2 and common and (gap >= spread or (negative and tally[:k].sum() > 1)):
+            # A scale ends in a cliff, where a count tails off and may leave a gap by chance.
+            cliff = len(rest) <= 7 and tally[k] >= max(_CLIFF, 3 * tally[:k].sum())
+            cliff &= bool((np.abs(np.diff(rest)) == 1).all()) and values is not support
+            apart = gap >= spread or (negative and tally[:k].sum() > 1)
+            if gap >= 2 and (cliff or (common and apart)):
                 found += (values[:k] if values is support else -values[:k]).tolist()
                 break
     return sorted(found)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from gerbil.plan.codebook import Codebook
 from gerbil.plan.codecs import Codec
 from gerbil.spec import Spec
 from gerbil.spec.expression import Expression, Operand
@@ -107,6 +108,8 @@ class Plan:
     rules: list[Variable] = field(default_factory=list)  # gated or derived, inputs first
     twins: "list[Twin]" = field(default_factory=list)
     sums: "list[Sum]" = field(default_factory=list)
+    codebook: Codebook = field(default_factory=Codebook)
+    skips: dict[Hashable, str] = field(default_factory=dict)  # found conditions, obeyed or not
 
     @property
     def n(self) -> int:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gerbil.errors import GerbilError, listed
+from gerbil.errors import GerbilError, listed, warn
 from gerbil.plan import rules
 from gerbil.plan.censoring import apply_censoring
+from gerbil.plan.codebook import Codebook
 from gerbil.plan.codecs import Labels, Numbers
 from gerbil.plan.completion import filled_table
 from gerbil.plan.frames import blank_codes
@@ -28,6 +29,7 @@ def _rebuilt(plan: Plan, frame: pd.DataFrame, change: Callable[[Variable], dict[
         [own[v] for v in plan.rules],
         [dataclasses.replace(t, source=own[t.source], copy=own[t.copy]) for t in plan.twins],
         [dataclasses.replace(s, terms=[own[v] for v in s.terms]) for s in plan.sums],
+        plan.codebook,
     )
 
 
@@ -114,7 +116,7 @@ def blank_replica(plan: Plan, draws: Table) -> Plan:
     return hiding(with_known(plan, draws, gates), hidden)
 
 
-def follow(old: Plan, given: pd.DataFrame) -> Plan:
+def follow(old: Plan, given: pd.DataFrame, codebook: Codebook) -> Plan:
     """The plan of new rows of the same columns."""
     optional = {*old.spec.derived, *(v.name for v in old.variables if v.role == Role.CARRIED)}
     if absent := [n for n in old.frame.columns if n not in given.columns and n not in optional]:
@@ -159,6 +161,14 @@ def follow(old: Plan, given: pd.DataFrame) -> Plan:
         }
 
     plan = _rebuilt(old, frame, change)
+    plan.codebook = old.codebook.with_rows_of(codebook)
+    unmarked = [name for name in old.codebook.not_applicable if frame[name].isna().any()]
+    if codebook.untraced or (unmarked and not codebook.value_labels):
+        warn(
+            f"The new rows do not say which blanks of {listed(codebook.untraced or unmarked)} are "
+            f"not applicable, so those are {'left blank' if codebook.untraced else 'all filled'}. "
+            "Take the rows from gerbil.read_table."
+        )
     for variable in plan.variables:
         if variable.kind == "censored":
             apply_censoring(plan, variable, plan.spec.types[variable.name])  # type: ignore[arg-type]

@@ -58,6 +58,10 @@ def _as_mask(mask: Any, name: Any, index: pd.Index) -> np.ndarray:
 
 def settle_known(plan: Plan, unfilled: set[Variable]) -> None:
     """Apply the rules to the observed cells. No engine will fill the `unfilled` variables."""
+    for variable in plan.variables:
+        if len(rows := plan.codebook.unasked(variable.name)):
+            variable.ineligible = _ineligible(variable).copy()
+            variable.ineligible[rows] = True
     for variable in plan.rules:
         table = plan.table()
         if variable.condition:
@@ -78,6 +82,9 @@ def settle_known(plan: Plan, unfilled: set[Variable]) -> None:
                 f"{stray:,} observed answers contradict its skip rule; they are kept, and left "
                 "out of the model"
             )
+        if odd := plan.codebook.non_answers.get(variable.name):
+            held = plan.frame.iloc[:, variable.index].isin(odd).to_numpy(bool)
+            variable.ineligible = held | _ineligible(variable)
 
 
 def _ineligible(variable: Variable) -> np.ndarray:

@@ -1,11 +1,15 @@
 """Scales on which a column's values can be read: places, normal scores and powers."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 from scipy import special
 
 from gerbil.errors import GerbilError, listed
 from gerbil.plan.codecs import Numbers
-from gerbil.plan.model import Variable
+
+if TYPE_CHECKING:
+    from gerbil.plan.model import Variable
 
 HEAP_COUNT = 5
 POWERS = {"none": 1.0, "sqrt": 0.5, "log": 0.0}
@@ -18,7 +22,7 @@ def raised(values: np.ndarray, power: float) -> np.ndarray:
         return special.xlogy(1, values.clip(0)) if power == 0 else values.clip(0) ** power
 
 
-def places_in(levels: np.ndarray, values: np.ndarray, variable: Variable) -> np.ndarray:
+def places_in(levels: np.ndarray, values: np.ndarray, variable: "Variable") -> np.ndarray:
     """The place of each value among the levels. A new number on a scale takes the nearest."""
     order = np.argsort(levels)
     rising = levels[order]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-_MOST_ROWS = 20_000
+_FEWEST_ROWS, _MOST_ROWS = 5, 20_000
 _COLLINEAR = 1e-4  # the share of a predictor's variance that the chosen ones must leave
 _TOLERATED_BIAS = 0.25  # in standard errors
 _TOLERATED_OVERFIT = 0.05
@@ -29,6 +29,9 @@ class Screen:
     def __init__(self, terms: np.ndarray) -> None:
         self.terms = terms
         self.gram = (terms @ terms.T).astype(float)
+        # A term that a handful of rows make up fits those rows, whatever they hold.
+        fourth = np.array([np.square(np.square(term)).sum(dtype=float) for term in terms])
+        self.thin = self.gram.diagonal() ** 2 < _FEWEST_ROWS * fourth
 
     def choose(
         self,
@@ -58,7 +61,7 @@ class Screen:
         least_squares = 1e-6 * squares + 1e-12
         forced = np.flatnonzero(thresholds == 0).tolist()[::-1]
         with np.errstate(divide="ignore"):
-            merit = np.where(thresholds > 0, 1 / thresholds, 0)
+            merit = np.where((thresholds > 0) & ~self.thin[:count], 1 / thresholds, 0)
         # A chance to enter through any of the outcomes raises the bar.
         merit = merit / (1 + 2 * np.log(len(outcomes)) * merit)
         factor, chosen = np.empty((max(most, len(forced)), count)), []

@@ -1,12 +1,15 @@
 """A model's width, against its limit and against the data."""
 
 import numpy as np
+import pandas as pd
 
 from gerbil import limits
 from gerbil.errors import GerbilError, listed
 from gerbil.plan.model import Plan, Role, Variable
+from gerbil.spec import Spec
 
 _FEWEST_OBSERVED = 10
+_ENOUGH_OBSERVED = 50  # to learn from the best few predictors, however many others there are
 
 
 def _widths(plan: Plan) -> dict[Variable, int]:
@@ -26,7 +29,7 @@ def note_thin_data(plan: Plan) -> None:
         )
         observed = np.count_nonzero(~np.isnan(variable.recorded))
         if variable.role == Role.IMPUTED and (
-            observed < _FEWEST_OBSERVED or observed <= predictors
+            observed < _FEWEST_OBSERVED or observed <= min(predictors, _ENOUGH_OBSERVED)
         ):
             variable.notes.append(
                 "the data are too thin, with under 10 observed values or fewer than there are "
@@ -34,13 +37,26 @@ def note_thin_data(plan: Plan) -> None:
             )
 
 
+def check_columns(frame: pd.DataFrame, spec: Spec) -> None:
+    """Refuse before planning, if the numeric columns alone are too many."""
+    if frame.shape[1] <= limits.MODEL_COLUMNS:
+        return
+    numbers = frame.drop(columns=list(spec.ignore), errors="ignore").select_dtypes("number")
+    total = (numbers.min() < numbers.max()).sum()
+    if total > limits.MODEL_COLUMNS and numbers.isna().any(axis=None):
+        raise _too_wide(total, ".")
+
+
+def _too_wide(total: int, advice: str) -> GerbilError:
+    return GerbilError(
+        f"The model would have {total:,} latent columns and dummies, and the limit is "
+        f"{limits.MODEL_COLUMNS:,}. Put some columns in ignore{advice}"
+    )
+
+
 def check_width(plan: Plan) -> None:
     widths = _widths(plan)
     if (total := sum(widths.values())) > limits.MODEL_COLUMNS:
         widest = sorted(widths, key=widths.__getitem__, reverse=True)[:3]
-        raise GerbilError(
-            f"The model would have {total:,} latent columns and dummies, and the limit is "
-            f"{limits.MODEL_COLUMNS:,}. Put some columns in ignore; the widest are "
-            f"{listed(v.name for v in widest)}."
-        )
+        raise _too_wide(total, f"; the widest are {listed(v.name for v in widest)}.")
     limits.check_memory(20.0 * total * (plan.n + 10 * total), "Impute fewer rows or columns.")

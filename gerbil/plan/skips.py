@@ -129,17 +129,21 @@ def _can_be_named(variable: Variable) -> bool:
     return "`" not in str(variable.name) and (numeric or all(isinstance(x, str) for x in labels))
 
 
-def find_skips(plan: Plan) -> dict[Variable, Skip]:
-    """The rule of each imputed column that has one and declares none, least missing first."""
+def find_skips(plan: Plan, in_order: bool = False) -> dict[Variable, Skip]:
+    """The rule of each imputed column that has one and declares none. A file's codes need none.
+
+    `in_order` takes only gates that come before their children in the sequence of models.
+    """
     children = [
         v
         for v in plan.sequence
         if v.role == Role.IMPUTED and not v.condition and v.ranges is None
-        if len(v.targets) >= _FEWEST_ROWS
+        if len(v.targets) >= _FEWEST_ROWS and v.name not in plan.codebook.not_applicable
     ]
     if not children:
         return {}
     gates = [_Gate(v) for v in plan.covariates + plan.sequence if _can_be_named(v)]
+    gates.sort(key=lambda gate: (not gate.variable.complete, gate.ranked))
     least = math.log(max(len(gates), 1) * len(children) / _FALSE_RULES)
     step, found = -(-plan.n // _SAMPLE), dict[Variable, Skip]()
     answered = np.array([~np.isnan(v.observed[::step]) for v in children], np.float32)
@@ -150,14 +154,19 @@ def find_skips(plan: Plan) -> dict[Variable, Skip]:
         blank = (waiting @ probes) * (answered @ probes == 0)
         for k in np.flatnonzero(blank.sum(axis=1) >= _FEWEST_ROWS / 2):
             suspects[k].append(gate)
-    for child, own in zip(children, suspects, strict=True):
-        tick()
-        usable = [gate for gate in own if not _descends(gate.variable, child, plan, found)]
-        if clauses := _best_clauses(child, usable, found, least):
-            skip = Skip(child, clauses)
-            # A column that was taken as a gate before its own turn must keep its children's answers.
+    # Gates that are missing less often come first, so that the others' own rules are known.
+    place = {v: k for k, v in enumerate(plan.sequence)}
+    for any_gate in (False,) if in_order else (False, True):
+        for child, own in zip(children, suspects, strict=True):
+            tick()
+            usable = [gate for gate in own if not _descends(gate.variable, child, plan, found)]
+            earlier = [gate for gate in usable if place.get(gate.variable, -1) < place[child]]
+            if any_gate and len(earlier) == len(usable):
+                continue
+            skip = Skip(child, _best_clauses(child, usable if any_gate else earlier, found, least))
             below = (s.child for s in found.values() if _descends(s.child, child, plan, found))
-            if not any((skip.closed & ~np.isnan(other.observed)).any() for other in below):
+            answers = (~np.isnan(other.observed) for other in below)
+            if skip.clauses and not any((skip.closed & rows).any() for rows in answers):
                 found[child] = skip
     return found
 
@@ -184,7 +193,7 @@ def _best_clauses(
             for shut, text in gate.closures(answered, live, least)
             if (clause := _clause(gate, shut, text, answered, found))
         ]
-        # Among equals the first wins, and the gates run from complete to most missing.
+        # Among equals the first wins. Levels make plainer rules than thresholds, so they lead.
         best = max(options, key=lambda clause: (clause.closed & live).sum(), default=None)
         if best is None or (best.closed & live).sum() < fewest:
             break

@@ -8,7 +8,9 @@ from gerbil.errors import listed
 from gerbil.plan.model import Plan, Role, Variable
 
 
-def plan_table(plan: Plan, models: Mapping[int, str], links: Mapping[int, list[int]]) -> pd.DataFrame:
+def plan_table(
+    plan: Plan, models: Mapping[int, str], links: Mapping[int, list[int]]
+) -> pd.DataFrame:
     order = {variable: place for place, variable in enumerate(plan.sequence, 1)}
     rows = [
         {
@@ -18,7 +20,7 @@ def plan_table(plan: Plan, models: Mapping[int, str], links: Mapping[int, list[i
             "order": order.get(v),
             "model": models.get(v.index, ""),
             "predictors": _predictors(plan, v, links.get(v.index)),
-            "asked_if": v.condition.text if v.condition else "a mask" * (v.ineligible is not None),
+            "asked_if": _asked_if(plan, v),
             "reason": "; ".join(v.reasons or v.notes[:1]),
             "warning": "; ".join(v.notes),
         }
@@ -26,6 +28,14 @@ def plan_table(plan: Plan, models: Mapping[int, str], links: Mapping[int, list[i
     ]
     table = pd.DataFrame(rows, index=plan.frame.columns)
     return table.astype({"order": "Int64"})
+
+
+def _asked_if(plan: Plan, variable: Variable) -> str:
+    if variable.condition:
+        return variable.condition.text
+    if variable.name in plan.spec.ineligible:
+        return "a mask"
+    return "the file's codes" * (len(plan.codebook.unasked(variable.name)) > 0)
 
 
 def _predictors(plan: Plan, variable: Variable, chosen: list[int] | None) -> str:

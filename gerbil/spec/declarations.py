@@ -48,6 +48,9 @@ class Spec:
         The survey weights. They predict every imputed column.
     ignore : list
         Columns to carry through untouched.
+    infer_skips : bool
+        Obey the skip rules that the blanks show, as if they were in `asked_if`. By default they
+        get a warning, and their cells are filled.
 
     Examples
     --------
@@ -66,6 +69,7 @@ class Spec:
     derived: Mapping[Any, str] = field(default_factory=dict)
     weights: Hashable | None = None
     ignore: Sequence[Hashable] = ()
+    infer_skips: bool = False
 
     def __post_init__(self) -> None:
         for name in _LISTS:
@@ -91,6 +95,11 @@ class Spec:
             raise GerbilError("Spec's order names a column twice. List each one once.")
         if not isinstance(self.weights, Hashable):
             raise GerbilError("Spec's weights must be the name of a column.")
+        if not isinstance(self.infer_skips, bool | np.bool_):
+            raise GerbilError(
+                f"Spec's infer_skips must be True or False, not {self.infer_skips!r}."
+            )
+        object.__setattr__(self, "infer_skips", bool(self.infer_skips))
 
     def _named_columns(self) -> Iterator[tuple[str, Hashable]]:
         """Every (field, column) that must exist in the table or be derived."""
@@ -109,7 +118,7 @@ class Spec:
         values["ineligible"] = {
             column: f"<{int(np.sum(mask))} rows>" for column, mask in self.ineligible.items()
         }
-        return {k: v for k, v in values.items() if v is not None and v != [] and v != {}}
+        return {k: v for k, v in values.items() if v is not False and v not in (None, [], {})}
 
     def __repr__(self) -> str:
         return f"Spec({', '.join(f'{name}={value!r}' for name, value in self._given().items())})"

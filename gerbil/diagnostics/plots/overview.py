@@ -13,9 +13,7 @@ from gerbil.diagnostics.checks import Checks
 from gerbil.diagnostics.missingness import masks
 from gerbil.diagnostics.plots.style import GREY, IMPUTED, OBSERVED, axes, label, legend, name_rows
 from gerbil.errors import GerbilError
-from gerbil.plan import make_plan
-from gerbil.plan.frames import as_frame
-from gerbil.spec.declarations import as_spec
+from gerbil.plan import plan_of
 
 _BANDS, _MOST_NAMES, _MOST_CHAINS = 400, 24, 8
 _SKIPPED = "#D9DCE1"
@@ -31,7 +29,7 @@ def missingness(data: Any, spec: Any = None, *, ax: Axes | None = None) -> Axes:
         For a table: its missing codes and skip logic.
     ax : Axes, optional
     """
-    plan = data._view.plan if isinstance(data, Checks) else make_plan(as_frame(data), as_spec(spec))
+    plan = data._view.plan if isinstance(data, Checks) else plan_of(data, spec)
     missing, skipped = masks(plan)
     count = missing.shape[1]
     commonest = np.argsort(missing.sum(axis=0), kind="stable")

@@ -1,0 +1,129 @@
+"""What a user should know of a plan, and the warnings that say it."""
+
+import re
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gerbil.errors import listed, warn
+from gerbil.plan import kinds, wording
+from gerbil.plan.codecs import Labels, Numbers
+from gerbil.plan.model import Plan, Role, Variable
+from gerbil.plan.skips import Skip
+
+ROW_NAME = "a different value in every row, as an ID has"
+NOT_APPLICABLE = "cells that the file calls not applicable stay blank"
+TICK_BOX = (
+    "it holds one value or a blank, as a tick box does, so it is left as it is; if a blank means "
+    "no, recode it with notna(), and to fill the blanks give it a type"
+)
+_UNOBEYED = "it is blank except where "
+_MOST_WORDINGS, _MOST_RULES = 2, 12
+_ITEM = r"""('[^']*'|"[^"]*"|-?\d[\d,.]*\d|-?\d)"""
+_DETAILS = re.compile(rf"{_ITEM}(, {_ITEM})*( and \d+ more)?")
+
+
+def look_for_misreadings(variable: Variable, support: np.ndarray, counts: np.ndarray) -> None:
+    codec = variable.codec
+    if isinstance(codec, Labels) and not codec.ordered and not codec.numeric and len(support) > 12:
+        numbers = pd.to_numeric(pd.Series(codec.labels, dtype=object).astype(str), errors="coerce")
+        if numbers.notna().mean() > 0.8:
+            variable.notes.append(
+                "its labels look like numbers stored as text; convert it with pd.to_numeric"
+            )
+    if isinstance(codec, Labels) and (alike := kinds.look_alikes(codec.decode(support))):
+        variable.notes.append(
+            f"{listed(alike)} differ only in case, spacing or a full stop, and are taken as "
+            "different levels; if they are one answer, recode them"
+        )
+    plain = isinstance(codec, Numbers) and variable.ranges is None and not variable.formula
+    if plain and (codes := kinds.suspicious_codes(support, counts)):
+        variable.notes.append(
+            f"{listed(whole := [int(code) for code in codes])} sits far from the other values and "
+            f"is taken as real; if it means missing, say {_declaration(variable.name, whole)}"
+        )
+
+
+def _declaration(name: Hashable, values: list[Any]) -> str:
+    return f"Spec(missing_codes={ ({name: values})!r})"
+
+
+def refusals(plan: Plan, name: Hashable) -> list[Any]:
+    """Those of a column's non-answers that hide an answer."""
+    book = plan.codebook
+    odd = book.non_answers.get(name, ())
+    return [value for value in odd if wording.is_non_response(book.label(name, value))]
+
+
+def note_codebook(plan: Plan) -> None:
+    book = plan.codebook
+    for variable in plan.variables:
+        name = variable.name
+        if name in plan.spec.ignore:
+            continue
+        if name in book.not_applicable:
+            variable.notes.append(NOT_APPLICABLE)
+        if count := len(book.untraced.get(name, ())):
+            variable.notes.append(
+                f"{count:,} blanks can no longer be traced to the file, which tells refusals from "
+                "questions not asked, so they all stay blank; keep the index that read_table gave, "
+                "or an ID column, until you have imputed"
+            )
+        if name in book.non_answers and variable.role != Role.CARRIED:
+            hiding = refusals(plan, name)
+            variable.notes.append(
+                f"{listed(book.non_answers[name])} is no answer, so it is kept, left out of the "
+                "model and never drawn"
+                + (f"; to impute those cells, say {_declaration(name, hiding)}" if hiding else "")
+            )
+
+
+def note_skips(plan: Plan, skips: Mapping[Hashable, Skip]) -> None:
+    for name, skip in skips.items():
+        if plan.spec.infer_skips:
+            plan[name].reasons.append("its skip rule was found from its blanks")
+        else:
+            plan[name].notes.append(
+                f"{_UNOBEYED}{skip.condition}, and its {skip.closed[skip.child.targets].sum():,} "
+                "other cells are filled all the same; to leave them, say Spec(infer_skips=True)"
+            )
+
+
+def report_notes(plan: Plan) -> None:
+    """One warning for each kind of note, however many columns have one."""
+    kinds_of_note: dict[str, dict[str, list[Hashable]]] = {}
+    for variable in plan.variables:
+        for note in variable.notes:
+            if not note.startswith(_UNOBEYED):
+                wordings = kinds_of_note.setdefault(_DETAILS.sub("", note), {})
+                wordings.setdefault(note, []).append(variable.name)
+    for wordings in kinds_of_note.values():
+        if len(wordings) <= _MOST_WORDINGS:
+            for note, names in wordings.items():
+                warn(f"Column{'s' * (len(names) > 1)} {listed(names)}: {note}.")
+            continue
+        (note, (first, *_)), *_ = wordings.items()
+        others = [name for names in wordings.values() for name in names if name != first]
+        warn(
+            f"Column {first!r}: {note}. The like holds for {listed(others)}: see the plan's "
+            '"warning" column.'
+        )
+    if plan.skips and not plan.spec.infer_skips:
+        _report_skips(plan.skips)
+
+
+def _report_skips(skips: Mapping[Hashable, str]) -> None:
+    children: dict[str, list[Hashable]] = {}
+    for name, condition in skips.items():
+        children.setdefault(condition, []).append(name)
+    ranked = sorted(children.items(), key=lambda rule: -len(rule[1]))
+    lines = [f"  {listed(names, 4)}: only where {text}" for text, names in ranked[:_MOST_RULES]]
+    if rest := len(ranked[_MOST_RULES:]):
+        lines.append(f'  and {rest} more rule{"s" * (rest > 1)}, in the plan\'s "warning" column')
+    warn(
+        "Some columns seem to have been asked of some rows only, and their other cells are being "
+        "filled all the same:\n" + "\n".join(lines) + "\nTo leave those cells blank, say "
+        "Spec(infer_skips=True), or put the rules that are right in asked_if."
+    )
