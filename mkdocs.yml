@@ -26,6 +26,7 @@ plugins:
             show_source: false
 nav:
   - Tutorial: index.md
+  - A survey file: surveys.md
   - The spec: spec.md
   - Choosing an engine: engines.md
   - Inference: inference.md

@@ -1,8 +1,8 @@
 """What a saved run holds.
 
 The tags and field names below are format 2. To change one, raise `archive.FORMAT`, and convert
-older content as it is read. Format 1 lacks "Pooled", Spec's infer_skips, Run's links, and all but the
-first three fields of the codebook in "labels"; their defaults are right for it.
+older content as it is read. Format 1 lacks "Pooled", Spec's infer_skips, Run's links, the plan's
+skips, and all but the first three fields of the codebook in "labels". Their defaults suit it.
 """
 
 import dataclasses

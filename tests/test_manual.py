@@ -1,5 +1,6 @@
 """The examples in the manual and in the docstrings run, and the reference is whole."""
 
+import contextlib
 import doctest
 import re
 import shlex
@@ -23,10 +24,13 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_examples_run_without_a_warning(page, tmp_path, monkeypatch, capsys):
+def test_examples_run_with_only_the_warnings_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     pyplot.switch_backend("agg")
-    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
+    shown = {text for block in blocks(page, "text") for text in block.strip().split("\n\n")}
+    with pytest.warns(gerbil.GerbilWarning) if shown else contextlib.nullcontext([]) as caught:
+        exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
+    assert {str(w.message) for w in caught if w.category is gerbil.GerbilWarning} == shown
     pyplot.close("all")
     for line in "".join(blocks(page, "sh")).splitlines():
         if line.startswith("gerbil "):

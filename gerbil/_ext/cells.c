@@ -34,8 +34,10 @@ DISPATCH void add_products(double *sums, const float *restrict score, const floa
         const float *c = z + columns[k + 2] * height, *d = z + columns[k + 3] * height;
         float sa = 0, sb = 0, sc = 0, sd = 0;
 #pragma omp simd reduction(+ : sa, sb, sc, sd)
-        for (int i = 0; i < rows; i++)
-            sa += score[i] * a[i], sb += score[i] * b[i], sc += score[i] * c[i], sd += score[i] * d[i];
+        for (int i = 0; i < rows; i++) {
+            sa += score[i] * a[i], sb += score[i] * b[i];
+            sc += score[i] * c[i], sd += score[i] * d[i];
+        }
         sums[k] += sa, sums[k + 1] += sb, sums[k + 2] += sc, sums[k + 3] += sd;
     }
     for (; k < count; k++) {
@@ -80,11 +82,12 @@ INLINE double likelihood_loop(const cells_t *cells, const float *restrict residu
     for (int i = 0; i < rows; i++) {
         float e = residual[i], t = stiffness[i], h = pull[i];
         float spread = 1 / (own + t), sd = sqrtf(spread), centre = (h - own * e) * spread;
-        float density = 0.5f * (spread * (h * h - own * e * (2 * h + t * e)) + log_positive(own * spread));
         float expected = (t * e + h) * spread, left = own * spread;
+        float density = 0.5f * (spread * (h * h - own * e * (2 * h + t * e)) + log_positive(left));
         if (truncated) {
             float root = sd * (own + t);
-            truncated_t cut = truncated_moments((low[i] - centre) * root, (high[i] - centre) * root);
+            float from = (low[i] - centre) * root, to = (high[i] - centre) * root;
+            truncated_t cut = truncated_moments(from, to);
             density += cut.log_mass, expected += sd * cut.mean, left *= cut.variance;
         }
         int frozen = low[i] > high[i], counts = teaches[i] > 0;
@@ -106,14 +109,17 @@ INLINE void look_up(const ranges_t *ranges, float *restrict low, float *restrict
     const int32_t *restrict code = ranges->code;
     const float *restrict bounds = ranges->bounds, *restrict z = ranges->z;
     if (ranges->codes > LONGEST_SEARCHED) {
-        for (int i = 0; i < rows; i++) low[i] = bounds[2 * code[i]], high[i] = bounds[2 * code[i] + 1];
+        for (int i = 0; i < rows; i++)
+            low[i] = bounds[2 * code[i]], high[i] = bounds[2 * code[i] + 1];
     } else {
         for (int i = 0; i < rows; i++) low[i] = bounds[0], high[i] = bounds[1];
         for (int c = 1; c < ranges->codes; c++) {
             const float from = bounds[2 * c], to = bounds[2 * c + 1];
 #pragma omp simd
-            for (int i = 0; i < rows; i++)
-                low[i] = pick(code[i] == c, from, low[i]), high[i] = pick(code[i] == c, to, high[i]);
+            for (int i = 0; i < rows; i++) {
+                low[i] = pick(code[i] == c, from, low[i]);
+                high[i] = pick(code[i] == c, to, high[i]);
+            }
         }
     }
 #pragma omp simd
@@ -174,7 +180,8 @@ DISPATCH void follow(const cells_t *cells, float slope, float *restrict extra,
     }
 }
 
-DISPATCH void confine(const cells_t *cells, const float *restrict response, const ranges_t *ranges) {
+DISPATCH void confine(const cells_t *cells, const float *restrict response,
+                      const ranges_t *ranges) {
     float *restrict low = cells->low, *restrict high = cells->high;
     _Alignas(64) float down[MAX_ROWS], up[MAX_ROWS];
     const int rows = cells->rows;
@@ -193,7 +200,8 @@ DISPATCH void confine(const cells_t *cells, const float *restrict response, cons
 DISPATCH void standardise(const cells_t *cells, const float *restrict residual, double variance,
                           float *restrict pairs) {
     const float *restrict stiffness = cells->stiffness, *restrict pull = cells->pull;
-    const float *restrict low = cells->low, *restrict high = cells->high, own = (float)(1 / variance);
+    const float *restrict low = cells->low, *restrict high = cells->high;
+    const float own = (float)(1 / variance);
     const int rows = cells->rows;
 #pragma omp simd
     for (int i = 0; i < rows; i++) {
@@ -208,7 +216,8 @@ DISPATCH void standardise(const cells_t *cells, const float *restrict residual, 
 DISPATCH void unstandardise(const cells_t *cells, const float *restrict residual, double variance,
                             float *restrict move) {
     const float *restrict stiffness = cells->stiffness, *restrict pull = cells->pull;
-    const float *restrict low = cells->low, *restrict high = cells->high, own = (float)(1 / variance);
+    const float *restrict low = cells->low, *restrict high = cells->high;
+    const float own = (float)(1 / variance);
     const int rows = cells->rows;
 #pragma omp simd
     for (int i = 0; i < rows; i++) {

@@ -46,7 +46,8 @@ cdef class Knots:
         self.direction_starts = np.cumsum([0, *(w.directions.size for w in warps)], dtype=np.intp)
         self.knots = np.concatenate([[], *(warp.knots for warp in warps)])
         self.directions = np.concatenate([[], *(warp.directions.ravel() for warp in warps)])
-        self.stiffness = np.concatenate([[], *(np.resize(w.stiffness, len(w.knots)) for w in warps)])
+        padded = (np.resize(warp.stiffness, len(warp.knots)) for warp in warps)
+        self.stiffness = np.concatenate([[], *padded])
         codes = max(sizes, default=0) + 1 + FIRST_SEGMENT
         self.sums, self.maps = np.zeros((codes, N_SUMS)), np.zeros((codes, N_MAPS))
         self.shift = np.zeros(codes)

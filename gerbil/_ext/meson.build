@@ -27,7 +27,7 @@ cython_args = [
 py.install_sources('__init__.py', subdir: 'gerbil/_ext')
 foreach name : [
   'sweep', 'stream', 'regression', 'rows', 'margins', 'groups', 'gibbs', 'expectation', 'donors',
-  'collapsed',
+  'network', 'collapsed',
 ]
   py.extension_module(
     name,

@@ -68,8 +68,8 @@ def _engine(view: View) -> tuple[str, list[str]]:
     changes = "" if getattr(engine, "as_printed", False) else ", as modified in gerbil"
     failed = sum(not ok for ok in table.get("converged", ()))
     verdict = f" {failed} of the convergence checks failed." if failed else ""
-    if engine._name == "hotdeck":
-        resampled = ", a Bayesian bootstrap of the donors" * getattr(engine, "bootstrap", False)
+    if "sweeps" in facts:
+        resampled = ", a Bayesian bootstrap of the donors" * getattr(engine, "bootstrap", True)
         return (
             f"We used the cyclic hot deck of Judkins, Piesse and Krenzke (2008){changes}, with an "
             f"independent run for each imputation{resampled} and up to {facts['sweeps']} sweeps."

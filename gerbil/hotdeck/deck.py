@@ -19,6 +19,7 @@ from gerbil.runner import by_column, tick
 _SINGLE_FROM = 2_000_000  # cells
 _WIDE = 300  # terms, past which ordinal columns lose their curves
 _SHORTLISTED = 120  # terms, past which each target has a shortlist
+_MOST_TABLED = 2000
 _ROWS_FOR_CURVES = 50
 _REACH = 0.8  # of a shifted value from the middle of the observed range, as a share of that range
 _CLIFF = 0.25  # a tail this short, against the distance on to the median, is a bound
@@ -53,7 +54,20 @@ class Terms:
         """Which of its terms are more than its own scale and its predicted one."""
         return np.arange(self.width)[::-1] < self.basis.width - self.basis.straight
 
+    @cached_property
+    def _table(self) -> np.ndarray:
+        return self._computed(self.variable.support)
+
     def of(self, values: np.ndarray) -> np.ndarray:
+        """Donors give observed values, whose terms are looked up."""
+        support = self.variable.support
+        if len(support) <= _MOST_TABLED and self.variable.ranges is None:
+            places = np.searchsorted(support, values).clip(max=len(support) - 1)
+            if (support[places] == values).all():
+                return self._table[places]
+        return self._computed(values)
+
+    def _computed(self, values: np.ndarray) -> np.ndarray:
         terms = self.basis.terms(self.variable, values)
         if self.power is None:
             return terms

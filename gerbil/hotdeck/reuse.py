@@ -7,11 +7,11 @@ import numpy as np
 
 from gerbil.hotdeck.deck import Deck
 from gerbil.hotdeck.sweeper import Sheet, Sweeper, forgetting_sweeps, make_sweeper, simple_draws
-from gerbil.plan import Plan, Role, Table
+from gerbil.plan import Plan, Role, Table, Variable
 from gerbil.plan.completion import complete
 from gerbil.plan.evidence import Evidence
 
-_SWEEPS, _MOST_SWEEPS = 5, 12
+_SWEEPS, _MOST_SWEEPS = 5, 6
 
 
 def donate(
@@ -61,8 +61,10 @@ def mend(
     sweeps: int,
     rng: np.random.Generator,
 ) -> Table:
-    """Fill some columns of the deck's own rows again. Those with no draws are first filled in order,
-    and then swept until little of that start is left."""
+    """Fill some columns of the deck's own rows again.
+
+    Those with no draws are first filled in order, and then swept until little of that is left.
+    """
     plan = deck.plan
     targets = deck.prepare([v for v in deck.imputed if v.index in columns], mending=True)
     fresh = [t for t in targets if t.terms.variable.index not in draws]
@@ -70,14 +72,14 @@ def mend(
     sweeper = _sweeper(deck, draws | start, plan, draws, rates, rng)
     if fresh:
         sweeper.sweep(fresh, in_order=True)
-    needed = [
-        sweeps
-        if t.terms.variable.index in draws
-        else min(forgetting_sweeps(t.terms.variable.missing_share), _MOST_SWEEPS) - 1
-        for t in targets
-    ]
-    for left in range(max(needed), 0, -1):
-        sweeper.sweep([t for t, count in zip(targets, needed, strict=True) if count >= left])
+
+    def needed(variable: Variable) -> int:
+        own = min(forgetting_sweeps(variable.missing_share), _MOST_SWEEPS) - 1
+        return sweeps if variable.index in draws else own
+
+    counts = [needed(target.terms.variable) for target in targets]
+    for left in range(max(counts), 0, -1):
+        sweeper.sweep([t for t, count in zip(targets, counts, strict=True) if count >= left])
     return sweeper.takers.draws
 
 

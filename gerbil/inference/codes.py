@@ -27,8 +27,8 @@ class Codes:
         name, (places, labels) = column.name, pd.factorize(column)
         if odd := [label for label in labels if is_non_answer(label)]:
             raise GerbilError(
-                f"Column {name!r} holds {listed(odd)}, which is no point on its scale. Impute those "
-                "cells by listing it in missing_codes, or leave their rows out with subset=."
+                f"Column {name!r} holds {listed(odd)}, which is no point on its scale. Impute "
+                "those cells by listing it in missing_codes, or leave their rows out with subset=."
             )
         codes = self.book.codes(name)
         if any(isinstance(codes.get(label, ""), str) for label in labels):

@@ -173,7 +173,7 @@ def _with_codes(
 
     Their labels are added to `labels`.
     """
-    book, codes, taken = cells.codebook, [], set(column.dropna())
+    book, codes, taken = cells.codebook, list[Any](), set(column.dropna())
     for code, rows in book.not_applicable[name].items():
         text = book.value_labels.get(name, {}).get(code, "Not applicable")
         if labels.get(code) == text and code not in taken:

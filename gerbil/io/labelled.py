@@ -1,6 +1,6 @@
 """Stata, SPSS and SAS files, with their value labels and missing codes."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -55,7 +55,8 @@ def read_labelled(
             f"It cannot be read as a {path.suffix} file ({error}). Save it again, or give the "
             "encoding option."
         ) from None
-    codes, columns, unasked, doubtful = {}, {}, {}, {}
+    codes, columns, doubtful = {}, {}, {}
+    unasked: dict[Hashable, dict[Any, np.ndarray]] = {}
     for name, column in frame.items():
         hidden = coded[name].where(column.isna()).dropna()
         if len(hidden):
@@ -88,8 +89,8 @@ def read_labelled(
     if doubtful and not_applicable is None:
         warn(
             f"{path.name}: Many cells of {listed(doubtful)} have the missing code "
-            f"{listed(dict.fromkeys(doubtful.values()))}, and will be imputed. If it means that they "
-            "were not asked, list it in the not_applicable option, with any other such code."
+            f"{listed(dict.fromkeys(doubtful.values()))}, and will be imputed. If it means that "
+            "they were not asked, list it in the not_applicable option, with any other such code."
         )
     return result
 

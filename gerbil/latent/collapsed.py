@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from gerbil._ext import collapsed
+from gerbil._ext.collapsed import CollapsedSampler
 from gerbil._ext.margins import Knots
+from gerbil._ext.network import Network as Kernel
 from gerbil._ext.rows import aligned
 from gerbil._ext.stream import Stream
 from gerbil.latent.chain import Chain
@@ -35,13 +36,13 @@ class CollapsedChain(Chain):
             state = State(aligned(blocks.z), blocks.bounds.copy(), settings)
         self.z, self.bounds = state.z, state.bounds
         links = self.network.states, self.network.starts, self.network.parents
-        self.kernel = collapsed.Network(self.z, self.bounds, blocks.layout, *links)
+        self.kernel = Kernel(self.z, self.bounds, blocks.layout, *links)
         self._follow(state.settings.follows)
         self.knots, prior = Knots(model.warps, blocks.layout.offsets), model.prior
         prior = dataclasses.replace(
             prior, ridge=prior.ridge[model.allowed], cauchy=prior.cauchy[model.allowed]
         )
-        self.sampler = collapsed.CollapsedSampler(
+        self.sampler = CollapsedSampler(
             self.kernel, self.knots, self.network, blocks.probit, prior, self.stream, model.watch
         )
         views = self._views()

@@ -1,9 +1,9 @@
 """Which missing cells move together in the collapsed sampler.
 
 Columns that are missing in the same rows hold each other in place: the later one's imputed cells
-vouch for the earlier one's, and so for its parameters. A *follower* keeps its residual as the earlier
-cell moves, and so says nothing about it. A tight one does so at times even where both cells are
-observed, within their ranges.
+vouch for the earlier one's, and so for its parameters. A *follower* keeps its residual as the
+earlier cell moves, and so says nothing about it. At every other turn a tight one does so even where
+both cells are observed, within their ranges.
 """
 
 from dataclasses import dataclass

@@ -1,16 +1,17 @@
 """Imputation by posterior draws."""
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gerbil import limits
 from gerbil.engine import Engine, Run
 from gerbil.errors import check_count
+from gerbil.hotdeck.engine import HotDeck
 from gerbil.latent.finish import finish
 from gerbil.latent.fit import LatentFit
-from gerbil.latent.handover import many_levelled
+from gerbil.latent.handover import many_levelled, takes_all
 from gerbil.latent.model import Model, check_identified, make_collapsed_model, make_model
 from gerbil.latent.pilot import ITERATIONS, piloted
 from gerbil.latent.schedule import OnStall, Sampled, Schedule, Stalled
@@ -19,7 +20,8 @@ from gerbil.plan import Plan
 from gerbil.runner import Runner
 
 _PRINTED_BURN_IN = 60
-_WIDE, _ROWS_A_COLUMN = 200, 15
+_MANY_PATCHY = 10
+_WIDE, _WIDEST_VARIABLE, _ROWS_A_COLUMN = 200, 20, 15
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +70,11 @@ class Gibbs(Engine):
             before.structure if before else make_structure(plan, "printed" if printed else "all")
         )
         sampled = None
-        if printed or not (_is_wide(plan, structure) or (earlier and "sampler" in earlier.facts)):
+        if printed or not (
+            _is_wide(plan, structure)
+            or _is_patchy(plan)
+            or (earlier and "sampler" in earlier.facts)
+        ):
             model = make_model(plan, structure, start_seed, "printed" if printed else "posterior")
             if printed:
                 check_identified(model, "as_printed=True")
@@ -76,6 +82,9 @@ class Gibbs(Engine):
                 sampled = self._sample(
                     model, m, chain_seed, runner, OnStall.WAIT if printed else OnStall.GIVE_UP
                 )
+        if sampled is None and self.mend and not before and takes_all(plan):
+            run = HotDeck()._run(plan, m, finish_seed, runner, None)
+            return replace(run, facts=run.facts | {"sampler": "none"})
         if sampled is None:
             model = self._collapsed_model(plan, before, start_seed, runner)
             on_stall = OnStall.HAND_OVER if self.mend else OnStall.WAIT
@@ -133,5 +142,12 @@ class Gibbs(Engine):
 
 
 def _is_wide(plan: Plan, structure: Structure) -> bool:
-    """Whether dense equations would cost more than the rows do, and have too few to learn from."""
-    return structure.d > max(_WIDE, plan.n / _ROWS_A_COLUMN)
+    """Whether dense equations would cost too much, and have too few rows to learn from."""
+    widest = max(encoding.width for encoding in structure.encodings.values())
+    return structure.d > max(_WIDE, plan.n / _ROWS_A_COLUMN) or widest > _WIDEST_VARIABLE
+
+
+def _is_patchy(plan: Plan) -> bool:
+    """Whether so many columns are mostly blank that the plain sampler is sure to stall."""
+    patchy = sum(np.isnan(v.recorded).mean() > 0.5 for v in plan.sequence)
+    return patchy >= max(_MANY_PATCHY, len(plan.sequence) / 4)

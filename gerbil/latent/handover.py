@@ -10,14 +10,19 @@ stalled. Donors keep both kinds well.
 
 from collections.abc import Collection
 
-from gerbil.plan import Plan, Variable
+from gerbil.plan import Plan
 
 _MOST_LEVELS = 4
 
 
 def many_levelled(plan: Plan) -> set[int]:
     many = (v for v in plan.sequence if v.kind == "categorical" and len(v.support) > _MOST_LEVELS)
-    return possible(plan, {v.index for v in many})
+    return {v.index for v in many} - {gate.index for gate in plan.gates()}
+
+
+def takes_all(plan: Plan) -> bool:
+    """Whether no column would be left for the sampler."""
+    return {v.index for v in plan.sequence if len(v.targets)} <= many_levelled(plan)
 
 
 def possible(plan: Plan, wanted: Collection[int]) -> set[int]:
@@ -25,9 +30,5 @@ def possible(plan: Plan, wanted: Collection[int]) -> set[int]:
     gates = plan.gates()
     able = [v for v in plan.sequence if v.index in wanted and v not in gates and v.ranges is None]
     if all(v in able for v in plan.sequence if len(v.targets)):
-        able.remove(min((v for v in able if len(v.targets)), key=_cost))
+        able.remove(min((v for v in able if len(v.targets)), key=lambda v: len(v.targets)))
     return {v.index for v in able}
-
-
-def _cost(variable: Variable) -> tuple[int, int]:
-    return len(variable.support) * (variable.kind == "categorical"), len(variable.targets)

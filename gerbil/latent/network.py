@@ -1,11 +1,11 @@
-"""The model as the collapsed sampler takes it: a few links for each column, and the cells' states."""
+"""The model as the collapsed sampler takes it: each column's links, and the cells' states."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from gerbil._ext.collapsed import CELL_STATES
+from gerbil._ext.network import CELL_STATES
 from gerbil.latent.encodings.base import FROZEN, PHANTOM
 from gerbil.latent.layout import Blocks
 from gerbil.latent.structure import Structure
@@ -70,7 +70,7 @@ class Network:
     def _together(self, bit: int) -> np.ndarray:
         """For two latent columns, the rows in which both cells' states have the bit."""
         flags = ((block & bit > 0).astype(np.float32) for block in self.states)
-        return sum(part @ part.T for part in flags)
+        return np.asarray(sum(part @ part.T for part in flags))
 
 
 def make_network(

@@ -1,9 +1,9 @@
 """A short run of the collapsed sampler that settles what would otherwise mix slowly.
 
-Under a Cauchy prior, collinear or nearly separating slopes must leave zero together, and chains stay
-for long on one side. So each slope gets a normal prior of the size that the pilot found. The margins
-of tightly linked columns can only creep together, and hardly change an imputation, so they stay
-where the pilot left them.
+Under a Cauchy prior, collinear or nearly separating slopes must leave zero together, and chains
+stay for long on one side. So each slope gets a normal prior of the size that the pilot found. The
+margins of tightly linked columns can only creep together, and hardly change an imputation, so they
+stay where the pilot left them.
 """
 
 import dataclasses

@@ -33,7 +33,10 @@ class Codebook:
 
     def unasked(self, name: Hashable) -> np.ndarray:
         """The rows in which a column must stay blank."""
-        parts = [*self.not_applicable.get(name, {}).values(), self.untraced.get(name, [])]
+        parts: list[Any] = [
+            *self.not_applicable.get(name, {}).values(),
+            self.untraced.get(name, []),
+        ]
         return np.concatenate(parts).astype(np.intp)
 
     def codes(self, name: Hashable) -> dict[str, Any]:

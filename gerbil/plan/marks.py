@@ -17,7 +17,9 @@ _BLANK = 0
 class Marks(dict[Hashable, list[Any]]):
     """As a dict, each column's not-applicable codes. It stays one so that `attrs` stay JSON."""
 
-    def __init__(self, frame: pd.DataFrame, rows: Mapping[Hashable, Mapping[Any, np.ndarray]]):
+    def __init__(
+        self, frame: pd.DataFrame, rows: Mapping[Hashable, Mapping[Any, np.ndarray]]
+    ) -> None:
         super().__init__({name: list(codes) for name, codes in rows.items()})
         self._names = {name: k for k, name in enumerate(frame.columns)}
         self._hashes = np.array([_hashed(column) for _, column in frame.items()])

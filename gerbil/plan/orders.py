@@ -39,9 +39,8 @@ def find_orders(
     for name, column in sample.items():
         if column.dtype.kind in "iufb":
             others[name] = column.to_numpy(float, na_value=np.nan)
-        elif isinstance(column.dtype, pd.CategoricalDtype):
-            if column.dtype.ordered or column.nunique() == 2:
-                others[name] = column.cat.codes.where(column.notna()).to_numpy(float)
+        elif hasattr(column, "cat") and (column.cat.ordered or column.nunique() == 2):
+            others[name] = column.cat.codes.where(column.notna()).to_numpy(float)
     scores = np.array([normal_scores(v) for v in others.values()]).reshape(-1, len(sample))
     # Scales that nothing else predicts still show their order in each other.
     for name in doubtful:

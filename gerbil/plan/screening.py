@@ -23,7 +23,7 @@ def entry_threshold(missing_share: np.ndarray | float, terms: int, rows: float) 
 class Screen:
     """Forward selection among the rows of terms[term, row]. The first term is the intercept.
 
-    Only the chosen terms' rows of a Gram matrix are formed, so a step costs O(terms * rows) at most.
+    Only the chosen terms' rows of a Gram matrix are formed, so a step is O(terms * rows).
     """
 
     def __init__(self, terms: np.ndarray) -> None:
@@ -64,7 +64,7 @@ class Screen:
             merit = np.where((thresholds > 0) & ~self.thin[:count], 1 / thresholds, 0)
         # A chance to enter through any of the outcomes raises the bar.
         merit = merit / (1 + 2 * np.log(len(outcomes)) * merit)
-        factor, chosen = np.empty((max(most, len(forced)), count)), []
+        factor, chosen = np.empty((max(most, len(forced)), count)), list[int]()
         while forced or len(chosen) < most:
             if forced:
                 if spare[best := forced.pop()] <= least[best] and best:

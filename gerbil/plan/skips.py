@@ -11,17 +11,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from gerbil.plan.codecs import Numbers, Times
 from gerbil.plan.model import Plan, Role, Variable
 from gerbil.runner import tick
 
 _FEWEST_ROWS = 10
+_FEWEST_ANSWERS = 20  # to place a threshold
 _FALSE_RULES = 1e-4  # the chance that a table whose blanks fall at random gets one
 _LEAST_PART, _LEAST_WHOLE = 0.02, 0.5  # of the blanks, for one clause and for a rule
+_LEAST_GAIN = 0.1  # of the blanks, for a gate that is missing more often than its child
 _MOST_CLAUSES = 3
+_INCOMPLETE_GATE = 0.8  # the worth of the blanks that it closes
 _MOST_LEVELS = 12  # a gate with more numbers than this has thresholds
-_NEAR = 30  # rows beside a threshold, which must show that answers stop there and do not fade
+_NEAR = (8, 50)  # rows beside a threshold, which must show that answers stop and do not fade
 _SAMPLE = 5000
 
 
@@ -47,23 +51,29 @@ class Skip:
         return np.any([clause.closed for clause in self.clauses], axis=0)
 
     @property
+    def share(self) -> float:
+        """Of the child's blanks, that it accounts for."""
+        return float(self.closed[self.child.targets].mean())
+
+    @property
     def convincing(self) -> bool:
-        """Whether it accounts for most of the blanks."""
-        return self.closed[self.child.targets].mean() >= _LEAST_WHOLE
+        return self.share >= _LEAST_WHOLE
 
 
 class _Gate:
     def __init__(self, variable: Variable) -> None:
         self.variable, values = variable, variable.observed
-        self.rows = np.flatnonzero(~np.isnan(values))
-        self.levels, self.places = np.unique(values[self.rows], return_inverse=True)
+        self.levels = np.unique(values[~np.isnan(values)])
+        self.places = np.searchsorted(self.levels, values).astype(np.int32)  # blanks come last
         self.ranked = variable.kind != "categorical" and len(self.levels) > _MOST_LEVELS
 
-    def probes(self, n: int) -> np.ndarray:
-        """Sets of rows, of which any rule on this gate leaves one wholly blank."""
-        places = np.full(n, -1, np.int32)
-        places[self.rows] = self.places
-        places = places[:: -(-n // _SAMPLE)]
+    def tally(self, rows: np.ndarray) -> np.ndarray:
+        return np.bincount(self.places[rows], minlength=len(self.levels) + 1)[:-1]
+
+    def probes(self) -> np.ndarray:
+        """Sets of sampled rows, of which any rule on this gate leaves one wholly blank."""
+        places = self.places[:: -(-len(self.places) // _SAMPLE)]
+        places = np.where(places < len(self.levels), places, -1)
         if not self.ranked:
             return places == np.arange(len(self.levels))[:, None]
         rising = np.sort(places[places >= 0])
@@ -73,31 +83,36 @@ class _Gate:
         return np.array([(places >= 0) & (places <= low), places >= high])
 
     def closures(
-        self, answered: np.ndarray, live: np.ndarray, least: float
+        self, answers: np.ndarray, blanks: np.ndarray, least: float
     ) -> Iterator[tuple[np.ndarray, str]]:
-        """Sets of levels whose `live` rows are too many to be blank by chance, and the rest as text.
+        """Sets of levels that are too blank for chance, each with the text of its opposite.
 
-        `least` is minus the log of the chance that is small enough.
+        From each level's tallies. `least` is minus the log of the chance that is small enough.
         """
-        size = len(self.levels)
-        rows = np.bincount(self.places, live[self.rows], size)
-        answers = np.bincount(self.places, answered[self.rows], size)
+        size, rows = len(self.levels), answers + blanks
         if not len(heard := np.flatnonzero(answers)):
+            return
+        if self.ranked and answers.sum() < _FEWEST_ANSWERS:
             return
         if self.ranked:
             for step, edge, sign in [(1, heard[0], ">="), (-1, heard[-1], "<=")]:
                 shut = step * np.arange(size) < step * edge
-                near = np.searchsorted(np.cumsum(rows[edge::step]), _NEAR) + 1
+                beside = np.cumsum(rows[edge::step])
+                near = np.searchsorted(beside, np.clip(beside[-1] / 5, *_NEAR)) + 1
                 # The first answer is there by construction, so it is no evidence.
-                rate = (answers[edge::step][:near].sum() - 1) / (rows[edge::step][:near].sum() + 1)
-                if _surprise(rows[shut].sum(), rate) > least + math.log(size):
-                    yield shut, f"{self.name} {sign} {self.literal(edge)}"
+                hits = answers[edge::step][:near].sum()
+                misses = blanks[edge::step][:near].sum() + 1
+                log_chance = special.betaln(hits, misses + rows[shut].sum()) - special.betaln(
+                    hits, misses
+                )
+                if -log_chance > least + math.log(size):
+                    yield shut, f"{self.name} {sign} {self.threshold(edge, step)}"
             return
         rate = answers.sum() / (rows[heard].sum() + 1)
         shut = (answers == 0) & (_surprise(rows, rate) >= (1 if size <= _MOST_LEVELS else 5))
         if _surprise(rows[shut].sum(), rate) > least + shut.sum() * math.log(size):
             negated = (~shut).sum() > max(shut.sum(), 3)
-            listed = [self.literal(k) for k in np.flatnonzero(shut == negated)]
+            listed = [self.literal(k) for k in np.flatnonzero(shut == negated).tolist()]
             if len(listed) == 1:
                 yield shut, f"{self.name} {'!=' if negated else '=='} {listed[0]}"
             else:
@@ -108,6 +123,16 @@ class _Gate:
         name = str(self.variable.name)
         plain = name.isidentifier() and name.isascii() and not keyword.iskeyword(name)
         return name if plain else f"`{name}`"
+
+    def threshold(self, edge: int, step: int) -> str:
+        """The roundest number from the last level that is asked to the first that is not."""
+        asked, closed = self.levels[[edge, edge - step]]
+        if isinstance(self.variable.codec, Numbers) and not self.variable.whole:
+            for digits in range(8):
+                value = round(step * math.floor(step * asked * 10**digits) / 10**digits, digits)
+                if step * closed < step * value <= step * asked:
+                    return repr(value).removesuffix(".0")
+        return self.literal(edge)
 
     def literal(self, place: int) -> str:
         codec, value = self.variable.codec, self.levels[place]
@@ -125,7 +150,10 @@ def _surprise(rows: Any, rate: float) -> Any:
 
 def _can_be_named(variable: Variable) -> bool:
     """Whether an expression can spell the column and its values."""
-    labels, numeric = getattr(variable.codec, "labels", ()), getattr(variable.codec, "numeric", 0)
+    labels, numeric = (
+        getattr(variable.codec, "labels", ()),
+        getattr(variable.codec, "numeric", False),
+    )
     return "`" not in str(variable.name) and (numeric or all(isinstance(x, str) for x in labels))
 
 
@@ -150,7 +178,7 @@ def find_skips(plan: Plan, in_order: bool = False) -> dict[Variable, Skip]:
     waiting = np.array([np.isin(np.arange(0, plan.n, step), v.targets) for v in children], "f")
     suspects: list[list[_Gate]] = [[] for _ in children]
     for gate in gates:
-        probes = gate.probes(plan.n).astype(np.float32).T
+        probes = gate.probes().astype(np.float32).T
         blank = (waiting @ probes) * (answered @ probes == 0)
         for k in np.flatnonzero(blank.sum(axis=1) >= _FEWEST_ROWS / 2):
             suspects[k].append(gate)
@@ -164,6 +192,10 @@ def find_skips(plan: Plan, in_order: bool = False) -> dict[Variable, Skip]:
             if any_gate and len(earlier) == len(usable):
                 continue
             skip = Skip(child, _best_clauses(child, usable if any_gate else earlier, found, least))
+            if child in found and (
+                not skip.clauses or found[child].share > skip.share - _LEAST_GAIN
+            ):
+                continue
             below = (s.child for s in found.values() if _descends(s.child, child, plan, found))
             answers = (~np.isnan(other.observed) for other in below)
             if skip.clauses and not any((skip.closed & rows).any() for rows in answers):
@@ -182,36 +214,39 @@ def _best_clauses(
 ) -> list[Clause]:
     """Add the clause that closes the most blanks, while one is left that is no accident."""
     answered = ~np.isnan(child.observed)
-    live = answered.copy()
-    live[child.targets] = True
+    blanks, rows = child.targets, np.flatnonzero(answered)
+    answers = {gate: gate.tally(rows) for gate in gates}
     clauses: list[Clause] = []
-    fewest = max(_FEWEST_ROWS, _LEAST_PART * len(child.targets))
-    while len(clauses) < _MOST_CLAUSES:
+    fewest = max(_FEWEST_ROWS, _LEAST_PART * len(blanks))
+    while len(clauses) < _MOST_CLAUSES and len(blanks) >= fewest:
         options = [
-            clause
+            (gate, clause)
             for gate in gates
-            for shut, text in gate.closures(answered, live, least)
+            for shut, text in gate.closures(answers[gate], gate.tally(blanks), least)
             if (clause := _clause(gate, shut, text, answered, found))
         ]
-        # Among equals the first wins. Levels make plainer rules than thresholds, so they lead.
-        best = max(options, key=lambda clause: (clause.closed & live).sum(), default=None)
-        if best is None or (best.closed & live).sum() < fewest:
+        closed = np.array([np.count_nonzero(clause.closed[blanks]) for _, clause in options])
+        if closed.max(initial=0) < fewest:
             break
-        clauses.append(best)
-        live &= ~best.closed
-    return clauses
+        # A complete gate gives a plainer rule. Among equals the first wins, so levels lead.
+        plain = np.where([gate.variable.complete for gate, _ in options], 1, _INCOMPLETE_GATE)
+        clauses.append(options[(closed * plain * (closed >= fewest)).argmax()][1])
+        blanks = blanks[~clauses[-1].closed[blanks]]
+        gates = list(dict.fromkeys(gate for gate, _ in options))
+    order = [clause.gate for clause in clauses]
+    return sorted(clauses, key=lambda clause: (order.index(clause.gate), " <= " in clause.text))
 
 
 def _clause(
     gate: _Gate, shut: np.ndarray, text: str, answered: np.ndarray, found: dict[Variable, Skip]
 ) -> Clause | None:
-    variable, closed = gate.variable, np.zeros(len(answered), bool)
-    closed[gate.rows] = shut[gate.places]
-    unknown = answered.copy()
-    unknown[gate.rows] = False
+    variable, closed = gate.variable, np.append(shut, False)[gate.places]
+    unknown = answered & (gate.places == len(shut))
     skipped = np.zeros_like(closed) if variable.ineligible is None else variable.ineligible
     if (rule := found.get(variable)) and rule.convincing:
         if (rule.closed & answered).any():  # those who skip the gate go straight to the child
+            if len(rule.clauses) > 1 or " or " in rule.condition:
+                return None
             unknown &= ~rule.closed
             text = f"(not ({rule.condition}) or {text})"
             skipped = skipped | np.any([clause.undecided for clause in rule.clauses], axis=0)

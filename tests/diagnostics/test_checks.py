@@ -85,7 +85,9 @@ def test_strange_pop_under_the_latent_engine_is_found(strange):
 def test_undeclared_skip_is_pointed_out(rng):
     asked = rng.random(1000) < 0.5
     data = pd.DataFrame({"asked": asked, "y": np.where(asked, rng.standard_normal(1000), np.nan)})
-    assert "asked_if" in gerbil.impute(data, m=2, rng=1).concerns().loc["y", "remedy"]
+    with pytest.warns(gerbil.GerbilWarning, match="only where asked == 1"):
+        imputations = gerbil.impute(data, m=2, rng=1)
+    assert "asked_if" in imputations.concerns().loc["y", "remedy"]
 
 
 def test_right_model_is_flagged_at_about_the_nominal_rate():

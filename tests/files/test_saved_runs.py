@@ -64,6 +64,18 @@ def test_format_1_still_opens_whole(method):
     assert len(run.extend(1)) == 3
 
 
+def test_format_2_still_opens_whole():
+    run = gerbil.load(DATA / "format2.gerbil")
+    expected = pd.read_csv(DATA / "format2.csv")
+    pd.testing.assert_frame_equal(
+        pd.read_csv(io.StringIO(run.long().to_csv(index=False))), expected
+    )
+    assert run.plan["asked_if"][["hours", "amount"]].tolist() == ["the file's codes", "age >= 30"]
+    assert "rare levels share one" in run.plan.loc["place", "model"]
+    assert 1 < run.mean("codes(agree)", subset="agree != 'Refused'").params.iloc[0] < 3
+    assert run.extend(1)[2].isna().equals(run[0].isna())
+
+
 def test_killed_save_leaves_the_old_file_whole(saved, imputed):
     script = """
 import os, sys, numpy, gerbil

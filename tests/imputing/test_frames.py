@@ -107,7 +107,14 @@ def test_renaming_labels_and_moving_columns_changes_no_draw(people, method):
 def test_id_and_free_text_are_carried_through(base):
     text = [None, *(f"note {k}" for k in range(N - 1))]
     reported(base.assign(text=text), "text", "carried through", left=["text"])
-    reported(base.assign(person_id=np.arange(N) * 7), "person_id", "carried through")
+    reported(base.assign(person_id=np.arange(N) // 2 * 7), "person_id", "carried through")
+
+
+@pytest.mark.parametrize("ids", [np.arange(N) * 7, [f"case {k}" for k in range(N)]])
+def test_id_of_every_row_is_carried_through_and_is_no_concern(base, ids):
+    imputations = gerbil.impute(base.assign(person_id=ids), m=2, rng=1)
+    assert imputations.plan.loc["person_id", "role"] == "carried through"
+    assert "person_id" not in imputations.concerns().index
 
 
 def test_spellings_of_one_answer_are_reported(base):
@@ -148,7 +155,7 @@ def test_one_missing_cell_none_and_whole_rows(people, rng, method):
 @both_engines
 def test_empty_and_constant_columns_are_reported(base, method):
     reported(base.assign(e=np.nan), "e", "no observed value", left=["e"], method=method)
-    constant = base.assign(c=["no", None] * (N // 2))
+    constant = base.assign(c=[None, *["no"] * (N - 1)])
     assert set(reported(constant, "c", "only one value", method=method)[0]["c"]) == {"no"}
 
 

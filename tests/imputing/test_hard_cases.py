@@ -70,6 +70,7 @@ def test_no_chain_of_a_rare_item_is_stranded_by_its_start(rng, seed):
     assert imputations.convergence()["converged"].all()
 
 
+@pytest.mark.filterwarnings("ignore:Some columns seem to have been asked")
 @pytest.mark.parametrize("declared", [True, False])
 def test_item_asked_of_few(rng, declared):
     x, y = pair(rng)

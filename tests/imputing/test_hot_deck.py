@@ -50,7 +50,8 @@ def test_heavy_reuse_of_a_donor_is_reported(rng):
     x = np.sort(rng.standard_normal(1000))
     y = x + 0.1 * rng.standard_normal(1000)
     data = pd.DataFrame({"x": x, "y": np.where(x > 0.5, np.nan, y)})
-    imputations = gerbil.impute(data, m=2, method="hotdeck", rng=1)
+    with pytest.warns(gerbil.GerbilWarning, match="only where x <= 0.5"):
+        imputations = gerbil.impute(data, m=2, method="hotdeck", rng=1)
     assert imputations.summary().loc["y", "heavy_donor_reuse"]
     assert "One donor gave" in imputations.concerns().loc["y", "finding"]
     even = gerbil.impute(with_holes({"x": x, "y": y}, rng), m=2, method="hotdeck", rng=1)

@@ -2,14 +2,17 @@
 
 import concurrent.futures
 import multiprocessing
+import re
 import signal
 import sys
 import threading
 
 import numpy as np
+import pandas as pd
 import pytest
 from checks import ENGINES, assert_same
 from distributed import Client, LocalCluster, WorkerPlugin
+from tqdm import tqdm
 
 import gerbil
 from gerbil.latent.chain import Chain
@@ -39,6 +42,28 @@ def test_progress_goes_to_stderr(people, capsys):
     gerbil.impute(people, m=2, progress=True)
     printed = capsys.readouterr()
     assert (printed.out, "imputing" in printed.err) == ("", True)
+
+
+def test_progress_names_its_stages_and_slow_columns_and_never_falls_back(rng, monkeypatch):
+    lines = []
+
+    class Recorded(tqdm):
+        def update(self, steps):
+            self.n += steps
+            lines.append((self, self.desc, self.n, self.total))
+
+    monkeypatch.setattr("gerbil.progress.tqdm", Recorded)
+    a, e = rng.standard_normal((2, 1500))
+    hidden = np.c_[np.arange(1500) >= 800, np.arange(1500) < 700]
+    gerbil.impute(
+        pd.DataFrame({"a": a, "b": 0.9 * a + 0.44 * e}).mask(hidden), rng=1, progress=True
+    )
+    shown = "\n".join(text for _, text, _, _ in lines)
+    assert re.search(r"sampling, iteration \d+, at least \d+ s more", shown)
+    assert re.search(r"about \d+ s more, slowest: .*'[ab]'", shown)
+    counted = {id(bar): (done, total) for bar, _, done, total in lines if total}
+    assert counted and all(done == total for done, total in counted.values())
+    assert all(total == counted[id(bar)][1] for bar, _, _, total in lines if total)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")

@@ -44,6 +44,7 @@ def test_count_keeps_its_slope_as_outcome_and_as_predictor(rng, columns, formula
     assert (np.abs(pooled.params - truth) < 3.5 * pooled.bse * np.sqrt(pooled.lambda_)).all()
 
 
+@pytest.mark.filterwarnings("ignore:Some columns seem to have been asked")
 def test_count_passes_its_observed_top_only_if_declared_and_never_its_bounds(rng):
     full, _ = counted(rng, 1500)
     data = full.assign(count=1 + full["count"].mask(full["x"] > 0.8))[["x", "count"]]

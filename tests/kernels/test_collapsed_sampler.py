@@ -7,8 +7,9 @@ import pytest
 from rig import PLAIN, no_watch, segments, stream
 from scipy import special, stats
 
-from gerbil._ext import collapsed
+from gerbil._ext.collapsed import CollapsedSampler
 from gerbil._ext.margins import Knots
+from gerbil._ext.network import Network as Kernel
 from gerbil.latent.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
 from gerbil.latent.followers import LOOSELY, TIGHTLY, make_ripples
 from gerbil.latent.layout import Blocks, Layout, blocked, unblocked
@@ -97,13 +98,11 @@ def chain(blocks, follows=0, alone=False, states=None):
     network = Network(ALLOWED, states, PIVOTS)
     network.alone = np.full(4, alone, np.uint8)
     links = network.states, network.starts, network.parents
-    kernel = collapsed.Network(blocks.z, blocks.bounds, blocks.layout, *links)
+    kernel = Kernel(blocks.z, blocks.bounds, blocks.layout, *links)
     kernel.set_ripples(make_ripples(network, follows * np.tri(4, k=-1, dtype=np.uint8).T))
     prior = dataclasses.replace(PRIOR, ridge=PRIOR.ridge[ALLOWED], cauchy=PRIOR.cauchy[ALLOWED])
     knots = Knots(WARPS, blocks.layout.offsets)
-    sampler = collapsed.CollapsedSampler(
-        kernel, knots, network, blocks.probit, prior, stream(), no_watch(4)
-    )
+    sampler = CollapsedSampler(kernel, knots, network, blocks.probit, prior, stream(), no_watch(4))
     sampler.refresh()
     return sampler, [np.asarray(part) for part in (kernel.slopes, kernel.variances, knots.knots)]
 
@@ -165,7 +164,7 @@ def test_links_outside_the_matrix_are_refused():
     blocks = blocks_of(FIRST, LEVELS, X)
     network = Network(ALLOWED, cell_states(blocks, ALLOWED), PIVOTS)
     with pytest.raises(ValueError, match="before its own"):
-        collapsed.Network(
+        Kernel(
             blocks.z,
             blocks.bounds,
             blocks.layout,
@@ -173,7 +172,7 @@ def test_links_outside_the_matrix_are_refused():
             network.starts,
             network.parents + 1,
         )
-    kernel = collapsed.Network(
+    kernel = Kernel(
         blocks.z, blocks.bounds, blocks.layout, network.states, network.starts, network.parents
     )
     ripples = make_ripples(network, np.zeros((4, 4), np.uint8))

@@ -73,7 +73,8 @@ def trace(imputations: Checks, column: Hashable | None = None, *, ax: Axes | Non
         variable = traced[0]
     elif not traced or (variable := view.variable(column)) not in traced:
         raise GerbilError(
-            "There is no trace of that: no chain ran, or the column's imputed cells never varied."
+            "There is no trace of that: no chain ran, donors imputed the column, or its "
+            "imputed cells never varied."
         )
     ax, chains = axes(ax), run.traces[variable.index][:_MOST_CHAINS]
     colours = [IMPUTED, "#E08A1E", "#6B3FA0", "#3B3B3B"]

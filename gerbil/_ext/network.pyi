@@ -1,0 +1,22 @@
+import numpy as np
+
+from gerbil.latent.followers import Ripples
+from gerbil.latent.layout import Layout
+
+CELL_STATES: tuple[int, int, int, int, int]
+
+class Network:
+    z: np.ndarray
+    bounds: np.ndarray
+    slopes: memoryview
+    variances: memoryview
+    def __init__(
+        self,
+        z: np.ndarray,
+        bounds: np.ndarray,
+        layout: Layout,
+        states: np.ndarray,
+        starts: np.ndarray,
+        parents: np.ndarray,
+    ) -> None: ...
+    def set_ripples(self, ripples: Ripples) -> None: ...
