@@ -21,6 +21,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _THREADED_ROWS = 10_000  # on shorter columns NumPy holds the GIL for most of its time
+_SHARED_ROWS = 1500  # from which whole imputations gain from threads
 _local = threading.local()
 
 
@@ -153,6 +154,14 @@ class Runner:
             except BaseException:
                 self.stopping.set()
                 raise
+
+    def for_rows(self, rows: int) -> "Runner":
+        """For tasks that are mostly short NumPy calls, where threads only fight over the GIL."""
+        if rows >= _SHARED_ROWS or self.executor is not None:
+            return self
+        alone = copy.copy(self)
+        alone.n_jobs = 1
+        return alone
 
     def here(
         self,

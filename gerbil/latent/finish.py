@@ -68,6 +68,7 @@ def finish(
     To bound memory, this empties `draws` and drops the model's blocks.
     """
     plan, structure, m = model.plan, model.structure, len(draws)
+    runner = runner.for_rows(plan.n)
     last = max(range(m), key=lambda k: draws[k].checked_rows is not None)
     checked, model.blocks.z = draws[last], np.zeros(0)
     runner.progress.stage("decoding", m)

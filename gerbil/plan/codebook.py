@@ -16,6 +16,7 @@ from gerbil.spec import Ordinal, Spec
 
 LABEL_KEYS = ("value_labels", "missing_codes", "column_labels")
 NOT_APPLICABLE = "not_applicable"
+_MOST_LABELS, _LONGEST = 300, 50  # past these, text is not searched for non-answers
 _RIDER = "_gerbil_attrs"
 
 
@@ -137,7 +138,9 @@ def _non_answers(column: pd.Series, labels: Mapping[Any, str]) -> list[Any]:
         values = column.dropna().unique() if column.dtype.kind in "OU" else []
     except TypeError:
         return []
-    return [str(value) for value in values if len(values) < 1000 and is_non_answer(value)]
+    if len(values) > _MOST_LABELS:
+        return []
+    return [str(value) for value in values if len(str(value)) < _LONGEST and is_non_answer(value)]
 
 
 def _answer_codes(column: pd.Series, codes: Mapping[str, Any], odd: list[Any]) -> dict[str, float]:
