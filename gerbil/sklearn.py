@@ -1,5 +1,6 @@
 """gerbil as a scikit-learn transformer."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from gerbil.errors import optional
 from gerbil.imputing import impute
 from gerbil.plan.frames import as_frame
+from gerbil.spec.declarations import as_spec
 
 optional("sklearn", "sklearn")
 
@@ -15,6 +17,15 @@ from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 __all__ = ["GerbilImputer"]
+
+
+def _has_one_value(column: pd.Series) -> bool:
+    cells = column.dropna()
+    return (
+        len(cells) > 0
+        and pd.api.types.is_scalar(cells.iloc[0])
+        and cells.isin(cells.iloc[:1]).all()
+    )
 
 
 class GerbilImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -53,9 +64,12 @@ class GerbilImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if isinstance(rng, np.random.RandomState):
             rng = int(rng.randint(2**31 - 1))
         table = self._table(X, reset=True)
+        # A pipeline cannot take blanks, so a column that looks like a tick box is filled too.
+        spec = as_spec(self.spec)
+        single = {name: "binary" for name, cells in table.items() if _has_one_value(cells)}
         self.imputations_ = impute(
             table,
-            self.spec,
+            replace(spec, types={**single, **spec.types}),
             1,
             method=self.method,
             rng=rng,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gerbil.engine import Run
-from gerbil.hotdeck.deck import Deck
+from gerbil.hotdeck.deck import Deck, Target
 from gerbil.hotdeck.reuse import mend
 from gerbil.latent.chain import Draw
 from gerbil.latent.decoding import decode
@@ -53,6 +53,28 @@ def _drain(
     return list(runner.stream(function, shared, tasks, batch))
 
 
+def _describe_donors(
+    deck: Deck,
+    targets: list[Target],
+    fresh: list[int],
+    models: dict[int, str],
+    links: dict[int, list[int]],
+) -> None:
+    """Add the donors' part to what the plan says of each variable's model and predictors."""
+    shortlists = deck.links(targets)
+    for target in targets:
+        index, how = target.terms.variable.index, target.describe()
+        why = "in doubt on its observed cells, so " if target.ceiling is None else ""
+        lead = _HANDED if index in fresh else f"{models[index]}; {why}finished with"
+        models[index] = f"{lead} {how}"
+        if index not in shortlists:
+            links.pop(index, None)
+            continue
+        models[index] += f", from a shortlist of {len(shortlists[index])} columns"
+        if index in links or index in fresh:
+            links[index] = sorted({*links.get(index, ()), *shortlists[index]})
+
+
 def finish(
     model: Model,
     draws: list[Draw],
@@ -87,13 +109,7 @@ def finish(
     deck = (deck or Deck(plan)) if mended else None
     if deck is not None:
         targets = deck.prepare([plan.variables[index] for index in mended], mending=True)
-        for index, used in deck.links(targets).items():
-            if links:
-                links[index] = sorted({*links.get(index, ()), *used})
-        for index, target in zip(mended, targets, strict=True):
-            why = "in doubt on its observed cells, so " if target.ceiling is None else ""
-            latent = f"{models[index]}; {why}finished with" if index not in fresh else _HANDED
-            models[index] = f"{latent} {target.describe()}"
+        _describe_donors(deck, targets, fresh, models, links)
     fit = LatentFit(structure, [parameters for _, parameters in decoded], mended)
     runner.progress.stage("mending" if mended else "completing", m)
     cells = _drain(runner, _complete, (plan, deck, mended), decoded, seed)

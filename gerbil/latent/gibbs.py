@@ -28,6 +28,8 @@ _WIDE, _WIDEST_VARIABLE, _ROWS_A_COLUMN = 200, 20, 15
 class Gibbs(Engine):
     """Posterior draws from the latent normal model of Robbins (2023). The default method.
 
+    Wide or slowly mixing tables get a collapsed sampler, and each column its best predictors.
+
     Parameters
     ----------
     burn_in : int, optional
@@ -39,7 +41,8 @@ class Gibbs(Engine):
     max_iterations : int, optional
         The cap on an automatic run of each chain: 20,000, or 3,000 past 100,000 latent cells.
     mend : bool
-        Whether columns that the latent model fits badly are finished with donors.
+        Whether columns that the latent model fits badly are finished with donors, and those that
+        would stall the sampler are left to them.
     as_printed : bool
         Use the paper's sampler: its start, its flat prior, margins fixed from the observed values,
         no curves and no mending. `chains` then defaults to m, and `burn_in` to 60.
@@ -66,22 +69,16 @@ class Gibbs(Engine):
         printed = self.as_printed
         before = earlier.fitted if earlier and isinstance(earlier.fitted, LatentFit) else None
         runner.progress.stage("choosing models")
-        structure = (
-            before.structure if before else make_structure(plan, "printed" if printed else "all")
-        )
-        sampled = None
-        if printed or not (
-            _is_wide(plan, structure)
-            or _is_patchy(plan)
-            or (earlier and "sampler" in earlier.facts)
-        ):
+        mode, sampled = "printed" if printed else "all", None
+        structure = before.structure if before else make_structure(plan, mode)
+        switched = earlier is not None and "sampler" in earlier.facts
+        if printed or not (switched or _is_wide(plan, structure) or _is_patchy(plan)):
             model = make_model(plan, structure, start_seed, "printed" if printed else "posterior")
             if printed:
                 check_identified(model, "as_printed=True")
+            on_stall = OnStall.WAIT if printed else OnStall.GIVE_UP
             with contextlib.suppress(Stalled):
-                sampled = self._sample(
-                    model, m, chain_seed, runner, OnStall.WAIT if printed else OnStall.GIVE_UP
-                )
+                sampled = self._sample(model, m, chain_seed, runner, on_stall)
         if sampled is None and self.mend and not before and takes_all(plan):
             run = HotDeck()._run(plan, m, finish_seed, runner, None)
             return replace(run, facts=run.facts | {"sampler": "none"})

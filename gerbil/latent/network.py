@@ -17,8 +17,9 @@ from gerbil.runner import by_column, tick
 LOOSE, MISSING, MOVABLE, FROZEN_CELL, UNASKED = CELL_STATES
 MOST_LINKS = 40  # of one equation
 _FEWEST_LINKS, _INFORMATION_A_LINK = 4, 8
-_FAINT, _SAMPLE = 0.15, 2000
-_NEGLIGIBLE = 0.02
+_FAINT = 0.15  # the variance of typical values, of a latent variance of one
+_SAMPLE = 2000
+_NEGLIGIBLE = 0.02  # missing cells for each known one
 
 
 @dataclass

@@ -89,14 +89,7 @@ class Schedule:
                 kept[before + gap * (k + 1)], draws = draws[: self.chains], draws[self.chains :]
             total = self.traces.shape[1]
             window = total - total // 4
-            diagnosis = self._diagnose(window)
-            rounds = diagnosis.shortfall(least_ess) * total / first_total
-            if (
-                diagnosis.failing(least_ess).any()
-                and max(rounds.max(), total / first_total) > _PATIENCE
-            ):
-                self._stall(diagnosis.failing(least_ess) & (rounds > _PATIENCE / 2))
-                diagnosis = self._diagnose(window)
+            diagnosis = self._judge(window, least_ess, first_total)
             failing, shortfall = diagnosis.failing(least_ess), diagnosis.shortfall(least_ess)
             if not failing.any() or cap - total < self.each * (spacing or 1):
                 break
@@ -128,10 +121,7 @@ class Schedule:
     def fixed(self, burn_in: int, spacing: int | None) -> Sampled:
         self.runner.progress.stage("burning in", self.chains * burn_in)
         draws = self._round(0, [burn_in], last=self.each == 1)
-        diagnosis = self._diagnose(burn_in // 2)
-        if burn_in >= sum(self.first_round) and diagnosis.failing(0).any():
-            self._stall(diagnosis.failing(0))
-            diagnosis = self._diagnose(burn_in // 2)
+        diagnosis = self._judge(burn_in // 2, 0, sum(self.first_round))
         if self.each > 1:
             if spacing is None:
                 slowest = self.chains * (burn_in // 2) / np.nanmin([*diagnosis.ess, np.inf])
@@ -142,13 +132,18 @@ class Schedule:
         remedy = "Raise burn_in, or leave it out so that the run lasts until it converges."
         return self._result(draws, diagnosis, diagnosis.failing(0), burn_in, spacing or 0, remedy)
 
-    def _stall(self, slow: np.ndarray) -> None:
-        """`slow` has a flag for each statistic."""
+    def _judge(self, window: int, least_ess: float, first_total: int) -> Diagnosis:
+        """Diagnose, and act on statistics that would need too many times the first round."""
+        diagnosis, total = self._diagnose(window), self.traces.shape[1]
+        rounds = diagnosis.failing(least_ess) * diagnosis.shortfall(least_ess) * total / first_total
+        too_soon = total < sum(self.first_round)  # a run that the user cut short shows no stall
+        if self.on_stall is OnStall.WAIT or too_soon or rounds.max() <= _PATIENCE:
+            return diagnosis
         if self.on_stall is OnStall.GIVE_UP:
             raise Stalled
-        if self.on_stall is OnStall.HAND_OVER:
-            wanted = {*self.handed_over, *self._owners()[slow].tolist()}
-            self.handed_over = handover.possible(self.model.plan, wanted)
+        wanted = {*self.handed_over, *self._owners()[rounds > _PATIENCE / 2].tolist()}
+        self.handed_over = handover.possible(self.model.plan, wanted)
+        return self._diagnose(window)
 
     def _round(self, lead: int, gaps: list[int], last: bool = False) -> list[Draw]:
         legs = [Leg(origin, lead, gaps, last) for origin in self.origins]

@@ -32,3 +32,9 @@ def test_test_rows_teach_the_model_nothing(rng):
     contrary = pd.DataFrame({"x": np.tile(x, 10), "y": -np.tile(x, 10)})
     contrary.loc[:99, "y"] = np.nan
     assert np.corrcoef(imputer.transform(contrary)[:100].T)[0, 1] > 0.98
+
+
+@pytest.mark.filterwarnings("ignore:.*only one value is observed")
+def test_column_of_one_value_is_filled(people):
+    table = people[["x", "y"]].assign(flag=people["y"] * 0 + 1)
+    assert GerbilImputer(random_state=0).fit_transform(table).notna().all(axis=None)

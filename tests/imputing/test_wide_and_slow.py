@@ -118,6 +118,8 @@ def test_stalled_column_goes_to_donors_and_its_draws_are_not_used(people, collap
     assert abs(mean.params["y"] - people["y"].mean()) < 2 * mean.bse["y"]
     with pytest.warns(gerbil.ConvergenceWarning, match="'y'"):
         gerbil.impute(people, m=5, method=gerbil.Gibbs(mend=False, max_iterations=400), rng=1)
+    with pytest.warns(gerbil.ConvergenceWarning, match="'y'"):
+        gerbil.impute(people, m=5, method=gerbil.Gibbs(max_iterations=60), rng=1)
 
 
 @pytest.mark.parametrize("mend", [True, False])
