@@ -32,11 +32,8 @@ class Progress:
 
     def stage(self, name: str = "", steps: int | None = None) -> None:
         self.close()
-        self._stage, self._each, self._began = (
-            ": ".join(filter(None, [self._task, name])),
-            0,
-            time.monotonic(),
-        )
+        self._stage = ": ".join(filter(None, [self._task, name]))
+        self._each, self._began = 0, time.monotonic()
         if self._shown:
             live = sys.stderr.isatty() or "ipykernel" in sys.modules
             self._bar = tqdm(

@@ -11,7 +11,8 @@ from gerbil.plan import Plan, Role, Table, Variable
 from gerbil.plan.completion import complete
 from gerbil.plan.evidence import Evidence
 
-_SWEEPS, _MOST_SWEEPS = 5, 6
+_SWEEPS = 5  # for new rows
+_MOST_SWEEPS = 6  # of a column that donors alone impute, the one in order included
 
 
 def donate(

@@ -62,10 +62,8 @@ def read_labelled(
         if len(hidden):
             codes[name] = sorted(hidden.unique().tolist(), key=str)
         for code in codes.get(name, ()):
-            rows, label = (
-                hidden.index[hidden == code].to_numpy(),
-                labels.get(name, {}).get(code, ""),
-            )
+            rows = hidden.index[hidden == code].to_numpy()
+            label = labels.get(name, {}).get(code, "")
             if _is_unasked(code, label, not_applicable):
                 unasked.setdefault(name, {})[code] = rows
             elif code != "" and len(rows) > _MANY * len(frame) and not wording.means_lost(label):

@@ -102,9 +102,8 @@ class _Gate:
                 # The first answer is there by construction, so it is no evidence.
                 hits = answers[edge::step][:near].sum()
                 misses = blanks[edge::step][:near].sum() + 1
-                log_chance = special.betaln(hits, misses + rows[shut].sum()) - special.betaln(
-                    hits, misses
-                )
+                log_chance = special.betaln(hits, misses + rows[shut].sum())
+                log_chance -= special.betaln(hits, misses)
                 if -log_chance > least + math.log(size):
                     yield shut, f"{self.name} {sign} {self.threshold(edge, step)}"
             return
@@ -150,10 +149,8 @@ def _surprise(rows: Any, rate: float) -> Any:
 
 def _can_be_named(variable: Variable) -> bool:
     """Whether an expression can spell the column and its values."""
-    labels, numeric = (
-        getattr(variable.codec, "labels", ()),
-        getattr(variable.codec, "numeric", False),
-    )
+    labels = getattr(variable.codec, "labels", ())
+    numeric = getattr(variable.codec, "numeric", False)
     return "`" not in str(variable.name) and (numeric or all(isinstance(x, str) for x in labels))
 
 
@@ -187,7 +184,8 @@ def find_skips(plan: Plan, in_order: bool = False) -> dict[Variable, Skip]:
     for any_gate in (False,) if in_order else (False, True):
         for child, own in zip(children, suspects, strict=True):
             tick()
-            usable = [gate for gate in own if not _descends(gate.variable, child, plan, found)]
+            below = _descendants(child, plan, found)
+            usable = [gate for gate in own if gate.variable not in below]
             earlier = [gate for gate in usable if place.get(gate.variable, -1) < place[child]]
             if any_gate and len(earlier) == len(usable):
                 continue
@@ -196,17 +194,20 @@ def find_skips(plan: Plan, in_order: bool = False) -> dict[Variable, Skip]:
                 not skip.clauses or found[child].share > skip.share - _LEAST_GAIN
             ):
                 continue
-            below = (s.child for s in found.values() if _descends(s.child, child, plan, found))
-            answers = (~np.isnan(other.observed) for other in below)
+            answers = (~np.isnan(other.observed) for other in below if other in found)
             if skip.clauses and not any((skip.closed & rows).any() for rows in answers):
                 found[child] = skip
     return found
 
 
-def _descends(gate: Variable, child: Variable, plan: Plan, found: dict[Variable, Skip]) -> bool:
-    above = plan.inputs(gate.condition) + plan.inputs(gate.formula)
-    above += [clause.gate for clause in found[gate].clauses] if gate in found else []
-    return gate is child or any(_descends(parent, child, plan, found) for parent in above)
+def _descendants(variable: Variable, plan: Plan, found: dict[Variable, Skip]) -> set[Variable]:
+    """The variable, and those whose rules or formulas rest on it."""
+    parents = {v: {*plan.inputs(v.condition), *plan.inputs(v.formula)} for v in plan.rules}
+    parents |= {v: {clause.gate for clause in skip.clauses} for v, skip in found.items()}
+    below = {variable}
+    while more := {v for v, above in parents.items() if v not in below and above & below}:
+        below |= more
+    return below
 
 
 def _best_clauses(
