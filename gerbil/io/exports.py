@@ -183,6 +183,9 @@ def _with_codes(
         labels.setdefault(own := codes[-1], text)
         marked = np.tile(np.isin(np.arange(len(cells.original)), rows), cells.m + 1)
         column = column.astype(object if isinstance(own, str) else float).mask(marked, own)
+    if column.dtype == object:
+        # pyreadstat takes a column whose first hundred values are tags for text, unless it is this.
+        column = column.astype(pd.CategoricalDtype(column.dropna().unique(), ordered=True))
     return column, codes
 
 

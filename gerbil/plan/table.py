@@ -35,7 +35,7 @@ def _asked_if(plan: Plan, variable: Variable) -> str:
         return variable.condition.text
     if variable.name in plan.spec.ineligible:
         return "a mask"
-    return "the file's codes" * (len(plan.codebook.unasked(variable.name)) > 0)
+    return "the file says so" * (len(plan.codebook.unasked(variable.name)) > 0)
 
 
 def _predictors(plan: Plan, variable: Variable, chosen: list[int] | None) -> str:

@@ -37,6 +37,8 @@ def write(truth, path, label="Not applicable"):
     for name in ("hours", "sector"):
         column = table[name].astype(object if kind == "dta" else float)
         table[name] = column.mask(truth["unasked"], unasked).mask(truth["refused"], refused)
+        if kind == "dta":  # or pyreadstat may take it for text
+            table[name] = pd.Categorical(table[name], table[name].unique(), ordered=True)
         labels[name] |= {unasked: label, refused: "Refusal"}
     table.loc[::7, "agree"] = np.nan
     missing = {name: [unasked, refused] for name in ("hours", "sector")}
@@ -122,12 +124,14 @@ def test_unknown_code_is_pointed_out_and_can_be_declared(truth, tmp_path):
 @pytest.mark.parametrize("target", CODES)
 @pytest.mark.parametrize("kind", CODES)
 def test_exports_give_not_applicable_cells_their_code(truth, tmp_path, kind, target):
+    truth = truth.sort_values("unasked", ascending=False, ignore_index=True)  # so codes come first
     impute_quietly(gerbil.read_table(write(truth, tmp_path / f"in.{kind}"))).export(
         path := tmp_path / f"out.{target}"
     )
     coded, meta = getattr(pyreadstat, f"read_{target}")(str(path), user_missing=True)
     unasked = np.tile(truth["unasked"], 3)
     for name in ("hours", "sector"):
+        assert meta.readstat_variable_types[name] == "double"
         (code,) = set(coded[name][unasked])
         assert meta.variable_value_labels[name][code] == "Not applicable"
         assert kind != target or code == CODES[kind][0]
