@@ -183,17 +183,14 @@ def gates(folder: Path, limit: float) -> dict[str, float]:
 
 def hot_deck(folder: Path, limit: float) -> dict[str, float]:
     from gerbil.hotdeck.deck import Deck
-    from gerbil.hotdeck.sweeper import Sheet, Sweeper, simple_draws
+    from gerbil.hotdeck.sweeper import Sheet, make_sweeper, simple_draws
     from gerbil.plan import make_plan
     from gerbil.plan.evidence import Evidence
 
     plan, rng = make_plan(*load(stored(folder))), np.random.default_rng(1)
     deck = Deck(plan)
-    sheet, targets = (
-        Sheet(deck, plan, simple_draws(plan, plan, rng)),
-        [*map(deck.target, deck.imputed)],
-    )
-    sweep = functools.partial(Sweeper(sheet, sheet, Evidence(plan), rng).sweep, targets)
+    sheet, targets = Sheet(deck, plan, simple_draws(plan, plan, rng)), deck.prepare(deck.imputed)
+    sweep = functools.partial(make_sweeper(sheet, sheet, Evidence(plan), rng).sweep, targets)
     return {"hot deck sweep of the survey, floors": seconds(sweep, 3) / floor_seconds()}
 
 
