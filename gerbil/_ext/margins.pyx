@@ -259,6 +259,7 @@ cdef class Margins(Knots):
             store(single, self.coupling, s, load(single, self.weights, i))
         self.begin(which)
         for block in range(self.rows.fitted_blocks):
+            self.rows.look_ahead(block + 1, j)
             z = self.rows.column(block, p + j)
             code = self.rows.codes_of(block, j)
             # The earlier slots now hold their columns' moves, which change this one's residuals.
@@ -290,6 +291,7 @@ cdef class Margins(Knots):
         cdef void *z
         cdef void *moves
         for block in range(self.rows.fitted_blocks):
+            self.rows.look_ahead(block + 1, j)
             z = self.rows.column(block, self.rows.d - self.rows.q + j)
             code = self.rows.codes_of(block, j)
             moves = at(single, self.residuals, (block * self.batch + slot) * height)

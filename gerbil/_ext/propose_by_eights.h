@@ -16,6 +16,10 @@
 #define PLACES_64(m) PLACES_16(m), PLACES_16(m + 16), PLACES_16(m + 32), PLACES_16(m + 48)
 static const uint64_t PLACES[256] = {PLACES_64(0), PLACES_64(64), PLACES_64(128), PLACES_64(192)};
 
+INLINE __m256i places_of(int mask) {
+    return _mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i *)&PLACES[mask]));
+}
+
 /* From a table of `size` entries; or, if that is 0, from one with an entry for each row. */
 INLINE __m256 looked_up(const float *table, const int size, __m256i code, int i) {
     if (!size) return _mm256_load_ps(table + i);
@@ -55,7 +59,7 @@ INLINE int propose_from(const column_t *column, const float *lows, const float *
         _mm256_storeu_ps(z + i, _mm256_blendv_ps(old, proposal, inside));
         int missed = _mm256_movemask_ps(
             _mm256_andnot_ps(_mm256_or_ps(inside, relaxed), _mm256_cmp_ps(low, high, _CMP_LE_OQ)));
-        __m256i places = _mm256_cvtepu8_epi32(_mm_loadl_epi64((const __m128i *)&PLACES[missed]));
+        __m256i places = places_of(missed);
         _mm256_storeu_ps(misses->mean + count, _mm256_permutevar8x32_ps(mu, places));
         _mm256_storeu_ps(misses->low + count, _mm256_permutevar8x32_ps(low, places));
         _mm256_storeu_ps(misses->high + count, _mm256_permutevar8x32_ps(high, places));

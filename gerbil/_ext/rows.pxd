@@ -57,6 +57,7 @@ cdef class Rows:
                           Stream stream) noexcept nogil
     cdef void draw_column(self, const Scan *scan, Py_ssize_t j, const void *mean,
                           Stream stream) noexcept nogil
+    cdef void look_ahead(self, Py_ssize_t block, Py_ssize_t j) noexcept nogil
     cdef void scan(self, Py_ssize_t block, Py_ssize_t first, Py_ssize_t last, bint forward,
                    bint relaxed, Stream stream) noexcept nogil
     cdef void redraw(self, Py_ssize_t first, Py_ssize_t last, bint relaxed,

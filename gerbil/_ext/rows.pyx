@@ -272,11 +272,16 @@ cdef class Rows:
         column.sd = scan.sd[j]
         column.relax = self.relax[j] if scan.relaxed else 0
         column.relax_target = self.relax_target[j] if scan.relaxed else 0
-        if self.streamed and scan.block + 1 < self.blocks:
-            prefetch(self.column(scan.block + 1, own), column.rows * (4 if self.single else 8))
-            if self.in_bytes:
-                prefetch(&self.byte_codes[scan.block + 1, j, 0], column.rows)
+        self.look_ahead(scan.block + 1, j)
         stream.redraw(&column, self.single)
+
+    cdef void look_ahead(self, Py_ssize_t block, Py_ssize_t j) noexcept nogil:
+        """Start loading a latent column of that block, if there is one."""
+        if self.streamed and block < self.blocks:
+            prefetch(self.column(block, self.d - self.q + j),
+                     self.sizes[block] * (4 if self.single else 8))
+            if self.in_bytes:
+                prefetch(&self.byte_codes[block, j, 0], self.sizes[block])
 
     cdef void redraw(self, Py_ssize_t first, Py_ssize_t last, bint relaxed,
                      Stream stream) noexcept nogil:

@@ -37,6 +37,7 @@ typedef __m256 vector;
         COLUMNS(START)                                                                             \
         for (ptrdiff_t k = 0; k < depth; k++, cells += height) {                                   \
             EACH_VECTOR(READ, _)                                                                   \
+            _mm_prefetch((const char *)(cells + TILE_ROWS), _MM_HINT_T1);                          \
             COLUMNS(ADD)                                                                           \
         }                                                                                          \
         COLUMNS(WRITE)                                                                             \
@@ -50,20 +51,28 @@ void OWN(strip_means)(const strip_t *strip) {
 void OWN(strip_pass_on)(const strip_t *strip, int k, const float *old, int first) {
     const ptrdiff_t height = strip->height;
     const float *z = strip->z + k * height;
-    const int rows = strip->rows;
-    for (int c = first; c < strip->count; c++) {
-        float *means = strip->means + c * height;
-        vector weight = VECTOR(set1)(strip->weights[c][k]);
-        for (int i = 0; i < rows; i += WIDTH) {
-            vector move = VECTOR(sub)(VECTOR(loadu)(z + i), VECTOR(loadu)(old + i));
-            VECTOR(storeu)(means + i, VECTOR(fmadd)(weight, move, VECTOR(loadu)(means + i)));
+    const int rows = strip->rows, count = strip->count;
+    float *const all_means = strip->means;
+    vector weights[STRIP_COLUMNS];
+    if (first == count) return;
+    UNROLLED for (int c = 0; c < STRIP_COLUMNS; c++) weights[c] = VECTOR(set1)(strip->weights[c][k]);
+    for (int i = 0; i < rows; i += WIDTH) {
+        vector move = VECTOR(sub)(VECTOR(loadu)(z + i), VECTOR(loadu)(old + i));
+        UNROLLED for (int c = 0; c < STRIP_COLUMNS; c++) {
+            float *means = all_means + c * height + i;
+            if (c >= first && c < count)
+                VECTOR(storeu)(means, VECTOR(fmadd)(weights[c], move, VECTOR(loadu)(means)));
         }
     }
 }
 
+INLINE __m256 interleaved_sums(__m256 a, __m256 b) {
+    return _mm256_add_ps(_mm256_unpacklo_ps(a, b), _mm256_unpackhi_ps(a, b));
+}
+
 INLINE __m128 totals(vector a, vector b, vector c, vector d) {
-    __m256 pairs = _mm256_hadd_ps(_mm256_hadd_ps(halved(a), halved(b)),
-                                  _mm256_hadd_ps(halved(c), halved(d)));
+    __m256 ab = interleaved_sums(halved(a), halved(b)), cd = interleaved_sums(halved(c), halved(d));
+    __m256 pairs = _mm256_add_ps(_mm256_blend_ps(ab, cd, 0xcc), _mm256_shuffle_ps(ab, cd, 0x4e));
     return _mm_add_ps(_mm256_castps256_ps128(pairs), _mm256_extractf128_ps(pairs, 1));
 }
 
@@ -73,34 +82,39 @@ INLINE __m128 totals(vector a, vector b, vector c, vector d) {
 #define MULTIPLY(a, b) sum##a##b = VECTOR(fmadd)(x##a, VECTOR(loadu)(other[b] + i), sum##a##b);
 #define TOTAL(a, _) _mm_storeu_ps(tile[a], totals(sum##a##0, sum##a##1, sum##a##2, sum##a##3));
 
-/* In tiles of three columns by four. One that overhangs repeats the last column. */
-void OWN(strip_gram)(const float *z, int height, int rows, int p, int d, float *gram) {
+/* Three columns from j by four from k. A tile that overhangs repeats the last column. */
+INLINE void gram_tile(const float *z, ptrdiff_t height, int rows, int j, int k, int d, float *out) {
     const int whole = rows / WIDTH * WIDTH;
-    for (int j = p; j < d; j += 3) {
-        const float *own[3], *other[4];
-        UNROLLED for (int a = 0; a < 3; a++)
-            own[a] = z + (ptrdiff_t)(j + a < d ? j + a : d - 1) * height;
-        for (int k = 0; k < j + 3 && k < d; k += 4) {
-            float tile[3][4];
-            UNROLLED for (int b = 0; b < 4; b++)
-                other[b] = z + (ptrdiff_t)(k + b < d ? k + b : d - 1) * height;
-            TILE(START)
-            for (ptrdiff_t i = 0; i < whole; i += WIDTH) {
-                EACH_OWN(READ_OWN, _)
-                TILE(MULTIPLY)
-            }
-            EACH_OWN(TOTAL, _)
-            for (int i = whole; i < rows; i++)
-                for (int a = 0; a < 3; a++)
-                    for (int b = 0; b < 4; b++) tile[a][b] += own[a][i] * other[b][i];
-            for (int a = 0; a < 3 && j + a < d; a++) {
-                float *out = gram + (ptrdiff_t)(j + a - p) * d + k;
-                if (k + 4 <= d)
-                    _mm_storeu_ps(out, _mm_add_ps(_mm_loadu_ps(out), _mm_loadu_ps(tile[a])));
-                else
-                    for (int b = 0; k + b < d; b++) out[b] += tile[a][b];
-            }
-        }
+    const float *own[3], *other[4];
+    float tile[3][4];
+    UNROLLED for (int a = 0; a < 3; a++) own[a] = z + (j + a < d ? j + a : d - 1) * height;
+    UNROLLED for (int b = 0; b < 4; b++) other[b] = z + (k + b < d ? k + b : d - 1) * height;
+    TILE(START)
+    for (ptrdiff_t i = 0; i < whole; i += WIDTH) {
+        EACH_OWN(READ_OWN, _)
+        TILE(MULTIPLY)
+    }
+    EACH_OWN(TOTAL, _)
+    for (int i = whole; i < rows; i++)
+        for (int a = 0; a < 3; a++)
+            for (int b = 0; b < 4; b++) tile[a][b] += own[a][i] * other[b][i];
+    for (int a = 0; a < 3 && j + a < d; a++, out += d) {
+        if (k + 4 <= d)
+            _mm_storeu_ps(out, _mm_add_ps(_mm_loadu_ps(out), _mm_loadu_ps(tile[a])));
+        else
+            for (int b = 0; k + b < d; b++) out[b] += tile[a][b];
+    }
+}
+
+#define PANEL_CELLS 4608 /* of the columns that stay in the first-level cache while others pass */
+
+void OWN(strip_gram)(const float *z, int height, int rows, int p, int d, float *gram) {
+    const int panel = PANEL_CELLS / height / 3 * 3;
+    for (int first = p; first < d; first += panel) {
+        const int last = first + panel < d ? first + panel : d;
+        for (int k = 0; k < last; k += 4)
+            for (int j = first; j < last; j += 3)
+                if (k < j + 3) gram_tile(z, height, rows, j, k, d, gram + (j - p) * d + k);
     }
 }
 

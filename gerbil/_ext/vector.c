@@ -80,20 +80,35 @@ INLINE void normals(stream_t *stream, float *out, ptrdiff_t n) {
 #define propose_by_eights(column, random, misses) 0
 #endif
 
-int OWN(draw_column)(const column_t *column, int single, stream_t *stream, int32_t *left) {
+static int draw_all_single(const column_t *column, stream_t *stream, int32_t *left) {
     _Alignas(64) float random[MAX_ROWS];
+    misses_single misses;
+    misses.count = 0;
     normals(stream, random, column->rows);
-    if (single) {
-        misses_single misses;
-        misses.count = 0;
-        int rest = propose_by_eights(column, random, &misses);
-        if (rest < column->rows) propose_single(column, rest, random, &misses);
-        return misses.count ? draw_exactly_single(column, &misses, stream, left) : 0;
-    }
+    int rest = propose_by_eights(column, random, &misses);
+    if (rest < column->rows) propose_single(column, rest, random, &misses);
+    return misses.count ? draw_exactly_single(column, &misses, stream, left) : 0;
+}
+
+static int draw_all_double(const column_t *column, stream_t *stream, int32_t *left) {
+    _Alignas(64) float random[MAX_ROWS];
     misses_double misses;
     misses.count = 0;
+    normals(stream, random, column->rows);
     propose_double(column, 0, random, &misses);
     return misses.count ? draw_exactly_double(column, &misses, stream, left) : 0;
+}
+
+#if WIDTH
+#include "draw_few.h"
+#else
+#define draw_few(column, stream, left) -1
+#endif
+
+int OWN(draw_column)(const column_t *column, int single, stream_t *stream, int32_t *left) {
+    if (!single) return draw_all_double(column, stream, left);
+    int n_left = draw_few(column, stream, left);
+    return n_left < 0 ? draw_all_single(column, stream, left) : n_left;
 }
 
 void OWN(fill_normal)(stream_t *stream, float *out, ptrdiff_t n) { normals(stream, out, n); }

@@ -44,28 +44,28 @@ class Basis:
             return dummies[:, 1:] if self.form == "levels" else np.c_[values, dummies[:, 1:-1]]
         if self.form in POWERS:
             return raised(values, POWERS[self.form])[:, None]
+        if self.form == "spline":
+            return _beside(values, *_natural_spline(values, self.knots))
         scores = np.interp(values, self.points, self.scores)
         if self.form == "scores":
             return scores[:, None]
-        if self.form == "spline":
-            return np.column_stack([values, *_natural_spline(values, self.knots)])
         if self.form == "hazard":
             logs = np.log(scores + _HAZARD_FLOOR * self.scores[-1])
-            return np.column_stack([values, scores, logs, *_natural_spline(logs, self.knots)])
+            return _beside(values, scores, logs, *_natural_spline(logs, self.knots))
         heaped_floor = (values <= self.points[0]) & (self.scores[0] > -2)
-        return np.column_stack([values, scores, *_natural_spline(scores, self.knots), heaped_floor])
+        return _beside(values, scores, *_natural_spline(scores, self.knots), heaped_floor)
 
     def terms(self, variable: Variable, values: np.ndarray | None = None) -> np.ndarray:
         """A blank cell's terms are zero, which is their mean."""
         values = variable.observed if values is None else values
         if (blank := np.isnan(values)).any():
-            terms = np.zeros((len(values), self.width))
-            terms[~blank] = self.terms(variable, values[~blank])
+            terms, known = np.zeros((len(values), self.width)), np.flatnonzero(~blank)
+            terms[known] = self.terms(variable, values[known])
             return terms
         centred = self.features(variable, values) - self.centre
         if self.form == "levels":
             return 2 * centred  # a balanced binary then has unit variance
-        return np.nan_to_num(centred, neginf=-8) @ self.mixing  # a new row's zero on a log scale
+        return floored(centred) @ self.mixing
 
     def without_curves(self) -> "Basis":
         return dataclasses.replace(self, mixing=self.mixing[:, : self.straight])
@@ -83,10 +83,20 @@ class Basis:
         return f"as a line and {curve.get(self.form, 'a spline of its normal scores')}"
 
 
+def floored(terms: np.ndarray) -> np.ndarray:
+    """A blank is at the mean, and a new row's zero on a log scale is far below it."""
+    return terms if np.isfinite(terms).all() else np.nan_to_num(terms, neginf=-8)
+
+
+def _beside(*columns: np.ndarray) -> np.ndarray:
+    """Each column stays whole in memory, since NumPy is slow along a short axis."""
+    return np.array(columns).T
+
+
 def _natural_spline(x: np.ndarray, knots: np.ndarray) -> list[np.ndarray]:
     """The nonlinear terms of a cubic spline that is straight beyond its outer knots."""
     x, knots = ((v - knots[0]) / (knots[-1] - knots[0]) for v in (x, knots))
-    *past, beyond = (np.square(x - k) * (x - k).clip(0) for k in knots)
+    *past, beyond = (np.square(reach) * reach for reach in (np.maximum(x - k, 0) for k in knots))
     cubes = [(cube - beyond) / (1 - k) for cube, k in zip(past, knots[:-1], strict=True)]
     return [cube - cubes[-1] for cube in cubes[:-1]]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from gerbil.plan import Variable
 from gerbil.plan.scales import POWERS, raised, shape
-from gerbil.plan.terms import Basis, make_basis
+from gerbil.plan.terms import Basis, floored, make_basis
 
 _MOST_TABLED = 2000
 _CHUNK = 16_000  # values at once, whose working arrays stay in the cache
@@ -65,7 +65,7 @@ class Terms:
         terms = self.basis.terms(self.variable, values)
         if self.power is None:
             return terms
-        scaled = np.nan_to_num((raised(values, self.power) - self.centre) / self.scale, neginf=-8)
+        scaled = floored((raised(values, self.power) - self.centre) / self.scale)
         return np.column_stack([scaled, terms[:, self._repeated :]])
 
     def shifted(self, values: np.ndarray, shift: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ _LARGE = 100_000  # latent cells, past which an iteration is no longer almost fr
 _ESS_PER_IMPUTATION = 1.5  # leaves neighbouring imputations a correlation of about 0.05
 _LEAST_ESS = 40
 _LEAST_GAP = 5
+_LEAST_GROWTH = 0.3  # of a run, in one more round
 _PATIENCE = 4  # first rounds, which is about what the collapsed sampler would cost
 ALL_COLUMNS, _AMONG_MATES = "(all columns)", "covariance within clusters"
 
@@ -86,13 +87,14 @@ class Schedule:
             window = cap - lead
         lead += max(window - gap * self.each, 0)
         kept: dict[int, list[Draw]] = {}  # each chain's draw, by iteration
-        first_total = lead + gap * self.each
+        times = self._times(lead, gap)
+        first_total = times[-1]
         self.runner.progress.stage("sampling")
         if self.large and self.runner.executor is None:
             self.rounds.begin()
         self.runner.progress.expect(self.chains * first_total, self.chains, certain=True)
         while True:
-            kept |= self._timed_round(lead, gap)
+            kept |= self._timed_round(times)
             total = self.traces.shape[1]
             window = total - total // 4
             diagnosis = self._judge(window, least_ess, first_total)
@@ -101,14 +103,23 @@ class Schedule:
                 break
             # The least effective size is too noisy a guide to risk a long round of a large run on.
             growth = 1.1 * least_ess / np.nanmin(diagnosis.ess) - 1
-            growth = np.clip(growth, 0.3, 0.3 if self.large else 1)
+            growth = np.clip(growth, _LEAST_GROWTH, _LEAST_GROWTH if self.large else 1)
             more = min(int(total * growth), cap - total)
             gap = spacing or max(more // self.each, 1)
-            lead = max(more - gap * self.each, 0) if spacing else 0
-            expected = min(max(total + lead + gap * self.each, int(total * shortfall.max())), cap)
+            times = self._times(total + max(more - gap * self.each, 0) * bool(spacing), gap)
+            expected = min(max(times[-1], int(total * shortfall.max())), cap)
             slowest = f"slowest: {listed(self._slowest(shortfall), 3)}"
             self.runner.progress.expect(self.chains * expected, self.chains, False, slowest)
-            kept = {} if spacing else self._pruned(kept, (total + more) // 4)
+            usable = [at for at in kept if at > (total + more) // 4 and not spacing] + times
+            if self.large:
+                usable = _worth_holding(usable, self.each)
+            # Only the last round's rows are checked.
+            kept = {
+                at: [replace(draw, checked_rows=None) for draw in kept[at]]
+                for at in usable
+                if at <= total
+            }
+            times = usable[len(kept) :]
         times = spread_out(list(kept), self.each)
         draws = [draw for at in times for draw in kept[at]]
         gap = min(np.diff(times).tolist(), default=0)
@@ -119,30 +130,24 @@ class Schedule:
         )
         return self._result(draws, diagnosis, failing, times[0], gap, remedy)
 
-    def _timed_round(self, lead: int, gap: int) -> dict[int, list[Draw]]:
-        """Each chain's draw, by its iteration."""
-        before, chains = self.traces.shape[1] + lead, self.chains
-        draws = self._round(lead, [gap] * self.each)
-        return {before + gap * (k + 1): draws[k * chains :][:chains] for k in range(self.each)}
+    def _times(self, after: int, gap: int) -> list[int]:
+        return [after + gap * (k + 1) for k in range(self.each)]
 
-    def _pruned(self, kept: dict[int, list[Draw]], after: int) -> dict[int, list[Draw]]:
-        """The draws that may yet be used. Only the last round's rows are checked."""
-        times = [at for at in kept if at > after]
-        # Thinning keeps a long run's memory flat, and narrows the least gap by about a quarter.
-        if self.large and len(times) > 2 * self.each:
-            times = spread_out(times, 2 * self.each)
-        return {at: [replace(draw, checked_rows=None) for draw in kept[at]] for at in times}
+    def _timed_round(self, times: list[int]) -> dict[int, list[Draw]]:
+        """Each chain's draw, by its iteration."""
+        draws, chains = self._round(times), self.chains
+        return {at: draws[k * chains :][:chains] for k, at in enumerate(times)}
 
     def fixed(self, burn_in: int, spacing: int | None) -> Sampled:
         self.runner.progress.stage("burning in", self.chains * burn_in)
-        draws = self._round(0, [burn_in], last=self.each == 1)
+        draws = self._round([burn_in], last=self.each == 1)
         diagnosis = self._judge(burn_in // 2, 0, sum(self.first_round))
         if self.each > 1:
             if spacing is None:
                 slowest = self.chains * (burn_in // 2) / np.nanmin([*diagnosis.ess, np.inf])
                 spacing = max(_LEAST_GAP, math.ceil(_ESS_PER_IMPUTATION * slowest))
             self.runner.progress.stage("sampling", self.chains * spacing * (self.each - 1))
-            draws += self._round(0, [spacing] * (self.each - 1), last=True)
+            draws += self._round(self._times(burn_in, spacing)[:-1], last=True)
             diagnosis = self._diagnose(self.traces.shape[1] - burn_in + burn_in // 2)
         remedy = "Raise burn_in, or leave it out so that the run lasts until it converges."
         return self._result(draws, diagnosis, diagnosis.failing(0), burn_in, spacing or 0, remedy)
@@ -163,12 +168,11 @@ class Schedule:
         self.handed_over = handover.possible(self.plan, wanted)
         return self._diagnose(window)
 
-    def _round(self, lead: int, gaps: list[int], last: bool = False) -> list[Draw]:
-        start = self.traces.shape[1]
-        done = self.rounds.run(start, (start + lead + np.cumsum(gaps)).tolist(), last)
+    def _round(self, times: list[int], last: bool = False) -> list[Draw]:
+        done = self.rounds.run(self.traces.shape[1], times, last)
         self.traces = np.concatenate([self.traces, done.statistics], axis=1)
         release_memory(self.model.plan.n * self.model.structure.d)
-        return [draws[k] for k in range(len(gaps)) for draws in done.draws]
+        return [draws[k] for k in range(len(times)) for draws in done.draws]
 
     def _diagnose(self, window: int) -> Diagnosis:
         """Of each column's statistics, and then of their averages, which show a shared drift."""
@@ -256,6 +260,17 @@ class Schedule:
             spacing,
             self.handed_over,
         )
+
+
+def _worth_holding(times: list[int], count: int) -> list[int]:
+    """Those that would be used if the run stopped at the last, or after one more round.
+
+    So a long run holds few more draws than it returns.
+    """
+    last, gap = times[-1], max(int(times[-1] * _LEAST_GROWTH) // count, 1)
+    later = [last + gap * (k + 1) for k in range(count)]
+    then = spread_out([at for at in times if at > later[-1] // 4] + later, count)
+    return sorted({*spread_out(times, count), *then} - {*later})
 
 
 def spread_out(times: list[int], count: int) -> list[int]:

@@ -77,14 +77,14 @@ class Empirical(Encoding):
         scores = z
         if len(knots):
             scores = np.interp(z, knots, self.knots) + z - z.clip(knots[0], knots[-1])
-        edges = special.ndtri(np.cumsum(self.counts)[:-1] / self.counts.sum())
+        edges, shares = np.cumsum(self.counts)[:-1] / self.counts.sum(), special.ndtr(scores)
         first = np.searchsorted(self.support, self.low)
         last = np.searchsorted(self.support, self.high, side="right") - 1
         if first > 0 or last < len(edges):
             # Observed values outside the bounds hand their share to those inside.
-            start, end = np.r_[0, special.ndtr(edges), 1][[first, last + 1]]
-            scores = special.ndtri(start + (end - start) * special.ndtr(scores))
-        values = self.support[_searched(edges, scores).clip(first, last)]
+            start, end = np.r_[0, edges, 1][[first, last + 1]]
+            shares = start + (end - start) * shares
+        values = self.support[_searched(edges, shares).clip(first, last)]
         if self.closed or not len(knots):
             return values
         if self.segments[0] == 1 and first == 0:
@@ -150,7 +150,9 @@ def segment_ends(counts: np.ndarray, heaped: np.ndarray, least: int = _SEGMENT_C
 def empirical(variable: Variable, setting: Setting, closed: bool = False) -> Empirical:
     values = variable.observed
     support, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    return counted(variable, support, counts, closed, setting.as_printed)
+    if np.array_equal(support, variable.support):  # each can be as long as the column
+        support = variable.support
+    return counted(variable, support, counts.astype(np.int32), closed, setting.as_printed)
 
 
 def counted(
@@ -167,7 +169,7 @@ def counted(
         if variable.kind == "count":
             heaped |= (counts >= HEAP_COUNT) & (np.arange(len(support)) < 10)
         ends = segment_ends(counts, heaped)
-        segments = np.searchsorted(ends, np.arange(len(support)))
+        segments = np.searchsorted(ends, np.arange(len(support))).astype(np.int32)
         knots = special.ndtri(np.cumsum(counts)[ends] / counts.sum())
         # A segment of many values needs a knot on each side.
         outermost = -special.ndtri(0.25 / counts.sum())
