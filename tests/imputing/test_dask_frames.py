@@ -1,5 +1,6 @@
 """Rows that stay on a cluster."""
 
+import functools
 import os
 import pickle
 import signal
@@ -9,11 +10,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client
+from scipy import special
 from statsmodels.genmod import families
+from statsmodels.tools import numdiff
 
 import gerbil
 from gerbil import GerbilError, Spec, SurveyDesign
 from gerbil.compute import residents, slabs
+from gerbil.inference.spread import irls
 from gerbil.plan import sampled
 
 SHORT = gerbil.Gibbs(burn_in=40, spacing=4)
@@ -156,6 +160,26 @@ def test_fits_are_those_of_the_gathered_rows(two, formula, model, options):
     same(ours, theirs)
     for name in ("rsquared", "rsquared_adj", "mean_aic")[: 3 * (model in ("ols", "probit"))]:
         assert np.allclose(getattr(ours, name), getattr(theirs, name), equal_nan=True)
+
+
+@pytest.mark.parametrize("far", [7.0, 9.0, 30.0])
+@pytest.mark.parametrize(
+    ("link", "log_chance"),
+    [(families.links.Probit(), special.log_ndtr), (families.links.Logit(), special.log_expit)],
+)
+def test_binary_fit_is_exact_with_a_very_unlikely_outcome(rng, far, link, log_chance):
+    x = np.c_[np.ones(5000), np.r_[rng.standard_normal(4999), far]]
+    y = np.r_[x[:-1, 1] + rng.standard_normal(4999) > 0, False] * 1.0
+    rows = irls.Rows(x, y, np.zeros(5000), np.ones(5000))
+    at = functools.partial(irls.sums_at, rows, families.Binomial(link))
+    params, sums, converged = irls.solve(at, np.zeros(2), 50, False)
+
+    def log_likelihood(params):
+        return log_chance((2 * y - 1) * (x @ params)).sum()
+
+    assert converged and sums.log_likelihood == pytest.approx(log_likelihood(params))
+    assert np.abs(numdiff.approx_fprime(params, log_likelihood, centered=True)).max() < 0.01
+    assert np.allclose(sums.observed, -numdiff.approx_hess(params, log_likelihood), 1e-4, 0.1)
 
 
 @pytest.mark.parametrize(

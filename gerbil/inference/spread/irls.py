@@ -5,9 +5,11 @@ from dataclasses import astuple, dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 from statsmodels.genmod import families
 
 _TOLERANCE, _HALVINGS = 1e-9, 30  # of a step's squared length, in standard errors
+_Side = tuple[np.ndarray, np.ndarray, np.ndarray]  # an event's log chance, its slope, and its bend
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,8 @@ def sums_at(rows: Rows, family: Any, params: np.ndarray | None) -> Sums:
     if not len(y):
         return Sums(0, 0.0, 0.0, 0.0, np.zeros(x.shape[1]), *np.zeros((3, x.shape[1], x.shape[1])))
     with np.errstate(all="ignore"):
+        if params is not None and isinstance(family, families.Binomial) and type(link) in _SIDES:
+            return _binary_sums(rows, _SIDES[type(link)], x @ params + rows.offset)
         mean = family.starting_mu(y) if params is None else link.inverse(x @ params + rows.offset)
         if params is None and isinstance(family, families.Poisson | families.NegativeBinomial):
             mean = mean.clip(0.1)  # these rows may all be zero
@@ -60,6 +64,36 @@ def sums_at(rows: Rows, family: Any, params: np.ndarray | None) -> Sums:
         )
 
 
+def _logit_side(linear: np.ndarray) -> _Side:
+    other = special.expit(-linear)
+    return special.log_expit(linear), other, other * special.expit(linear)
+
+
+def _probit_side(linear: np.ndarray) -> _Side:
+    hazard = np.sqrt(2 / np.pi) / special.erfcx(-linear / np.sqrt(2))
+    return special.log_ndtr(linear), hazard, hazard * (hazard + linear)
+
+
+_SIDES = {families.links.Logit: _logit_side, families.links.Probit: _probit_side}
+
+
+def _binary_sums(rows: Rows, side: Callable[[np.ndarray], _Side], linear: np.ndarray) -> Sums:
+    """From the linear predictor, since an outlying row's chance rounds to 0 or 1."""
+    x, y, weights = rows.terms, rows.outcome, rows.weights
+    (log_yes, up, bend_yes), (log_no, down, bend_no) = side(linear), side(-linear)
+    fitted, scores = y * log_yes + (1 - y) * log_no, y * up - (1 - y) * down
+    return Sums(
+        len(y),
+        -2 * weights @ (fitted + special.entr(y) + special.entr(1 - y)),
+        weights @ (scores**2 / np.maximum(up * down, 1e-300)),
+        weights @ (fitted - special.gammaln(1 + y) - special.gammaln(2 - y)),
+        (weights * scores) @ x,
+        (x.T * (weights * up * down)) @ x,
+        (x.T * (weights * (y * bend_yes + (1 - y) * bend_no))) @ x,
+        (x.T * (weights * scores) ** 2) @ x,
+    )
+
+
 def solve(
     at: Callable[[np.ndarray | None], Sums], params: np.ndarray, most: int, linear: bool
 ) -> tuple[np.ndarray, Sums, bool]:
@@ -67,7 +101,8 @@ def solve(
     sums = at(params)
     for _ in range(most):
         step = np.linalg.solve(sums.expected, sums.score)
-        if step @ sums.score <= _TOLERANCE * sums.pearson / sums.n:
+        # One row with a very unlikely outcome can make Pearson's sum as large as it likes.
+        if step @ sums.score <= _TOLERANCE * min(sums.pearson, sums.deviance) / sums.n:
             # Where a term separates the outcomes, the deviance levels off and the steps do not.
             return params, sums, linear or bool(np.abs(step).max() < 0.1)
         for _ in range(_HALVINGS):
