@@ -7,6 +7,7 @@ import signal
 import sys
 import threading
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -90,6 +91,25 @@ def test_interrupt_stops_every_chain(people, n_jobs, monkeypatch):
         signal.signal(signal.SIGINT, handler)
     assert not any(len(statistics) for statistics in finished)
     assert not any("ThreadPool" in thread.name for thread in threading.enumerate())
+
+
+def test_slices_do_not_grow_on_the_way_to_early_stops():
+    """Those are quick, and a slice that was sized by them would hold up an interrupt."""
+    asked = []
+
+    class Instant:
+        iteration = 0
+
+        def run(self, statistics, pieces):
+            asked.append(pieces)
+            done = min(len(statistics), pieces)
+            self.iteration += done
+            return done
+
+    chain = SimpleNamespace(model=SimpleNamespace(watched=[0], start=None), sampler=Instant())
+    chain.drifts = False
+    Chain.run(chain, 301)
+    assert max(asked) <= 8 * 200  # the longest stretch that was timed
 
 
 def test_process_pool_gives_the_threaded_result(people, imputed):

@@ -65,8 +65,10 @@ class Chain(ABC):
             began = time.perf_counter()
             finished = self.sampler.run(statistics[done:stop], pieces)
             elapsed = time.perf_counter() - began
-            pieces = int(np.clip(pieces * _SLICE / (elapsed + 1e-6), 4, min(8 * pieces, 1e6)))
             done += finished
+            # A slice that ended at its stop does not show how long all its pieces would take.
+            most = min(8 * pieces, 1e6) if done < stop else pieces
+            pieces = int(np.clip(pieces * _SLICE / (elapsed + 1e-6), 4, most))
             tick(finished)
             if finished and self.sampler.iteration in _REGROUP_AT and self.model.start:
                 self.regroup()
