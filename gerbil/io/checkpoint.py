@@ -29,7 +29,7 @@ from gerbil.io.packing import Part, within
 from gerbil.plan import Plan
 from gerbil.plan.table import plan_table
 
-_FORMAT = 1  # raise it with any change to what is kept, or to how a run draws
+_FORMAT = 2  # raise it with any change to what is kept, or to how a run draws
 _SUFFIX, _RUN = ".checkpoint", "run"
 _LEAST_INTERVAL, _WORK_A_WRITE = 2.0, 20  # seconds, and their ratio
 _KINDS = (plain.State, collapsed.State, SpreadState, Settings, Own, OutcomeState, Tally)

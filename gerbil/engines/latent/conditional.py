@@ -1,12 +1,14 @@
 """Draws under fixed parameters: the I step alone."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 from scipy import linalg
 
 from gerbil.compute.runner import Runner
 from gerbil.engines.latent.chain import Draw
 from gerbil.engines.latent.chains import chain_for
-from gerbil.engines.latent.layout import lay_out
+from gerbil.engines.latent.layout import Blocks, lay_out
 from gerbil.engines.latent.model import Model, watch_cells
 from gerbil.engines.latent.structure import Parameters, Structure
 from gerbil.plan import Plan
@@ -63,3 +65,25 @@ def fixed_draws(shared: tuple[Model, int], task: tuple[np.random.SeedSequence, i
         chain.run(gap)
         draws.append(chain.draw())
     return draws
+
+
+def draws_in_turn(
+    models: Iterable[Model], rng: np.random.Generator
+) -> Iterator[tuple[Model, Draw]]:
+    """A draw under each model of the same rows. Each starts from the last, and needs no burn-in."""
+    last = None
+    for model in models:
+        if last is not None:
+            _start_from(model.blocks, last)
+        chain = chain_for(model, np.random.SeedSequence(rng.integers(2**63)))
+        chain.run(mixing_time(model) * (2 if last is None else 1))
+        last = chain.z
+        yield model, chain.draw()
+
+
+def _start_from(blocks: Blocks, z: np.ndarray) -> None:
+    """The cells that are drawn take their values in z, within this model's cut points."""
+    layout, q = blocks.layout, len(blocks.probit)
+    for j in range(q):
+        low, high = blocks.bounds[layout.offsets[j] :].T[:, layout.codes[:, j]]
+        np.copyto(blocks.z[:, j - q], np.clip(z[:, j - q], low, high), where=low <= high)

@@ -4,6 +4,7 @@ Given those, rows are independent. So the cells are a pure function of the slab 
 Dask can make any of them again.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ import pandas as pd
 from gerbil.engines.donors.deck import Deck
 from gerbil.engines.donors.filling import mend
 from gerbil.engines.keeping.keeper import Keeper
-from gerbil.engines.latent.conditional import fixed_draws, fixed_model, mixing_time
+from gerbil.engines.latent.conditional import draws_in_turn, fixed_model
 from gerbil.engines.latent.decoding import decode
 from gerbil.engines.latent.structure import Parameters, Structure
 from gerbil.plan import Plan, Table, Variable
@@ -50,23 +51,23 @@ class Filler:
         if working.whole.constraints:
             keeper = Keeper(working, plan, True, deck)
         tables, failed = [], 0
-        for k in range(m):
-            cells = complete(plan, self._draws(plan, deck, k, rng) if plan.imputed else {})
+        for draws in self._draws(plan, deck, rng) if plan.imputed else [Table()] * m:
+            cells = complete(plan, draws)
             cells, own = keeper.keep(cells, rng) if keeper else (cells, 0)
             tables.append(cells)
             failed = max(failed, own)
         return tables, failed
 
-    def _draws(self, plan: Plan, deck: Deck | None, k: int, rng: np.random.Generator) -> Table:
-        assert self.structure is not None
-        model = fixed_model(plan, self.structure, self.parameters[k], False, self.dtype)
-        seed = np.random.SeedSequence(rng.integers(2**63))
-        (draw,) = fixed_draws((model, mixing_time(model)), (seed, 1))
-        draws = decode(model, draw, rng)
-        draws = {i: own for i, own in draws.items() if len(own) and i not in self.handed_over}
+    def _draws(self, plan: Plan, deck: Deck | None, rng: np.random.Generator) -> Iterator[Table]:
+        structure = self.structure
+        assert structure is not None
+        models = (fixed_model(plan, structure, own, False, self.dtype) for own in self.parameters)
         able = [
             i for i in self.mended if i in self.handed_over or not lacks_donors(plan.variables[i])
         ]
-        if deck is None or not any(len(v.targets) for v in plan.at(able)):
-            return draws
-        return mend(deck, plan, draws, able, draw.parameters.blank_rates, rng)
+        for model, draw in draws_in_turn(models, rng):
+            draws = decode(model, draw, rng)
+            draws = {i: own for i, own in draws.items() if len(own) and i not in self.handed_over}
+            if deck is not None and any(len(v.targets) for v in plan.at(able)):
+                draws = mend(deck, plan, draws, able, draw.parameters.blank_rates, rng)
+            yield draws
