@@ -127,7 +127,8 @@ def whole_runs(what: str, paths: list[Path], **options: Any) -> dict[str, float]
     """Each with a seed of its own, since the number of iterations is a matter of chance."""
     figures = {}
     for seed, path in enumerate(paths, 1):
-        floor, run = floor_seconds(), apart(whole_run, path, options | {"n_jobs": 2, "rng": seed})
+        before, run = floor_seconds(), apart(whole_run, path, options | {"n_jobs": 2, "rng": seed})
+        floor = (before + floor_seconds()) / 2
         figures[f"{what} on two cores, seed {seed}, floors"] = run["seconds"] / floor
         figures |= {
             f"  {name} ({seed})": run[name] for name in ("seconds", "GB", "iterations", "mended")

@@ -2,15 +2,15 @@
 
 import functools
 import html
-import operator
 import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, Self, overload
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from gerbil.api.checks import Checks
+from gerbil.api.frames import Frames
 from gerbil.api.sensitivity import Sensitivity
 from gerbil.compute.runner import Runner, seed_sequence
 from gerbil.diagnostics.overview import summary_table
@@ -41,7 +41,7 @@ _ANCHORED = (
 )
 
 
-class Imputations(Sensitivity, Checks):
+class Imputations(Frames[pd.DataFrame], Sensitivity, Checks):
     """m completed versions of a table. Get them from `gerbil.impute`.
 
     ``len(imp)`` is m. ``imp[i]`` and iteration give a fresh DataFrame each time, with the input's
@@ -53,6 +53,8 @@ class Imputations(Sensitivity, Checks):
         How estimates from these imputations must be pooled: "rubin" or "ml".
     """
 
+    _cells: Cells
+
     def __init__(self, cells: Cells, rule: str, record: Record | None = None) -> None:
         self._cells, self._record, self.rule = cells, record, rule
         self._original, self._rule = cells.original, RULES[rule]
@@ -62,21 +64,6 @@ class Imputations(Sensitivity, Checks):
             for name, dtype in cells.original.dtypes.items()
             if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
         }
-
-    def __len__(self) -> int:
-        return self._cells.m
-
-    @overload
-    def __getitem__(self, which: int) -> pd.DataFrame: ...
-    @overload
-    def __getitem__(self, which: slice) -> list[pd.DataFrame]: ...
-    def __getitem__(self, which: int | slice) -> pd.DataFrame | list[pd.DataFrame]:
-        if isinstance(which, slice):
-            return [self[k] for k in range(len(self))[which]]
-        return self._cells.frame(imputation_number(which, len(self)))
-
-    def __iter__(self) -> Iterator[pd.DataFrame]:
-        return (self[k] for k in range(len(self)))
 
     def _frames(self, columns: Sequence[Hashable]) -> Iterator[pd.DataFrame]:
         positions = [self._original.columns.get_loc(name) for name in columns]
@@ -312,14 +299,6 @@ class Imputations(Sensitivity, Checks):
     def _repr_html_(self) -> str:
         table = self.summary().to_html(max_rows=20, float_format="{:.4g}".format, na_rep="")
         return f"<p>{html.escape(self._headline())}</p>\n{table}"
-
-
-def imputation_number(which: Any, m: int) -> int:
-    if not hasattr(which, "__index__"):
-        raise TypeError(f"Imputations are indexed by number. For a column, use imp[0][{which!r}].")
-    if not -m <= operator.index(which) < m:
-        raise IndexError(f"There are {m} imputations, numbered from 0, so no {which}.")
-    return operator.index(which) % m
 
 
 def _status(regression: Regression) -> Hashable | None:

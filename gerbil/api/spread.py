@@ -1,14 +1,15 @@
 """The imputations of a Dask frame."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from gerbil.api.imputations import Imputations, imputation_number
+from gerbil.api.frames import Frames
+from gerbil.api.imputations import Imputations
 from gerbil.compute.runner import Runner, one_blas_thread, seed_sequence
 from gerbil.compute.slabs import Slabs, client_for
 from gerbil.engines.gibbs import Gibbs
@@ -41,7 +42,7 @@ from gerbil.spec import Spec
 _IN_MEMORY = "impute a sample in memory"
 
 
-class DaskImputations:
+class DaskImputations(Frames[Any]):
     """m completed versions of a Dask frame. Get them from `gerbil.impute`.
 
     ``len(imp)`` is m. ``imp[i]`` and iteration give lazy Dask frames, with the input's index,
@@ -54,6 +55,7 @@ class DaskImputations:
     """
 
     rule = "rubin"
+    _cells: SpreadCells
 
     def __init__(self, cells: SpreadCells, planned: SampledPlan, outcome: SpreadOutcome) -> None:
         plan, choices = planned.whole, outcome.choices
@@ -62,17 +64,6 @@ class DaskImputations:
         self._knowledge = Knowledge.of(plan, choices.curved, None)
         self._codes = Codes(plan.codebook, label_orders(v.codec for v in plan.variables))
         self._unrecorded = [v.name for v in plan.variables if len(v.blank) and not v.formula]
-
-    def __len__(self) -> int:
-        return self._cells.m
-
-    def __getitem__(self, which: int | slice) -> Any:
-        if isinstance(which, slice):
-            return [self[k] for k in range(len(self))[which]]
-        return self._cells.frame(imputation_number(which, len(self)))
-
-    def __iter__(self) -> Iterator[Any]:
-        return (self[k] for k in range(len(self)))
 
     @property
     def plan(self) -> pd.DataFrame:

@@ -261,6 +261,7 @@ def test_saved_run_extends_and_transforms(name, tmp_path):
     assert ((found["estimate"] - complete["estimate"]).abs() < 4 * found["std_error"]).all()
 
 
+@pytest.mark.filterwarnings("ignore:The resamples vary less")  # as four often do
 def test_checks_report_and_bootstrap_work(tmp_path):
     _, data = tables("logistic", 0, 400)
     spec = Spec(analysis=DESIGNS["logistic"].analysis)

@@ -53,17 +53,15 @@ def test_default_run_converges_and_spaces_its_draws(slow):
 
 
 def test_long_run_of_a_large_table_thins_its_draws_and_keeps_them_apart(slow, monkeypatch):
-    held, spread_out = [], schedule.spread_out
+    held, thin = [], schedule._worth_holding
     monkeypatch.setattr(schedule, "_LARGE", 0)
     monkeypatch.setattr(schedule, "_LEAST_ESS", 10**6)
-    monkeypatch.setattr(
-        schedule, "spread_out", lambda times, k: held.append(len(times)) or spread_out(times, k)
-    )
+    monkeypatch.setattr(schedule, "_worth_holding", lambda *a: held.append(thin(*a)) or held[-1])
     with pytest.warns(gerbil.ConvergenceWarning):
         imputations = gerbil.impute(slow, m=20, rng=1)
     facts = imputations._record.log.facts
     assert len({frame["a"].sum() for frame in imputations}) == 20
-    assert len(held) > 5 and max(held) <= 30
+    assert len(held) > 5 and max(map(len, held)) <= 15
     assert facts["burn_in"] > facts["iterations"] / 4
     assert facts["spacing"] > 0.6 * (0.75 * facts["iterations"] / 9)
 

@@ -63,10 +63,11 @@ def test_wide_run_is_saved_reused_and_reported(wide, tmp_path):
     _, data, first = wide
     first.save(tmp_path / "run.gerbil")
     second = gerbil.load(tmp_path / "run.gerbil")
-    assert_filled(data[:40], second.transform(data[:40])[:1])
     assert_filled(data, second.extend(1)[10:])
     second.report(tmp_path / "report.html")
     assert "collapsed" in (tmp_path / "report.html").read_text()
+    second._cells.m = 1  # each imputation of new rows prepares its own donors
+    assert_filled(data[:40], second.transform(data[:40]))
 
 
 def test_one_seed_gives_one_result_for_any_n_jobs(people, collapsed):

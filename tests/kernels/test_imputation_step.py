@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import twins
 from rig import PLAIN, fixed_sampler, latent, make_rows, random_model, segments, stream
-from scipy import special
+from scipy import special, stats
 
 from gerbil._ext.expectation import expect
 from gerbil._ext.inputs import Watch
@@ -41,6 +41,23 @@ def test_trailing_cells_are_simulated_forward(rng, dtype, tolerance, lanes):
     rows.draw(coefficients, variances * QUIET, stream())
     expected, _ = twins.expectation(terms, z, missing, coefficients, variances)
     np.testing.assert_allclose(latent(rows, 50, 2), expected, atol=tolerance)
+
+
+@pytest.mark.parametrize("relax", [0.0, 0.8])
+@pytest.mark.parametrize("ends", [(-np.inf, np.inf), (-1.5, 2.0), (0.5, np.inf), (7.0, 9.0)])
+def test_a_few_blanks_among_frozen_cells_get_their_own_draws(rng, ends, relax):
+    n = 20_003
+    means, missing = rng.normal(0, 0.5, n), rng.random(n) < 0.2
+    start = np.where(missing, np.clip(0, *ends) + 0.01, 50 + means).astype(np.float32)
+    terms, bounds = np.c_[np.ones(n), means], [[ends, *PLAIN[1:]]]
+    rows, _ = make_rows(terms, start[:, None], missing[:, None], bounds, np.float32, relax)
+    random = stream()
+    for _ in range(40):
+        rows.draw(np.array([[0.0, 1, 0]]), np.ones(1), random, True)
+    z, means = latent(rows, n, 2)[:, 0], means[missing]
+    np.testing.assert_array_equal(z[~missing], start[~missing])
+    shares = stats.truncnorm.cdf(z[missing], ends[0] - means, ends[1] - means, means)
+    assert stats.kstest(shares, "uniform").pvalue > 0.001
 
 
 @pytest.mark.parametrize("relax", [0.0, 0.8])

@@ -162,7 +162,7 @@ def plain_model(
 
 def collapsed_model(plan: Plan, structure: Structure, seed: np.random.SeedSequence) -> Model:
     blocks = lay_out(plan, structure, np.float32)
-    blocks.layout.codes = blocks.layout.codes.astype(np.int32)
+    blocks.layout.codes = blocks.layout.codes.astype(np.int32)  # its kernels read no bytes
     counts = _segment_counts(blocks)
     anchors = {j: k for j, own in counts.items() if (k := lopsided_knot(own)) is not None}
     possible = structure.allowed(plan)

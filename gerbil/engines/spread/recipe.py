@@ -14,7 +14,6 @@ from gerbil.engines.gibbs import Gibbs
 from gerbil.engines.interface import Choices, Log
 from gerbil.engines.latent.layout import lay_out
 from gerbil.engines.latent.model import Model
-from gerbil.engines.latent.plain import relaxations
 from gerbil.engines.latent.prior import default_prior
 from gerbil.engines.latent.schedule import Sampled, Schedule
 from gerbil.engines.latent.structure import Structure
@@ -77,7 +76,7 @@ def impute_spread(
     census = _census(slabs, brief, rehearsal.model.structure, runner)
     _check_donors(working, rehearsal, census)
     model = _for_all_rows(rehearsal.model, census.tally, slabs.n)
-    _check_memory(slabs, model, census, min(options.chains or 1, m))
+    _check_memory(slabs, Form.of(model), census, min(options.chains or 1, m))
     sampled = _sample(slabs, brief, model, rehearsal, m, options, chain_seed, runner)
     filler = Filler(
         brief,
@@ -138,10 +137,8 @@ def _for_all_rows(model: Model, tally: margins.Tally, n: int) -> Model:
     return replace(model, structure=structure, blocks=blocks, warps=warps, start=start, prior=prior)
 
 
-def _check_memory(slabs: Slabs, model: Model, census: Census, chains: int) -> None:
-    structure, size = model.structure, model.blocks.bounds.itemsize
-    row = size * (structure.d + len(model.warps)) + structure.q
-    needed = chains * (slabs.n * row + 8 * census.watched)
+def _check_memory(slabs: Slabs, form: Form, census: Census, chains: int) -> None:
+    needed = chains * form.bytes_of(slabs.n, census.watched)
     limits = slabs.client.run(lambda dask_worker: dask_worker.memory_manager.memory_limit).values()
     if limits and all(limits) and needed > _USABLE_MEMORY * sum(limits):
         raise GerbilError(
@@ -164,10 +161,7 @@ def _sample(
     runner.progress.stage("laying out the rows")
     schedule = Schedule(model.plan, model, m, options.chains or 1, seed, runner)
     schedule.handed_over |= set(rehearsal.mending.handed_over)
-    dtype = model.blocks.bounds.dtype.type
-    shared = slabs.share(
-        (brief, Form(model.structure, dtype, model.warps, relaxations(model), model.watch))
-    )
+    shared = slabs.share((brief, Form.of(model)))
     for k, own in enumerate(seed.spawn(schedule.chains)):
         futures = slabs.started(slabs.tasks(_lay_out, shared, own.spawn(len(slabs))))
         first = rehearsal.parameters[k % len(rehearsal.parameters)]

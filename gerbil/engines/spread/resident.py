@@ -16,7 +16,8 @@ from gerbil.compute.atomic import replacing
 from gerbil.compute.residents import Resident
 from gerbil.engines.latent.conductor import Answer, Order
 from gerbil.engines.latent.layout import lay_out
-from gerbil.engines.latent.model import watched_places
+from gerbil.engines.latent.model import Model, watched_places
+from gerbil.engines.latent.plain import relaxations
 from gerbil.engines.latent.shards import Shards, count_shards, first_randoms
 from gerbil.engines.latent.structure import Structure
 from gerbil.errors import GerbilError
@@ -32,6 +33,16 @@ class Form:
     warps: list[Warp]
     relax: tuple[np.ndarray, np.ndarray]
     watch: Watch  # its cells are not used
+
+    @classmethod
+    def of(cls, model: Model) -> "Form":
+        dtype = model.blocks.bounds.dtype.type
+        return cls(model.structure, dtype, model.warps, relaxations(model), model.watch)
+
+    def bytes_of(self, rows: int, watched_cells: int) -> int:
+        """What `LatentSlab.__sizeof__` will come to, before any slab is made."""
+        floats, codes = self.structure.d + len(self.warps), self.structure.q
+        return rows * (np.dtype(self.dtype).itemsize * floats + codes) + 8 * watched_cells
 
 
 @dataclass(frozen=True)
