@@ -51,7 +51,8 @@ def test_planted_break_is_caught(changed, breaks):
 
 
 @pytest.mark.filterwarnings("ignore:The imputation model did not know this fit's clusters")
-def test_program_of_the_first_release_runs(tmp_path, monkeypatch):
+@pytest.mark.parametrize("program", sorted(HERE.glob("program_*.py")), ids=lambda path: path.stem)
+def test_program_of_a_release_runs(program, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(HERE / "program_5404fcb.py"))
-    assert (tmp_path / "report.html").exists()
+    runpy.run_path(str(program))
+    assert (tmp_path / "run.gerbil").exists()
