@@ -117,7 +117,9 @@ def test_estimates_agree_with_one_machines(imputed):
         ours, theirs = ask(imputed), ask(alone)
         noise = theirs.bse * np.sqrt(2 * theirs.fmi.clip(0.2) / 8)
         assert ((ours.params - theirs.params).abs() < 4 * noise).all()
-        assert np.allclose(ours.bse, theirs.bse, rtol=0.35)
+        # Each run's between-imputation variance has 7 degrees of freedom.
+        between = np.maximum(ours.lambda_, theirs.lambda_).clip(0.2)
+        assert (np.log(ours.bse / theirs.bse).abs() < 3 * between / np.sqrt(7)).all()
 
 
 def test_export_holds_the_original_and_every_imputation(imputed, gathered):
