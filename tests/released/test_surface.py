@@ -51,8 +51,10 @@ def test_planted_break_is_caught(changed, breaks):
 
 
 @pytest.mark.filterwarnings("ignore:The imputation model did not know this fit's clusters")
-@pytest.mark.parametrize("program", sorted(HERE.glob("program_*.py")), ids=lambda path: path.stem)
-def test_program_of_a_release_runs(program, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("commit", "written"), [("5404fcb", "report.html"), ("91166a4", "run.gerbil")]
+)
+def test_program_of_a_release_runs(commit, written, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(program))
-    assert (tmp_path / "run.gerbil").exists()
+    runpy.run_path(str(HERE / f"program_{commit}.py"))
+    assert (tmp_path / written).exists()
