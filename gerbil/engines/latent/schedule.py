@@ -87,7 +87,7 @@ class Schedule:
             window = cap - lead
         lead += max(window - gap * self.each, 0)
         kept: dict[int, list[Draw]] = {}  # each chain's draw, by iteration
-        times = self._times(lead, gap)
+        times = _spaced(lead, gap, self.each)
         first_total = times[-1]
         self.runner.progress.stage("sampling")
         if self.large and self.runner.executor is None:
@@ -106,7 +106,8 @@ class Schedule:
             growth = np.clip(growth, _LEAST_GROWTH, _LEAST_GROWTH if self.large else 1)
             more = min(int(total * growth), cap - total)
             gap = spacing or max(more // self.each, 1)
-            times = self._times(total + max(more - gap * self.each, 0) * bool(spacing), gap)
+            lead = max(more - gap * self.each, 0) if spacing else 0
+            times = _spaced(total + lead, gap, self.each)
             expected = min(max(times[-1], int(total * shortfall.max())), cap)
             slowest = f"slowest: {listed(self._slowest(shortfall), 3)}"
             self.runner.progress.expect(self.chains * expected, self.chains, False, slowest)
@@ -130,9 +131,6 @@ class Schedule:
         )
         return self._result(draws, diagnosis, failing, times[0], gap, remedy)
 
-    def _times(self, after: int, gap: int) -> list[int]:
-        return [after + gap * (k + 1) for k in range(self.each)]
-
     def _timed_round(self, times: list[int]) -> dict[int, list[Draw]]:
         """Each chain's draw, by its iteration."""
         draws, chains = self._round(times), self.chains
@@ -147,7 +145,7 @@ class Schedule:
                 slowest = self.chains * (burn_in // 2) / np.nanmin([*diagnosis.ess, np.inf])
                 spacing = max(_LEAST_GAP, math.ceil(_ESS_PER_IMPUTATION * slowest))
             self.runner.progress.stage("sampling", self.chains * spacing * (self.each - 1))
-            draws += self._round(self._times(burn_in, spacing)[:-1], last=True)
+            draws += self._round(_spaced(burn_in, spacing, self.each - 1), last=True)
             diagnosis = self._diagnose(self.traces.shape[1] - burn_in + burn_in // 2)
         remedy = "Raise burn_in, or leave it out so that the run lasts until it converges."
         return self._result(draws, diagnosis, diagnosis.failing(0), burn_in, spacing or 0, remedy)
@@ -262,13 +260,16 @@ class Schedule:
         )
 
 
+def _spaced(after: int, gap: int, count: int) -> list[int]:
+    return [after + gap * (k + 1) for k in range(count)]
+
+
 def _worth_holding(times: list[int], count: int) -> list[int]:
     """Those that would be used if the run stopped at the last, or after one more round.
 
     So a long run holds few more draws than it returns.
     """
-    last, gap = times[-1], max(int(times[-1] * _LEAST_GROWTH) // count, 1)
-    later = [last + gap * (k + 1) for k in range(count)]
+    later = _spaced(times[-1], max(int(times[-1] * _LEAST_GROWTH) // count, 1), count)
     then = spread_out([at for at in times if at > later[-1] // 4] + later, count)
     return sorted({*spread_out(times, count), *then} - {*later})
 

@@ -176,7 +176,7 @@ class _Check:
     def p_value(self, variable: Variable, rows: np.ndarray, redrawn: np.ndarray) -> float:
         own, count = self.deck.terms[variable.index], len(redrawn)
         values = np.concatenate([variable.observed[rows], redrawn.ravel()])
-        terms = own.of(values).astype(self.terms.dtype).reshape(count + 1, len(rows), -1)
+        terms = np.asarray(own.of(values), self.terms.dtype).reshape(count + 1, len(rows), -1)
         residuals, variances = np.zeros((2, len(self.terms), own.width), self.terms.dtype)
         residuals[rows] = terms[0] - terms[1:].mean(axis=0)
         variances[rows] = terms.var(axis=0, ddof=1) * (1 + 1 / count)
