@@ -1,0 +1,57 @@
+"""Runs that commit bdf77b8 saved, one for each feature, against what it drew from them."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from same_draws import CASES
+
+import gerbil
+
+DATA, ADDED = Path(__file__).parents[1] / "data" / "format4", 16
+pytestmark = pytest.mark.filterwarnings("ignore:.*leave no values that meet")  # as in the release
+
+
+def opened(name):
+    return gerbil.load(DATA / f"{name}.gerbil"), pd.read_csv(DATA / f"{name}.csv")
+
+
+def values_at(cells, frame):
+    return frame.to_numpy(float)[cells["row"], cells["column"]]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_run_opens_with_its_imputations(name):
+    run, cells = opened(name)
+    drawn = [values_at(cells, frame) for frame in run]
+    np.testing.assert_allclose(drawn, cells[["first", "second"]].T, rtol=1e-5, atol=1e-9)
+    assert run.convergence()["converged"].all()
+    assert (run.plan["model"][run.plan["role"] == "imputed"] != "").all()
+
+
+@pytest.mark.skipif(np.__version__.startswith("1."), reason="the release draws otherwise there")
+@pytest.mark.parametrize("name", [name for name in CASES if name != "trial"])
+def test_new_rows_get_the_values_that_the_release_drew(name):
+    run, cells = opened(name)
+    cells = cells.dropna(subset="transformed")
+    drawn = values_at(cells, run.transform(CASES[name]()[0][:40], rng=1)[1])
+    # Another processor's rounding can change a draw, and then the rest of its row.
+    assert np.isclose(drawn, cells["transformed"], 1e-3, 1e-4).mean() > 0.9
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_added_imputations_follow_the_law_of_the_release(name, tmp_path):
+    """The release's 600 give each cell's mean and variance."""
+    run, cells = opened(name)
+    run.save(tmp_path / "again.gerbil")
+    longer = gerbil.load(tmp_path / "again.gerbil").extend(ADDED)
+    pd.testing.assert_frame_equal(longer.plan, run.plan)
+    cells = cells[cells["sd"] > 0.05]
+    drawn = np.array([values_at(cells, frame) for frame in longer[2:]])
+    scores = (drawn - cells["mean"].to_numpy()) / cells["sd"].to_numpy()
+    # Each is a mean of squares that expect 1. Cells of one row or cluster are correlated, so
+    # only half of them are counted.
+    error = 4 * np.sqrt(2 / (len(cells) / 2))
+    assert ADDED * np.mean(scores.mean(axis=0) ** 2) < 1 + error
+    assert np.mean(scores.var(axis=0, ddof=1)) == pytest.approx(1, abs=2 * error / np.sqrt(ADDED))
