@@ -23,7 +23,7 @@ from replication import show
 from speed import apart
 
 import gerbil
-from gerbil.compute.residents import Residents
+from gerbil.compute.worker_states import WorkerStates
 
 PART, M = 250_000, 10
 MODELS = {"ols": "x0 ~ x1 + x2 + x3 + x4", "logit": "x1 ~ x0 + x2 + x3 + x4"}
@@ -43,17 +43,17 @@ def cluster(workers: int = 2) -> Client:
 
 
 def traffic() -> list[tuple[int, float, int, int]]:
-    """Fills with each order's iteration, seconds, and bytes to each worker and from all slabs."""
-    log, ask = [], Residents.ask
+    """Fills with each order's iteration, seconds, and bytes to each worker and from all partitions."""
+    log, ask = [], WorkerStates.ask
 
-    def timed(self: Residents, order: Any) -> list[Any]:
+    def timed(self: WorkerStates, order: Any) -> list[Any]:
         began, answers = time.perf_counter(), ask(self, order)
         if order is not None:
             sizes = (len(pickle.dumps(own, 5)) for own in (order, answers))
             log.append((order.iteration, time.perf_counter() - began, *sizes))
         return answers
 
-    Residents.ask = timed  # type: ignore[method-assign]
+    WorkerStates.ask = timed  # type: ignore[method-assign]
     return log
 
 
@@ -96,7 +96,7 @@ def run(folder: Path, rows: int) -> None:
         lap("ols")
         figures |= {
             "rows written": len(dd.read_parquet(folder / "out")),
-            "slabs": len(imputed._cells.slabs),
+            "partitions": len(imputed._cells.partitions),
             "iterations": imputed._log.facts["iterations"],
             "converged": imputed.convergence()["converged"].all(),
             "client and scheduler, GB": peers.peak_memory() / 1e9,

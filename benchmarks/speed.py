@@ -207,14 +207,17 @@ def gates(folder: Path, limit: float) -> dict[str, float]:
 
 
 def hot_deck(folder: Path, limit: float) -> dict[str, float]:
-    from gerbil.engines.donors.deck import Deck
-    from gerbil.engines.donors.sweeper import Sheet, make_sweeper, simple_draws
-    from gerbil.plan.evidence import Evidence
+    from gerbil.engines.donors.pool import DonorPool
+    from gerbil.engines.donors.sweeper import FilledRows, make_sweeper, simple_draws
+    from gerbil.plan.skips.evidence import Evidence
 
     plan, rng = make_plan(*load(stored(folder))), np.random.default_rng(1)
-    deck = Deck(plan)
-    sheet, targets = Sheet(deck, plan, simple_draws(plan, plan, rng)), deck.prepare(deck.imputed)
-    sweep = functools.partial(make_sweeper(sheet, sheet, Evidence(plan), rng).sweep, targets)
+    pool = DonorPool(plan)
+    filled, targets = (
+        FilledRows(pool, plan, simple_draws(plan, plan, rng)),
+        pool.prepare(pool.imputed),
+    )
+    sweep = functools.partial(make_sweeper(filled, filled, Evidence(plan), rng).sweep, targets)
     return {"hot deck sweep of the survey, floors": seconds(sweep, 3) / floor_seconds()}
 
 

@@ -11,9 +11,9 @@ __version__ = VERSION
 
 if TYPE_CHECKING:
     from gerbil.api.bootstrap import Bootstrap, bootstrap
+    from gerbil.api.dask import DaskImputations
     from gerbil.api.imputations import Imputations, load
     from gerbil.api.impute import impute
-    from gerbil.api.spread import DaskImputations
     from gerbil.diagnostics.missingness import Missingness, missingness
     from gerbil.engines.gibbs import Gibbs
     from gerbil.engines.hotdeck import HotDeck
@@ -36,7 +36,7 @@ _HOMES = {
     "Bootstrap": "api.bootstrap",
     "Censored": "spec",
     "ConvergenceWarning": "errors",
-    "DaskImputations": "api.spread",
+    "DaskImputations": "api.dask",
     "Description": "inference.description",
     "GerbilError": "errors",
     "GerbilWarning": "errors",

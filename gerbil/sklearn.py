@@ -9,8 +9,8 @@ import pandas as pd
 from gerbil.api.each_row import each_row_of
 from gerbil.api.impute import impute
 from gerbil.errors import GerbilError, listed, optional
-from gerbil.plan.codebook import codebook_of
 from gerbil.plan.frames import as_frame
+from gerbil.plan.labels.codebook import codebook_of
 from gerbil.spec.declarations import as_spec
 
 optional("sklearn", "sklearn")

@@ -1,8 +1,12 @@
+from collections.abc import Sequence
+
 import numpy as np
 
-from gerbil._ext.inputs import Prior, Roles, Watch
+from gerbil._ext.gibbs import Stage
+from gerbil._ext.inputs import Monitored, Prior, Roles
 from gerbil._ext.margins import Knots
 from gerbil._ext.network import Network
+from gerbil._ext.rows import Rows
 from gerbil._ext.stream import Stream
 
 class CollapsedSampler:
@@ -19,7 +23,9 @@ class CollapsedSampler:
         probit: np.ndarray,
         prior: Prior,
         stream: Stream,
-        watch: Watch,
+        watch: Monitored,
+        rows: Rows | None = None,
+        stages: Sequence[Stage] = (),
     ) -> None: ...
     def refresh(self) -> None: ...
     def run(self, statistics: np.ndarray, max_columns: int) -> int: ...

@@ -14,10 +14,10 @@ from libc.string cimport memcpy
 
 from gerbil._ext.blas cimport axpy, dot, syrk
 from gerbil._ext.cells cimport FROZEN_CELL
-from gerbil._ext.gibbs cimport Watcher
+from gerbil._ext.gibbs cimport Monitor, Stages
 from gerbil._ext.margins cimport Knots
 from gerbil._ext.network cimport Network, RESIDUAL, TRIAL
-from gerbil._ext.rows cimport FIRST_SEGMENT
+from gerbil._ext.rows cimport FIRST_SEGMENT, Rows
 from gerbil._ext.stream cimport Stream
 
 cdef enum:
@@ -39,6 +39,8 @@ cdef class CollapsedSampler:
 
     `roles` gives the `pivots`, and the equations that learn `alone`: see latent.network. Only the
     knots of `moving` columns move, and the slopes of `resting` ones move at every other turn.
+
+    The `stages` run before each scan of the columns, on `rows`, which hold the network's cells.
     """
 
     cdef public Py_ssize_t iteration
@@ -47,18 +49,20 @@ cdef class CollapsedSampler:
     cdef readonly uint8_t[::1] moving, resting
     cdef Network network
     cdef Knots knots
-    cdef Watcher watcher
+    cdef Monitor monitor
     cdef Stream stream
     cdef Py_ssize_t column
-    cdef double prior_df, prior_squares, max_variance
+    cdef Rows rows
+    cdef Stages stages
+    cdef double max_variance
     cdef const uint8_t[::1] alone, spreads
-    cdef const double[::1] ridge, cauchy, pivots
+    cdef const double[::1] ridge, cauchy, pivots, prior_df, prior_squares
     cdef const Py_ssize_t[::1] curvature_starts, knots_of
-    cdef double[:, ::1] weighted
+    cdef double[:, ::1] weighted, coefficients
     cdef double[::1] factor, precision, gradient, noise, step
 
     def __init__(self, Network network not None, Knots knots not None, roles, probit, prior,
-                 Stream stream not None, watch):
+                 Stream stream not None, watch, Rows rows=None, stages=()):
         sizes = np.diff(network.starts)
         if not (len(prior.ridge) == len(prior.cauchy) == len(network.slopes)
                 and len(probit) == len(roles.alone) == len(roles.pivots) == network.q
@@ -71,9 +75,15 @@ cdef class CollapsedSampler:
         self.network, self.knots, self.stream, self.pivots = network, knots, stream, roles.pivots
         self.alone, self.moving = roles.alone, np.ones(network.q, np.uint8)
         self.resting = np.zeros(network.q, np.uint8)
-        self.watcher = Watcher(network.z, probit, watch)
-        self.ridge, self.cauchy, self.prior_df = prior.ridge, prior.cauchy, prior.df
-        self.prior_squares, self.max_variance = prior.squares, prior.max_variance
+        self.monitor = Monitor(network.z, probit, watch)
+        self.ridge, self.cauchy, self.max_variance = prior.ridge, prior.cauchy, prior.max_variance
+        self.prior_df = np.full(network.q, prior.df, float)
+        self.prior_squares = np.full(network.q, prior.squares, float)
+        if stages:
+            if rows is None or rows.z is not network.z or rows.q != network.q:
+                raise ValueError("the steps were built for different data")
+            self.rows, self.stages = rows, Stages(rows, stages)
+            self.coefficients = np.zeros((network.q, network.d))
         self.curvature_starts = np.cumsum([0, *sizes**2], dtype=np.intp)
         self.curvatures = np.zeros(self.curvature_starts[network.q])
         first_stretch = 2 / np.sqrt(np.asarray(network.lessons) + 4)
@@ -92,28 +102,42 @@ cdef class CollapsedSampler:
 
     def run(self, double[:, :, ::1] statistics not None, Py_ssize_t max_columns):
         """As `Sampler.run`, but it returns early after `max_columns` columns."""
-        cdef Py_ssize_t done = 0
-        if statistics.shape[1] != self.network.q or statistics.shape[2] != 3:
-            raise ValueError("statistics must be iterations by q by 3")
+        cdef Py_ssize_t done = 0, q = self.network.q
+        cdef bint staged = self.stages is not None
+        if statistics.shape[1] != q + (staged and self.stages.width) or statistics.shape[2] != 3:
+            raise ValueError("statistics must be iterations by monitored columns by 3")
         with nogil:
             while done < statistics.shape[0] and max_columns > 0:
+                if staged and self.column == 0:
+                    self.run_stages()
                 self.update(self.column)
                 max_columns -= 1
-                self.column = (self.column + 1) % self.network.q
+                self.column = (self.column + 1) % q
                 if self.column == 0:
-                    self.watcher.summarise(&statistics[done, 0, 0])
+                    self.monitor.summarise(&statistics[done, 0, 0])
+                    if staged:
+                        self.stages.summarise(&statistics[done, 0, 0] + 3 * q)
                     self.iteration += 1
                     done += 1
         return done
 
+    cdef void run_stages(self) noexcept nogil:
+        cdef Py_ssize_t j, link
+        for j in range(self.network.q):
+            for link in range(self.network.starts[j], self.network.starts[j + 1]):
+                self.coefficients[j, self.network.parents[link]] = self.network.slopes[link]
+        self.rows.condition(self.coefficients, self.network.variances)
+        self.stages.update(self.stream)
+        self.network.find_residuals()
+
     cdef void update(self, Py_ssize_t j) noexcept nogil:
-        cdef double squares, df, variance
-        cdef Py_ssize_t k, first = self.network.starts[j], size = self.network.starts[j + 1] - first
         # Knots carry known cells along, which their followers' bounds would not allow.
         cdef Py_ssize_t turn = self.iteration + j
         cdef bint knots_turn = turn % 2, resting = self.resting[j] and not knots_turn
         cdef bint moving = knots_turn and self.knots_of[j] >= 0 and self.moving[j]
         self.network.take_up(j, not knots_turn)
+        if isnan(self.pivots[j]):
+            self.draw_variance(j)
         if not self.alone[j]:
             self.network.listen()
         if resting:
@@ -126,16 +150,21 @@ cdef class CollapsedSampler:
         self.network.draw_moves(self.stream)
         if moving:
             self.network.move_knots(self.knots, self.knots_of[j], self.stream)
-        squares = self.network.commit() + self.prior_squares
-        if isnan(self.pivots[j]):
-            # A plain draw as well, since only it can cross orders of magnitude at once.
-            self.draw_precisions(j)
-            for k in range(size):
-                squares += self.precision[k] * self.network.slopes[first + k] ** 2
-            df = self.network.lessons[j] + self.prior_df + size
-            variance = squares / self.stream.chi_square(df)
-            if variance <= self.max_variance:
-                self.network.variances[j] = variance
+        self.network.commit()
+
+    cdef void draw_variance(self, Py_ssize_t j) noexcept nogil:
+        """sigma^2 = (s0 + e'e + beta' P beta) / chi-square(df0 + n + k), given the cells.
+
+        Unlike `stretch`, it can cross orders of magnitude at once.
+        """
+        cdef Py_ssize_t k, first = self.network.starts[j], size = self.network.starts[j + 1] - first
+        cdef double variance, squares = self.network.residual_squares() + self.prior_squares[j]
+        self.draw_precisions(j)
+        for k in range(size):
+            squares += self.precision[k] * self.network.slopes[first + k] ** 2
+        variance = squares / self.stream.chi_square(self.network.lessons[j] + self.prior_df[j] + size)
+        if variance <= self.max_variance:
+            self.network.variances[j] = variance
 
     cdef void draw_precisions(self, Py_ssize_t j) noexcept nogil:
         """Of each slope over the sd. A Cauchy is a normal whose precision is chi-square."""
@@ -277,7 +306,7 @@ cdef class CollapsedSampler:
             if self.cauchy[first + k] > 0:
                 odds -= log1p((now - was) / (self.cauchy[first + k] ** 2 + was))
         if not pivoted:
-            odds += self.prior_df * t - self.prior_squares * (1 / variance - 1 / old) / 2
+            odds += self.prior_df[j] * t - self.prior_squares[j] * (1 / variance - 1 / old) / 2
         if with_knots:
             odds += (self.knots.size(self.knots_of[j]) - 1) * t
             self.network.scale_ranges(scale, shift)

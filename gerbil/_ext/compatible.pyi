@@ -42,6 +42,5 @@ class Compatible(Stage):
         outcome: Outcome | None,
         cells: Sequence[Cells],
         terms: int,
-        after: Stage | None,
         fixed: bool,
     ) -> None: ...

@@ -421,25 +421,21 @@ cdef class LatentCells(Cells):
 
 
 cdef class Compatible(Stage):
-    """The outcome's parameters, unless they are `fixed`; the cells; and the stage `after`.
+    """The outcome's parameters, unless they are `fixed`, and then the cells.
 
     The terms are columns 1 to `terms` of the rows.
     """
 
     cdef Outcome outcome
     cdef Cells cells
-    cdef Stage after
-    cdef Py_ssize_t terms
     cdef object buffer
     cdef void *products
 
-    def __init__(self, Rows rows not None, Outcome outcome, cells, Py_ssize_t terms, Stage after,
-                 bint fixed):
+    def __init__(self, Rows rows not None, Outcome outcome, cells, Py_ssize_t terms, bint fixed):
         cdef Cells own
         self.rows, self.outcome, self.terms = rows, None if fixed else outcome, terms
-        self.after = Stage() if after is None else after
-        self.width = self.after.width + len(cells)
-        if not (0 <= terms < rows.d - rows.q and (after is None or after.rows is rows)):
+        self.width = len(cells)
+        if not 0 <= terms < rows.d - rows.q:
             raise ValueError("the steps were built for different data")
         for own in reversed(cells):
             if own.rows is not rows or own.following is not None or own is self.cells:
@@ -454,8 +450,6 @@ cdef class Compatible(Stage):
         if self.cells is not None:
             redraw_each(self.cells, stream)
             self.renew_gram()
-            self.after.renew(1, self.terms + 1)
-        self.after.update(stream)
 
     cdef void renew_gram(self) noexcept nogil:
         """The terms' products with the fixed columns."""
@@ -475,9 +469,8 @@ cdef class Compatible(Stage):
                 self.rows.gram[k, s] = self.rows.gram[s, k]
 
     cdef void summarise(self, double *out) noexcept nogil:
-        self.after.summarise(out)
         if self.cells is not None:
-            summarise_each(self.cells, out + 3 * self.after.width)
+            summarise_each(self.cells, out)
 
 
 cdef void redraw_each(Cells cells, Stream stream) noexcept nogil:

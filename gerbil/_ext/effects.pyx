@@ -27,8 +27,8 @@ cdef class Effects(Stage):
     cdef Sampler upper
     cdef Py_ssize_t q, first, count
     cdef const int32_t[:, ::1] clusters
-    cdef const Py_ssize_t[:, ::1] shifts, cells, mates
-    cdef const Py_ssize_t[::1] starts, mate_starts
+    cdef const Py_ssize_t[:, ::1] shifts, cells, pairs
+    cdef const Py_ssize_t[::1] starts, pair_starts
     cdef const uint8_t[::1] probit
     cdef double[:, ::1] table, totals, pull, rows_pull, weights, axes, metric, moves, bends
     cdef double[::1] gains, work
@@ -45,7 +45,7 @@ cdef class Effects(Stage):
         self.check(nesting)
         self.clusters, self.shifts = nesting.clusters, nesting.shifts
         self.starts, self.cells = nesting.starts, nesting.cells
-        self.mates, self.mate_starts = nesting.mates, nesting.mate_starts
+        self.pairs, self.pair_starts = nesting.pairs, nesting.pair_starts
         self.probit = nesting.probit
         self.table, self.totals = np.zeros((above.d, count)), np.zeros((d, count))
         self.pull, self.rows_pull = np.zeros((q, count)), np.zeros((q, count))
@@ -71,11 +71,11 @@ cdef class Effects(Stage):
                 and ((cells >= 0) & (cells < [rows.z.size, len(rows.bounds)])).all()
                 and 0 <= nesting.starts.min() <= nesting.starts.max() <= len(cells)):
             raise ValueError("the nesting points outside its tables")
-        mates, starts = nesting.mates, nesting.mate_starts
-        if not (len(nesting.probit) == len(starts) - 1 == self.q and mates.shape[1] <= 3
-                and 0 <= starts.min() <= starts.max() <= len(mates)
-                and ((mates >= 0) & (mates < rows.z.size)).all()):
-            raise ValueError("the mates are outside their table")
+        pairs, starts = nesting.pairs, nesting.pair_starts
+        if not (len(nesting.probit) == len(starts) - 1 == self.q and pairs.shape[1] <= 3
+                and 0 <= starts.min() <= starts.max() <= len(pairs)
+                and ((pairs >= 0) & (pairs < rows.z.size)).all()):
+            raise ValueError("the pairs are outside their table")
 
     def draw(self, Stream stream not None):
         """Draw the effects alone, under the parameters that the rows last had."""
@@ -92,21 +92,21 @@ cdef class Effects(Stage):
         self.add_up(first, last)
 
     cdef void summarise(self, double *out) noexcept nogil:
-        """An effect's statistics are the covariances of its column's imputed cells with mates."""
+        """An effect's statistics are the covariances of its column's imputed cells with pairs."""
         cdef Py_ssize_t j, k
         self.upper.summarise(out)
         out += 3 * (self.upper.rows.q - self.q)
         for j in range(self.q):
-            for k in range(1, self.mates.shape[1]):
+            for k in range(1, self.pairs.shape[1]):
                 out[3 * j + k] = self.covariance(j, k)
 
     cdef double covariance(self, Py_ssize_t j, Py_ssize_t mate) noexcept nogil:
-        cdef Py_ssize_t i, count = max(self.mate_starts[j + 1] - self.mate_starts[j], 1)
+        cdef Py_ssize_t i, count = max(self.pair_starts[j + 1] - self.pair_starts[j], 1)
         cdef bint single = self.rows.single, binary = self.probit[j]
         cdef double x, y, sum_x = 0, sum_y = 0, sum_xy = 0
-        for i in range(self.mate_starts[j], self.mate_starts[j + 1]):
-            x = load(single, self.rows.cells, self.mates[i, 0])
-            y = load(single, self.rows.cells, self.mates[i, mate])
+        for i in range(self.pair_starts[j], self.pair_starts[j + 1]):
+            x = load(single, self.rows.cells, self.pairs[i, 0])
+            y = load(single, self.rows.cells, self.pairs[i, mate])
             x, y = <double>(x > 0) if binary else x, <double>(y > 0) if binary else y
             sum_x += x
             sum_y += y

@@ -3,13 +3,13 @@ from libc.stdint cimport uint8_t
 
 from gerbil._ext.groups cimport Groups
 from gerbil._ext.margins cimport Margins
-from gerbil._ext.regression cimport Equations
+from gerbil._ext.regression cimport Regressions
 from gerbil._ext.rows cimport Rows
 from gerbil._ext.stream cimport Stream
 
 
 @cython.final
-cdef class Watcher:
+cdef class Monitor:
     cdef object z
     cdef void *latent
     cdef bint single
@@ -25,24 +25,30 @@ cdef class Watcher:
 
 cdef class Stage:
     cdef Rows rows
-    cdef Py_ssize_t width
+    cdef Py_ssize_t width, terms
 
     cdef void update(self, Stream stream) noexcept nogil
     cdef void renew(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil
     cdef void summarise(self, double *out) noexcept nogil
 
 
+@cython.final
+cdef class Stages(Stage):
+    cdef Stage first
+    cdef Stages rest
+
+
 cdef class Sampler:
     cdef public Py_ssize_t iteration
     cdef Py_ssize_t block, width
-    cdef Equations equations
+    cdef Regressions equations
     cdef Rows rows
     cdef Margins margins
     cdef Groups groups
-    cdef Stage stage
+    cdef Stages stages
     cdef Stream stream
     cdef bint alternate, fixed
-    cdef Watcher watcher
+    cdef Monitor monitor
 
     cdef void draw_parameters(self) noexcept nogil
     cdef void redraw(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil

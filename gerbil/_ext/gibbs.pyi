@@ -1,38 +1,44 @@
+from collections.abc import Sequence
+
 import numpy as np
 
 from gerbil._ext.groups import Groups
-from gerbil._ext.inputs import Watch
+from gerbil._ext.inputs import Monitored
 from gerbil._ext.margins import Margins
-from gerbil._ext.regression import Equations
+from gerbil._ext.regression import Regressions
 from gerbil._ext.rows import Rows
 from gerbil._ext.stream import Stream
 
-class Watcher:
+class Monitor:
     sums: memoryview
-    def __init__(self, z: np.ndarray, probit: np.ndarray, watch: Watch) -> None: ...
-    def of_blocks(self, first: int, last: int) -> Watcher: ...
+    def __init__(self, z: np.ndarray, probit: np.ndarray, watch: Monitored) -> None: ...
+    def of_blocks(self, first: int, last: int) -> Monitor: ...
 
 def statistics_of(sums: np.ndarray) -> np.ndarray: ...
 def redraw_cells(
-    rows: Rows, groups: Groups, watcher: Watcher, iteration: int, stream: Stream
+    rows: Rows, groups: Groups, monitor: Monitor, iteration: int, stream: Stream
 ) -> None: ...
 
 class Stage:
     def step(self, stream: Stream) -> None: ...
     def statistics(self) -> np.ndarray: ...
 
+class Stages(Stage):
+    def __init__(self, rows: Rows, stages: Sequence[Stage]) -> None: ...
+
 class Sampler:
     iteration: int
     def __init__(
         self,
-        equations: Equations,
+        equations: Regressions,
         rows: Rows,
         margins: Margins,
         groups: Groups,
         stream: Stream,
-        watch: Watch,
+        watch: Monitored,
         alternate: bool,
         fixed: bool = False,
-        stage: Stage | None = None,
+        stages: Sequence[Stage] = (),
     ) -> None: ...
+    def regroup(self, groups: Groups) -> None: ...
     def run(self, statistics: np.ndarray, max_blocks: int) -> int: ...

@@ -8,7 +8,7 @@ from libc.math cimport copysign
 from gerbil._ext.blas cimport address, load
 from gerbil._ext.groups cimport Groups
 from gerbil._ext.margins cimport Margins
-from gerbil._ext.regression cimport Equations
+from gerbil._ext.regression cimport Regressions
 from gerbil._ext.rows cimport Rows
 from gerbil._ext.stream cimport Stream
 
@@ -22,7 +22,7 @@ cdef enum:
 
 
 @cython.final
-cdef class Watcher:
+cdef class Monitor:
     """The mean, variance and partner covariance of each latent column's imputed cells.
 
     `watch.cells[watch.starts[j]:watch.starts[j + 1]]` are the places of column j's imputed cells
@@ -43,11 +43,11 @@ cdef class Watcher:
             raise ValueError("the watch does not fit z")
         for k, own in enumerate(np.split(watch.cells, starts[1:])[:self.q], self.d - self.q):
             if not ((own >= 0) & (own < z.size) & (own // self.height % self.d == k)).all():
-                raise ValueError("the watched cells are outside their columns")
+                raise ValueError("the monitored cells are outside their columns")
 
     def of_blocks(self, Py_ssize_t first, Py_ssize_t last):
-        """A watcher of those blocks alone. Each column's cells must be in rising order."""
-        cdef Watcher part = Watcher.__new__(Watcher)
+        """A monitor of those blocks alone. Each column's cells must be in rising order."""
+        cdef Monitor part = Monitor.__new__(Monitor)
         part.z, part.latent, part.single, part.cells = self.z, self.latent, self.single, self.cells
         part.q, part.d, part.height = self.q, self.d, self.height
         part.probit, part.partners, part.earlier = self.probit, self.partners, self.earlier
@@ -109,29 +109,30 @@ def statistics_of(const double[:, ::1] sums not None):
     """From the total of some watchers' sums."""
     cdef double[:, ::1] out = np.zeros((sums.shape[0], 3))
     if sums.shape[1] != N_SUMS or not sums.shape[0]:
-        raise ValueError("these are not a watcher's sums")
+        raise ValueError("these are not a monitor's sums")
     write_statistics(sums, &out[0, 0])
     return np.asarray(out)
 
 
-def redraw_cells(Rows rows not None, Groups groups not None, Watcher watcher not None,
+def redraw_cells(Rows rows not None, Groups groups not None, Monitor monitor not None,
                  Py_ssize_t iteration, Stream stream not None):
     """The I step of rows whose parameters and knots are drawn elsewhere.
 
-    It leaves its results in `rows.gram` and `watcher.sums`.
+    It leaves its results in `rows.gram` and `monitor.sums`.
     """
     if groups.rows is not rows:
         raise ValueError("the steps were built for different data")
     with nogil:
         groups.update(stream)
         rows.redraw(0, rows.blocks, iteration % PLAIN_EVERY != 0, stream)
-        watcher.add_up()
+        monitor.add_up()
 
 
 cdef class Stage:
-    """A further step of each iteration, between the parameters and the cells of `rows`.
+    """A further step of each iteration, which redraws part of the model given the rest.
 
-    It has `width` rows of statistics. This one does nothing.
+    It reads the cells and the equations' standardised slopes from `rows`, under either kernel. It
+    has `width` rows of statistics, and rewrites the fixed columns 1 to `terms`.
     """
 
     def step(self, Stream stream not None):
@@ -147,26 +148,60 @@ cdef class Stage:
         pass
 
     cdef void renew(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
-        """After another stage has changed these fixed columns."""
+        """After an earlier stage has changed these fixed columns."""
 
     cdef void summarise(self, double *out) noexcept nogil:
         pass
 
 
-cdef class Sampler:
-    """One chain. A `fixed` one keeps its equations' parameters as they are."""
+@cython.final
+cdef class Stages(Stage):
+    """A list of stages, which run in turn."""
 
-    def __init__(self, Equations equations not None, Rows rows not None, Margins margins not None,
+    def __init__(self, Rows rows not None, stages):
+        self.rows, self.first = rows, stages[0] if stages else None
+        if self.first is not None:
+            if self.first.rows is not rows:
+                raise ValueError("the steps were built for different data")
+            self.rest = Stages(rows, stages[1:])
+            self.width = self.first.width + self.rest.width
+
+    cdef void update(self, Stream stream) noexcept nogil:
+        if self.first is not None:
+            self.first.update(stream)
+            self.rest.renew(1, self.first.terms + 1)
+            self.rest.update(stream)
+
+    cdef void renew(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
+        if self.first is not None:
+            self.first.renew(first, last)
+            self.rest.renew(first, last)
+
+    cdef void summarise(self, double *out) noexcept nogil:
+        if self.first is not None:
+            self.first.summarise(out)
+            self.rest.summarise(out + 3 * self.first.width)
+
+
+cdef class Sampler:
+    """The dense kernel. A `fixed` one keeps its equations' parameters as they are."""
+
+    def __init__(self, Regressions equations not None, Rows rows not None, Margins margins not None,
                  Groups groups not None, Stream stream not None, watch, bint alternate,
-                 bint fixed=False, Stage stage=None):
+                 bint fixed=False, stages=()):
         if not (equations.q == rows.q and equations.d == rows.d
-                and margins.rows is rows is groups.rows and (stage is None or stage.rows is rows)):
+                and margins.rows is rows is groups.rows):
             raise ValueError("the steps were built for different data")
         self.equations, self.rows, self.margins, self.groups = equations, rows, margins, groups
         self.stream, self.alternate, self.fixed = stream, alternate, fixed
-        self.watcher = Watcher(rows.z, np.asarray(equations.probit), watch)
-        self.stage = Stage() if stage is None else stage
-        self.width = rows.q + self.stage.width
+        self.monitor = Monitor(rows.z, np.asarray(equations.probit), watch)
+        self.stages = Stages(rows, stages)
+        self.width = rows.q + self.stages.width
+
+    def regroup(self, Groups groups not None):
+        if groups.rows is not self.rows:
+            raise ValueError("the steps were built for different data")
+        self.groups = groups
 
     def run(self, double[:, :, ::1] statistics not None, Py_ssize_t max_blocks):
         """Run an iteration for each row of `statistics`, and return how many were finished.
@@ -175,7 +210,7 @@ cdef class Sampler:
         """
         cdef Py_ssize_t last, done = 0
         if statistics.shape[1] != self.width or statistics.shape[2] != 3:
-            raise ValueError("statistics must be iterations by watched columns by 3")
+            raise ValueError("statistics must be iterations by monitored columns by 3")
         with nogil:
             while done < statistics.shape[0] and max_blocks > 0:
                 if self.block == 0:
@@ -197,11 +232,11 @@ cdef class Sampler:
         self.rows.condition(self.equations.coefficients, self.equations.variances)
         self.margins.update(self.iteration, self.stream)
         self.groups.update(self.stream)
-        self.stage.update(self.stream)
+        self.stages.update(self.stream)
 
     cdef void redraw(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
         self.rows.redraw(first, last, self.iteration % PLAIN_EVERY != 0, self.stream)
 
     cdef void summarise(self, double *out) noexcept nogil:
-        self.watcher.summarise(out)
-        self.stage.summarise(out + 3 * self.rows.q)
+        self.monitor.summarise(out)
+        self.stages.summarise(out + 3 * self.rows.q)

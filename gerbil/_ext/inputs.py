@@ -49,7 +49,7 @@ class Prior:
 
 
 @dataclass
-class Warp:
+class KnotMoves:
     """The directions in which one column's knots move."""
 
     column: int
@@ -59,7 +59,7 @@ class Warp:
 
 
 @dataclass
-class Watch:
+class Monitored:
     """The cells whose statistics are traced, by column, and the column each is paired with.
 
     A nested probit picks its level only where the `earlier` ones just before it pick none.
@@ -78,7 +78,7 @@ class Nesting:
     Shift `s` moves latent column `shifts[s, 0]` in cluster `shifts[s, 1]`. Its cells are
     `cells[starts[s]:starts[s + 1]]`, each a place in the flat z and a row of the bounds.
 
-    Column j's watched cells are `mates[mate_starts[j]:mate_starts[j + 1], 0]`. Beside each is
+    Column j's monitored cells are `pairs[pair_starts[j]:pair_starts[j + 1], 0]`. Beside each is
     another cell of its cluster, and of its outer cluster if it has one.
     """
 
@@ -86,13 +86,13 @@ class Nesting:
     shifts: np.ndarray
     starts: np.ndarray
     cells: np.ndarray
-    mates: np.ndarray
-    mate_starts: np.ndarray
+    pairs: np.ndarray
+    pair_starts: np.ndarray
     probit: np.ndarray
 
 
 @dataclass
-class Ripples:
+class Descendants:
     """The equations that a move of column j reaches are `rows[starts[j]:starts[j + 1]]`, in order.
 
     A row has the equation, its slot among the followers or 0, its link to j or -1, and whether it
@@ -126,7 +126,7 @@ class Reach:
 
     Cell c is in `slots[starts[c]:starts[c + 1]]`. The program gives the terms in `columns`, and
     then the outcome. Cells `batches[k]` to `batches[k + 1]` are drawn together. Column `top` is
-    watched, beside column `partner`.
+    monitored, beside column `partner`.
     """
 
     source: int

@@ -23,7 +23,7 @@ cdef enum:
 
 
 cdef class Knots:
-    """The knots of the columns in `warps`, each a (column, knots, directions, stiffness).
+    """The knots of the columns in `knot_moves`, each a (column, knots, directions, stiffness).
 
     Code FIRST_SEGMENT + s marks a cell between knots s - 1 and s, and column j's codes start at row
     `offsets[j]` of the bounds. The knots move along the rows of `directions`; `stiffness` is the
@@ -32,26 +32,26 @@ cdef class Knots:
     A sampler calls `begin`, adds its cells to `sums`, calls `draw`, and moves the cells by `maps`.
     """
 
-    def __init__(self, warps, offsets):
+    def __init__(self, knot_moves, offsets):
         cdef Py_ssize_t j
-        sizes = [len(warp.knots) for warp in warps]
-        for warp, size in zip(warps, sizes):
+        sizes = [len(warp.knots) for warp in knot_moves]
+        for warp, size in zip(knot_moves, sizes):
             j = warp.column
             if not (0 <= j < len(offsets) - 1 and 0 < len(warp.stiffness) < size
                     and warp.directions.shape == (len(warp.stiffness), size)
                     and offsets[j + 1] - offsets[j] == FIRST_SEGMENT + size + 1):
                 raise ValueError(f"the knots of column {j} do not fit its bounds")
-        self.columns = np.array([warp.column for warp in warps], dtype=np.intp)
+        self.columns = np.array([warp.column for warp in knot_moves], dtype=np.intp)
         self.starts = np.cumsum([0, *sizes], dtype=np.intp)
-        self.direction_starts = np.cumsum([0, *(w.directions.size for w in warps)], dtype=np.intp)
-        self.knots = np.concatenate([[], *(warp.knots for warp in warps)])
-        self.directions = np.concatenate([[], *(warp.directions.ravel() for warp in warps)])
-        padded = (np.resize(warp.stiffness, len(warp.knots)) for warp in warps)
+        self.direction_starts = np.cumsum([0, *(w.directions.size for w in knot_moves)], dtype=np.intp)
+        self.knots = np.concatenate([[], *(warp.knots for warp in knot_moves)])
+        self.directions = np.concatenate([[], *(warp.directions.ravel() for warp in knot_moves)])
+        padded = (np.resize(warp.stiffness, len(warp.knots)) for warp in knot_moves)
         self.stiffness = np.concatenate([[], *padded])
         codes = max(sizes, default=0) + 1 + FIRST_SEGMENT
         self.sums, self.maps = np.zeros((codes, N_SUMS)), np.zeros((codes, N_MAPS))
         self.shift = np.zeros(codes)
-        self.count, self.batch = len(warps), min(len(warps), BATCH)
+        self.count, self.batch = len(knot_moves), min(len(knot_moves), BATCH)
 
     def due(self, Py_ssize_t turn):
         """The latent column in each slot of a turn."""
@@ -183,8 +183,8 @@ cdef class Knots:
 cdef class Margins(Knots):
     """The knots' step in the sampler that redraws whole blocks of rows."""
 
-    def __init__(self, Rows rows not None, warps):
-        super().__init__(warps, np.asarray(rows.offsets))
+    def __init__(self, Rows rows not None, knot_moves):
+        super().__init__(knot_moves, np.asarray(rows.offsets))
         self.rows = rows
         cells = rows.fitted_blocks * rows.height
         shapes = [cells * self.batch + 1, rows.d * self.batch + 1, BATCH]

@@ -43,4 +43,5 @@ cdef class Network:
     cdef void scale_ranges(self, float scale, float shift) noexcept nogil
     cdef void draw_moves(self, Stream stream) noexcept nogil
     cdef void move_knots(self, Knots knots, Py_ssize_t which, Stream stream) noexcept nogil
-    cdef double commit(self) noexcept nogil
+    cdef double residual_squares(self) noexcept nogil
+    cdef void commit(self) noexcept nogil

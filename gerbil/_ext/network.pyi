@@ -1,6 +1,6 @@
 import numpy as np
 
-from gerbil._ext.inputs import BlockLayout, Ripples
+from gerbil._ext.inputs import BlockLayout, Descendants
 
 CELL_STATES: tuple[int, int, int, int, int]
 
@@ -18,4 +18,4 @@ class Network:
         starts: np.ndarray,
         parents: np.ndarray,
     ) -> None: ...
-    def set_ripples(self, ripples: Ripples) -> None: ...
+    def set_descendants(self, ripples: Descendants) -> None: ...

@@ -47,10 +47,13 @@ cdef class Network:
         self.taught = teaches.any(axis=2).view(np.uint8)
         self.lessons = teaches.sum(axis=(0, 2)).astype(float)
         finite = np.isfinite(bounds).any(axis=1) & (bounds[:, 0] <= bounds[:, 1])
-        self.ranged = np.array([
+        # A stage may give a cell another of its column's segments.
+        segmented = (layout.codes >= FIRST_SEGMENT).any(axis=2)
+        segmented &= np.logical_or.reduceat(finite, layout.offsets[:self.q])
+        self.ranged = (segmented | np.array([
             (finite[layout.offsets[:self.q, None] + codes] & (own != LOOSE)).any(axis=1)
             for codes, own in zip(layout.codes, states)
-        ]).view(np.uint8)
+        ])).view(np.uint8)
 
     def check(self, layout, states, starts, parents):
         q, counts = self.q, np.diff(starts)
@@ -67,7 +70,7 @@ cdef class Network:
                 and (parents < np.repeat(np.arange(self.d - q, self.d), counts)).all()):
             raise ValueError("each equation needs an intercept, and only columns before its own")
 
-    def set_ripples(self, ripples):
+    def set_descendants(self, ripples):
         """Say how a move of each column reaches other equations: see latent.followers."""
         rows, links = ripples.rows, ripples.links
         slots = 1 + rows[:, 1].max(initial=0)
@@ -277,25 +280,32 @@ cdef class Network:
                 move[i] += <float>(line[<int>OFFSET]
                                    + line[<int>SLOPE] * (z[i] + move[i] - line[<int>ANCHOR]))
 
-    cdef double commit(self) noexcept nogil:
-        """Make the moves. Returns the sum of the squared residuals that teach."""
+    cdef double residual_squares(self) noexcept nogil:
+        """e'e, over the rows that the column's equation is fitted to."""
         cdef Py_ssize_t block, i
-        cdef int rows
         cdef double squares = 0
         cdef const float *teaches
+        cdef const float *residual
+        for block in range(self.blocks):
+            residual, teaches = &self.residuals[block, self.j, 0], &self.arrays[block, TEACHES, 0]
+            for i in range(self.sizes[block] if self.taught[block, self.j] else 0):
+                squares += residual[i] * residual[i] * teaches[i]
+        return squares
+
+    cdef void commit(self) noexcept nogil:
+        """Make the moves."""
+        cdef Py_ssize_t block
+        cdef int rows
         cdef float *residual
         cdef float *move
         for block in range(self.blocks):
-            rows, teaches = <int>self.sizes[block], &self.arrays[block, TEACHES, 0]
+            rows = <int>self.sizes[block]
             residual, move = &self.residuals[block, self.j, 0], &self.arrays[block, MOVE, 0]
             tell(self.own(block, self.j), move, 1, NULL, 1, rows)
             if self.counted[block, self.j]:
                 memcpy(residual, &self.arrays[block, RESIDUAL, 0], rows * sizeof(float))
                 tell(residual, move, 1, NULL, 1, rows)
                 self.ripple(block, move)
-                for i in range(rows):
-                    squares += residual[i] * residual[i] * teaches[i]
-        return squares
 
 
 def _splits(starts, total):

@@ -3,7 +3,7 @@ from libc.stdint cimport uint8_t
 from gerbil._ext.stream cimport Stream
 
 
-cdef class Equations:
+cdef class Regressions:
     cdef readonly double[:, ::1] coefficients
     cdef readonly double[::1] variances
     cdef Py_ssize_t q, d

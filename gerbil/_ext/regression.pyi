@@ -3,7 +3,7 @@ import numpy as np
 from gerbil._ext.inputs import Prior
 from gerbil._ext.stream import Stream
 
-class Equations:
+class Regressions:
     coefficients: memoryview
     variances: memoryview
     def __init__(

@@ -17,7 +17,7 @@ from gerbil._ext.vector cimport LANES, direction_sums, fill_exponential, fill_no
 cdef double COLLINEAR = 1e-11
 
 
-cdef class Equations:
+cdef class Regressions:
     """The regressions' current parameters, and the draws that replace them.
 
     With no `prior`, a draw is exact under Robbins' flat prior; `maximise` then gives the estimate

@@ -26,7 +26,7 @@ cdef class Tree:
     """
 
     cdef const double[:, ::1] features, responses
-    cdef Py_ssize_t[::1] donors, takers
+    cdef Py_ssize_t[::1] donors, recipients
     cdef Py_ssize_t predictions, least, leaves
     cdef double penalty
     cdef readonly Py_ssize_t[::1] labels
@@ -42,14 +42,14 @@ cdef class Tree:
         self.features, self.responses, self.predictions = features, responses, predictions
         self.least, self.penalty = least, penalty
         self.donors = np.arange(count, dtype=np.intp)
-        self.takers = np.arange(count, n + 1, dtype=np.intp)  # one more, so that it has a first
+        self.recipients = np.arange(count, n + 1, dtype=np.intp)  # one more, so that it has a first
         self.labels, self.gains = np.zeros(n, np.intp), np.zeros(features.shape[0])
         with nogil:
-            self.grow(&self.donors[0], count, &self.takers[0], n - count)
+            self.grow(&self.donors[0], count, &self.recipients[0], n - count)
 
-    cdef void grow(self, Py_ssize_t *donors, Py_ssize_t count, Py_ssize_t *takers,
+    cdef void grow(self, Py_ssize_t *donors, Py_ssize_t count, Py_ssize_t *recipients,
                    Py_ssize_t waiting) noexcept nogil:
-        cdef Py_ssize_t i, below, takers_below
+        cdef Py_ssize_t i, below, recipients_below
         cdef Split split
         # The smaller side is the one that recurses, which bounds the depth.
         while count >= 2 * self.least:
@@ -58,21 +58,21 @@ cdef class Tree:
                 break
             self.gains[split.feature] += split.gain
             below = self.partition(donors, count, split)
-            takers_below = self.partition(takers, waiting, split)
+            recipients_below = self.partition(recipients, waiting, split)
             if below == 0 or below == count:
                 break
             if 2 * below < count:
-                self.grow(donors, below, takers, takers_below)
+                self.grow(donors, below, recipients, recipients_below)
                 donors, count = donors + below, count - below
-                takers, waiting = takers + takers_below, waiting - takers_below
+                recipients, waiting = recipients + recipients_below, waiting - recipients_below
             else:
-                self.grow(donors + below, count - below, takers + takers_below,
-                          waiting - takers_below)
-                count, waiting = below, takers_below
+                self.grow(donors + below, count - below, recipients + recipients_below,
+                          waiting - recipients_below)
+                count, waiting = below, recipients_below
         for i in range(count):
             self.labels[donors[i]] = self.leaves
         for i in range(waiting):
-            self.labels[takers[i]] = self.leaves
+            self.labels[recipients[i]] = self.leaves
         self.leaves += 1
 
     cdef Py_ssize_t partition(self, Py_ssize_t *rows, Py_ssize_t count,

@@ -20,10 +20,10 @@ from gerbil.inference.rules import RULES
 from gerbil.inference.selection import ROW
 from gerbil.io import exports, long, reopening, saved_format
 from gerbil.plan import Plan
-from gerbil.plan.codebook import codebook_of
 from gerbil.plan.codecs import label_orders
 from gerbil.plan.frames import as_frame, assemble
-from gerbil.plan.other_rows import follow
+from gerbil.plan.labels.codebook import codebook_of
+from gerbil.plan.rows.other_rows import follow
 from gerbil.plan.trial.visits import assumption_of
 from gerbil.run import reuse
 from gerbil.run.cells import Cells

@@ -3,10 +3,10 @@
 import os
 from typing import Any, cast
 
+from gerbil.api.dask import impute_dask
 from gerbil.api.imputations import Imputations
-from gerbil.api.spread import impute_dask
+from gerbil.compute.partitions import is_dask_frame
 from gerbil.compute.runner import Runner, seed_sequence
-from gerbil.compute.slabs import is_dask_frame
 from gerbil.engines.interface import Job
 from gerbil.engines.registry import Method, cluster_obstacle, engine_for, fitting
 from gerbil.engines.running import run
@@ -14,10 +14,10 @@ from gerbil.errors import check_count
 from gerbil.io.checkpoint import Folder
 from gerbil.io.layouts import refuse_stacked
 from gerbil.plan import make_plan
-from gerbil.plan.codebook import codebook_of
 from gerbil.plan.frames import as_frame
-from gerbil.plan.groups import with_groups
+from gerbil.plan.labels.codebook import codebook_of
 from gerbil.plan.notes import report_notes
+from gerbil.plan.rows.groups import with_groups
 from gerbil.run.cells import Cells
 from gerbil.run.record import Record
 from gerbil.spec.declarations import Spec, as_spec

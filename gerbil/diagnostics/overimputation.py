@@ -9,7 +9,7 @@ from gerbil.diagnostics.view import View, column_index, is_nominal
 from gerbil.engines.interface import Job
 from gerbil.engines.running import run
 from gerbil.errors import GerbilError
-from gerbil.plan.other_rows import hiding, refittable
+from gerbil.plan.rows.other_rows import hiding, refittable
 
 _FEWEST_HIDDEN, _DEGREES = 5, 4
 

@@ -16,7 +16,7 @@ from gerbil.diagnostics.correlations import moments, ordered, pearson, standardi
 from gerbil.diagnostics.view import View
 from gerbil.errors import GerbilError
 from gerbil.plan import Plan, Table, Variable
-from gerbil.plan.other_rows import blank_replica
+from gerbil.plan.rows.other_rows import blank_replica
 from gerbil.run.cells import Cells
 
 _BATCH_CELLS = 20_000_000

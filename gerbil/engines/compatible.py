@@ -17,7 +17,7 @@ from gerbil.engines.latent_summary import choices_of_tiers, log_of
 from gerbil.engines.mending.stage import Mending
 from gerbil.errors import ConvergenceWarning, listed, warn
 from gerbil.plan import EFFECTS, Plan
-from gerbil.plan.analysis.design import TILT, Design, design_of
+from gerbil.plan.analysis.design import MODIFIED, Design, design_of
 from gerbil.plan.analysis.evident import evident_analysis
 from gerbil.plan.analysis.outcomes import COUNTS, HAZARDS, LOGISTIC
 from gerbil.plan.clusters.grouping import effect_owners
@@ -31,7 +31,7 @@ def design_to_keep(plan: Plan, search: bool) -> Design | None:
     """Of the declared analysis, if any of its cells is imputed; or else of an evident one."""
     if plan.spec.analysis is not None:
         design = design_of(plan, plan.spec.analysis)
-        analysed = plan.at([*design.predictors, *design.responders])
+        analysed = plan.at([*design.predictors, *design.outcome_columns])
         return design if any(len(v.targets) for v in analysed) else None
     if not search or is_crowded(plan) or (found := evident_analysis(plan)) is None:
         return None
@@ -74,7 +74,7 @@ def impute_compatible(
         mending.doubt(basis.mended)
     elif mend:
         mending.doubt_misfits(sampled, drafts, seed, runner)
-    mending.doubt(core.design.responders[: core.is_rough(plan)])
+    mending.doubt(core.design.outcome_columns[: core.is_rough(plan)])
     fitted = CompatibleFit(
         {tier.depth: tier.structure for tier in tiers},
         [[draft.parameters, *draft.outer_parameters] for draft in drafts],
@@ -92,14 +92,14 @@ def impute_compatible(
 def _choices(plan: Plan, core: Core, choices: Choices) -> Choices:
     design, count = core.design, len(plan.variables)
     models = {index: text for index, text in choices.models.items() if index < count}
-    tilted = {index for k in design.places(TILT) for index in design.program.reads[k]}
+    tilted = {index for k in design.places(MODIFIED) for index in design.program.reads[k]}
     outcome = "the analysis's outcome, on its terms"
     if drivers := [v.name for v in plan.at(sorted(tilted)) if v.complete]:
         outcome += f" and their products with {listed(drivers)}"
     for v in plan.at(index for index in core.order if index in models):
-        if v.index in core.focal:
+        if v.index in core.incomplete_predictors:
             models[v.index] += ", weighed by the analysis's outcome"
-        elif v.index in design.responders:
+        elif v.index in design.outcome_columns:
             models[v.index] = f"{outcome}: {models[v.index]}"
         elif v.complete:
             models[v.index] = (
@@ -107,16 +107,20 @@ def _choices(plan: Plan, core: Core, choices: Choices) -> Choices:
             )
     if design.family:
         text = f"{outcome}: {_FAMILIES[design.family]}"
-        models |= dict.fromkeys(design.responders, text)
+        models |= dict.fromkeys(design.outcome_columns, text)
     if plan.spec.analysis is None:
         found = f"; in the found analysis {design.analysis!r}"
-        models |= {k: models[k] + found for k in (*design.responders, *core.focal) if k in models}
+        models |= {
+            k: models[k] + found
+            for k in (*design.outcome_columns, *core.incomplete_predictors)
+            if k in models
+        }
     kept = [
         v.index
         for v in plan.variables
-        if v.modelled and (v.index not in core.left_out or v.index in design.responders)
+        if v.modelled and (v.index not in core.left_out or v.index in design.outcome_columns)
     ]
-    narrowed = set(core.left_out) - set(design.responders)
+    narrowed = set(core.left_out) - set(design.outcome_columns)
     links = {index: [k for k in kept if k != index] for index in kept} if narrowed else {}
     return Choices(models, links, choices.curved, design.analysis)
 

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from gerbil.engines.donors.deck import Deck
+from gerbil.engines.donors.pool import DonorPool
 from gerbil.engines.fits import DonorFit
 from gerbil.engines.interface import RowFiller
 from gerbil.engines.latent.analysed.core import Core
@@ -30,11 +30,11 @@ class CompatibleFit(NestedFit):
 
     def _is_covariate(self, index: int) -> bool:
         design = self.core.design
-        drawn = index in design.responders and design.family != HAZARDS
+        drawn = index in design.outcome_columns and design.family != HAZARDS
         return super()._is_covariate(index) and not drawn and index not in self.mended
 
-    def _deck(self, old: Plan) -> Deck:
-        return Deck(old, design=self.core.design)
+    def _pool(self, old: Plan) -> DonorPool:
+        return DonorPool(old, design=self.core.design)
 
     def _fixed(
         self, old: Plan, rows: Plan, imputation: int, rng: np.random.Generator

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gerbil.compute.noise import RowNoise
-from gerbil.engines.donors.deck import Deck
-from gerbil.engines.donors.each_row import Dealer
+from gerbil.engines.donors.each_row import RowwiseDonors
 from gerbil.engines.donors.filling import donate, mend
+from gerbil.engines.donors.pool import DonorPool
 from gerbil.engines.interface import RowFiller
 from gerbil.engines.latent.conditional import fixed_draws, fixed_model, mixing_time
 from gerbil.engines.latent.decoding import decode
@@ -16,7 +16,7 @@ from gerbil.engines.latent.each_row import draw_each
 from gerbil.engines.latent.structure import Parameters, Structure
 from gerbil.plan import Plan, Table
 from gerbil.plan.completion import complete
-from gerbil.plan.other_rows import with_known
+from gerbil.plan.rows.other_rows import with_known
 
 
 @dataclass
@@ -39,24 +39,24 @@ class LatentFit:
     ) -> Table:
         rates = self.parameters[imputation].blank_rates
         covariates = [index for index in self.structure.bases if len(new.variables[index].targets)]
-        deck = Deck(old) if covariates or self.mended else None
-        if deck and covariates:  # the model conditions on these, so it has no law for them
-            new = with_known(new, donate(deck, old_draws, new, rates, rng), covariates)
+        pool = DonorPool(old) if covariates or self.mended else None
+        if pool and covariates:  # the model conditions on these, so it has no law for them
+            new = with_known(new, donate(pool, old_draws, new, rates, rng), covariates)
         draws = {i: d for i, d in self.draw_latent(new, imputation, rng).items() if len(d)}
-        if deck and self.mended:
-            draws = mend(deck, new, draws, self.mended, rates, rng, old_draws)
+        if pool and self.mended:
+            draws = mend(pool, new, draws, self.mended, rates, rng, old_draws)
         return complete(new, draws)
 
     def row_filler(self, old: Plan, old_draws: Table) -> RowFiller:
-        return functools.partial(self._draw_each, Dealer(old, old_draws))
+        return functools.partial(self._draw_each, RowwiseDonors(old, old_draws))
 
-    def _draw_each(self, dealer: Dealer, new: Plan, noise: RowNoise) -> Table:
+    def _draw_each(self, donors: RowwiseDonors, new: Plan, noise: RowNoise) -> Table:
         given = [index for index in self.structure.bases if len(new.variables[index].targets)]
-        donated = dealer.fill(new, {}, range(len(new.variables)) if given else (), noise.part(0))
+        donated = donors.fill(new, {}, range(len(new.variables)) if given else (), noise.part(0))
         known = with_known(new, donated, given) if given else new
         draws = draw_each(known, self.structure, self.parameters[0], noise.part(1))
         draws |= {index: donated[index] for index in given if index in donated}
-        return dealer.fill(new, draws, self.mended, noise.part(2))
+        return donors.fill(new, draws, self.mended, noise.part(2))
 
     def joined(self, other: "LatentFit") -> "LatentFit":
         return LatentFit(self.structure, self.parameters + other.parameters, self.mended)
@@ -77,14 +77,14 @@ class DonorFit:
     def draw_rows(
         self, old: Plan, old_draws: Table, new: Plan, imputation: int, rng: np.random.Generator
     ) -> Table:
-        deck, rates = Deck(old, self.as_printed), self.rates[imputation]
-        return complete(new, donate(deck, old_draws, new, rates, rng, self.groups, self.bootstrap))
+        pool, rates = DonorPool(old, self.as_printed), self.rates[imputation]
+        return complete(new, donate(pool, old_draws, new, rates, rng, self.groups, self.bootstrap))
 
     def row_filler(self, old: Plan, old_draws: Table) -> RowFiller:
-        return functools.partial(self._draw_each, Dealer(old, old_draws, self.as_printed))
+        return functools.partial(self._draw_each, RowwiseDonors(old, old_draws, self.as_printed))
 
-    def _draw_each(self, dealer: Dealer, new: Plan, noise: RowNoise) -> Table:
-        return dealer.fill(new, {}, range(len(new.variables)), noise)
+    def _draw_each(self, donors: RowwiseDonors, new: Plan, noise: RowNoise) -> Table:
+        return donors.fill(new, {}, range(len(new.variables)), noise)
 
     def joined(self, other: "DonorFit") -> "DonorFit":
         return DonorFit(self.groups, self.bootstrap, self.as_printed, self.rates + other.rates)

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 from gerbil.engines import citations
 from gerbil.engines.donors.cycle import Cycle, Cycled, convergence, impute_once, traces
-from gerbil.engines.donors.deck import Deck
+from gerbil.engines.donors.pool import DonorPool
 from gerbil.engines.fits import DonorFit
 from gerbil.engines.interface import Account, Choices, Engine, Job, Log, Outcome, TraceKey
 from gerbil.errors import ConvergenceWarning, GerbilError, check_count, listed, warn
 from gerbil.plan import Plan
-from gerbil.plan.evidence import Evidence
+from gerbil.plan.skips.evidence import Evidence
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,9 +51,9 @@ class HotDeckEngine(Engine):
     def impute(self, job: Job) -> Outcome:
         plan, own = job.plan, self.options
         _refuse_censoring(plan)
-        deck = Deck(plan, own.as_printed)
-        targets = deck.prepare(deck.imputed)
-        cycle = Cycle(deck, targets, Evidence(plan), own.groups, own.bootstrap, own.max_sweeps)
+        pool = DonorPool(plan, own.as_printed)
+        targets = pool.prepare(pool.imputed)
+        cycle = Cycle(pool, targets, Evidence(plan), own.groups, own.bootstrap, own.max_sweeps)
         job.runner.progress.stage("matching donors", job.m)
         results = list(
             job.runner.remembered(impute_once, cycle, enumerate(job.seed.spawn(job.m)), job.m)
@@ -86,15 +86,15 @@ def _refuse_censoring(plan: Plan) -> None:
 
 
 def _choices(cycle: Cycle) -> Choices:
-    deck, targets = cycle.deck, cycle.targets
-    models = {index: f"predicts {terms.basis.describe()}" for index, terms in deck.terms.items()}
-    models |= {target.terms.variable.index: deck.describe(target) for target in targets}
-    return Choices(models, deck.links(targets), frozenset(deck.curved()))
+    pool, targets = cycle.pool, cycle.targets
+    models = {index: f"predicts {terms.basis.describe()}" for index, terms in pool.terms.items()}
+    models |= {target.terms.variable.index: pool.describe(target) for target in targets}
+    return Choices(models, pool.links(targets), frozenset(pool.curved()))
 
 
 def _log(cycle: Cycle, results: list[Cycled]) -> Log:
     table = convergence(cycle, results)
-    if not table["converged"].all() and not cycle.deck.as_printed:
+    if not table["converged"].all() and not cycle.pool.as_printed:
         warn(
             f"The imputations of {listed(table.index[~table['converged']])} had not settled after "
             f"{cycle.cap} sweeps. Raise max_sweeps, or use method='gibbs'.",

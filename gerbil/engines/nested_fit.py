@@ -5,8 +5,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from gerbil.engines.donors.deck import Deck
 from gerbil.engines.donors.filling import donate, mend
+from gerbil.engines.donors.pool import DonorPool
 from gerbil.engines.interface import RowFiller
 from gerbil.engines.latent.conditional import fixed_draws, mixing_time
 from gerbil.engines.latent.model import Model
@@ -18,7 +18,7 @@ from gerbil.errors import GerbilError
 from gerbil.plan import EFFECTS, Plan, Table
 from gerbil.plan.clusters.grouping import effect_owners
 from gerbil.plan.completion import complete, without_effects
-from gerbil.plan.other_rows import with_known, with_old_rows
+from gerbil.plan.rows.other_rows import with_known, with_old_rows
 
 
 @dataclass
@@ -40,21 +40,21 @@ class NestedFit:
     ) -> Table:
         covariates = [v for v in new.imputed if self._is_covariate(v.index)]
         if covariates:  # the model conditions on these, so it has no law for them
-            donated = donate(Deck(old), without_effects(old_draws), new, {}, rng)
+            donated = donate(DonorPool(old), without_effects(old_draws), new, {}, rng)
             new = with_known(new, donated, [v.index for v in covariates])
         if not self.structures:
             return complete(new, {})
         draws = self._draw_latent(old, old_draws, new, imputation, rng)
         if self.mended:
             rates = self.parameters[imputation][0].blank_rates
-            draws = mend(self._deck(old), new, draws, self.mended, rates, rng, old_draws)
+            draws = mend(self._pool(old), new, draws, self.mended, rates, rng, old_draws)
         return complete(new, draws)
 
     def _is_covariate(self, index: int) -> bool:
         return all(index not in own.encodings for own in self.structures.values())
 
-    def _deck(self, old: Plan) -> Deck:
-        return Deck(old)
+    def _pool(self, old: Plan) -> DonorPool:
+        return DonorPool(old)
 
     def _fixed(
         self, old: Plan, rows: Plan, imputation: int, rng: np.random.Generator

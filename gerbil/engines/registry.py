@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from gerbil.engines.apart import Apart
+from gerbil.engines.by_group import Apart
 from gerbil.engines.gibbs import Gibbs, GibbsEngine
 from gerbil.engines.hotdeck import HotDeck, HotDeckEngine
 from gerbil.engines.interface import Engine

@@ -8,19 +8,19 @@ import numpy as np
 
 from gerbil.compute import limits
 from gerbil.compute.runner import seed_sequence
+from gerbil.engines.constraints.keeper import Keeper
 from gerbil.engines.interface import Choices, Engine, Fitted, Job, Log, Outcome
-from gerbil.engines.keeping.keeper import Keeper
 from gerbil.errors import listed, warn
 from gerbil.plan import Plan, Table
 from gerbil.plan.clusters.sharing import filled_from_old_rows
+from gerbil.plan.columns.copies import fill_copies
 from gerbil.plan.completion import complete, filled_table, without_effects
 from gerbil.plan.constraints.deduction import deduced
 from gerbil.plan.constraints.measure import distance
 from gerbil.plan.constraints.reading import exempt
 from gerbil.plan.constraints.working import Working
 from gerbil.plan.roles import with_roles
-from gerbil.plan.rules import apply_rules
-from gerbil.plan.twins import fill_copies
+from gerbil.plan.skips.rules import apply_rules
 
 _KEEPING = 2**31 + 1  # a key that no engine's spawning reaches
 
@@ -101,10 +101,9 @@ def report_unmet(rules: list[str], failed: int, more: str = "") -> None:
 
 
 def _for_outputs(working: Working, entries: Any) -> dict[int, Any]:
-    """With each stand-in's entry under its first output."""
+    """With each proxy's entry under its first output."""
     return {
-        working.stand_ins[k].outputs[0] if k in working.stand_ins else k: v
-        for k, v in entries.items()
+        working.proxies[k].outputs[0] if k in working.proxies else k: v for k, v in entries.items()
     }
 
 
@@ -112,26 +111,22 @@ def choices_of_whole(working: Working, choices: Choices) -> Choices:
     whole, models = working.whole, dict(choices.models)
     for rule in whole.constraints:
         models |= dict.fromkeys(rule.outputs, "computed from its constraint")
-    for index, rule in working.stand_ins.items():
+    for index, rule in working.proxies.items():
         rest = listed(v.name for v in whole.members(rule) if v.index not in rule.outputs)
         what = {"category": "the category that its dummies code", "ratio": f"its ratio to {rest}"}
-        text = f"computed from {what.get(rule.stand_in, f'its distance from {rest}')}"
+        text = f"computed from {what.get(rule.proxy, f'its distance from {rest}')}"
         own = models.pop(index, "")
         models |= dict.fromkeys(rule.outputs, f"{text}: {own}" if own else text)
     links = {
-        k: [
-            j
-            for i in own
-            for j in (working.stand_ins[i].outputs if i in working.stand_ins else [i])
-        ]
+        k: [j for i in own for j in (working.proxies[i].outputs if i in working.proxies else [i])]
         for k, own in _for_outputs(working, choices.links).items()
     }
-    return Choices(models, links, choices.curved - set(working.stand_ins), choices.analysis)
+    return Choices(models, links, choices.curved - set(working.proxies), choices.analysis)
 
 
 def log_of_whole(working: Working, log: Log) -> Log:
     own = working.plan.variables
-    names = {own[k].name: own[rule.outputs[0]].name for k, rule in working.stand_ins.items()}
+    names = {own[k].name: own[rule.outputs[0]].name for k, rule in working.proxies.items()}
     return replace(
         log,
         convergence=log.convergence.rename(index=names),

@@ -10,7 +10,7 @@ import pandas as pd
 
 from gerbil.errors import GerbilError, listed, warn
 from gerbil.inference.formula import is_labelled
-from gerbil.plan.codebook import Codebook, is_non_answer
+from gerbil.plan.labels.codebook import Codebook, is_non_answer
 
 _CALL = re.compile(r"codes\((.+)\)")
 

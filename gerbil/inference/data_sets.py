@@ -18,7 +18,7 @@ from gerbil.inference.sampling import Sampling
 from gerbil.inference.selection import Subset, known_columns
 from gerbil.inference.survey import SurveyDesign, check_recorded, weights_of
 from gerbil.plan import Plan
-from gerbil.plan.codebook import Codebook
+from gerbil.plan.labels.codebook import Codebook
 
 
 @dataclass

@@ -14,6 +14,7 @@ import numpy as np
 from gerbil._ext.inputs import OutcomeState, Tally
 from gerbil._ext.rows import aligned
 from gerbil._version import VERSION
+from gerbil.engines.dask.chain import DaskState
 from gerbil.engines.donors.cycle import Cycled
 from gerbil.engines.latent import collapsed, plain
 from gerbil.engines.latent.analysed.chain import Own
@@ -22,7 +23,6 @@ from gerbil.engines.latent.chain import Draw
 from gerbil.engines.latent.network import Settings
 from gerbil.engines.latent.rounds import Round
 from gerbil.engines.latent.structure import Parameters
-from gerbil.engines.spread.chain import SpreadState
 from gerbil.errors import GerbilError
 from gerbil.io import archive
 from gerbil.io.packing import Part, within
@@ -32,7 +32,7 @@ from gerbil.plan.table import plan_table
 _FORMAT = 2  # raise it with any change to what is kept, or to how a run draws
 _SUFFIX, _RUN = ".checkpoint", "run"
 _LEAST_INTERVAL, _WORK_A_WRITE = 2.0, 20  # seconds, and their ratio
-_KINDS = (plain.State, collapsed.State, SpreadState, Settings, Own, OutcomeState, Tally)
+_KINDS = (plain.State, collapsed.State, DaskState, Settings, Own, OutcomeState, Tally)
 _TAGS = {
     f"{kind.__module__}.{kind.__name__}": kind
     for kind in (*_KINDS, Round, Draw, Drawn, Parameters, Cycled)

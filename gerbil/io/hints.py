@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from gerbil.plan.codebook import Codebook
+from gerbil.plan.labels.codebook import Codebook
 
 ATTRIBUTE = "gerbil"
 ORDERED, NUMBERS, BOOLEANS, NUMBERED = "ordered", "numbers", "booleans", "numeric categories"

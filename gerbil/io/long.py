@@ -12,8 +12,8 @@ from gerbil.compute import limits
 from gerbil.errors import GerbilError, check_choice, listed
 from gerbil.io import hints
 from gerbil.io.layouts import MICE, Layout, layout_of
-from gerbil.plan.codebook import Codebook, codebook_of
 from gerbil.plan.frames import as_frame, assemble, blanked
+from gerbil.plan.labels.codebook import Codebook, codebook_of
 from gerbil.run.cells import Cells, Filled
 
 _SURE_LETTERS = 12  # of a column's name, that the name of its recorded copy always keeps

@@ -27,7 +27,7 @@ from typing import Any
 
 import numpy as np
 
-from gerbil.engines.apart import GroupFits
+from gerbil.engines.by_group import GroupFits
 from gerbil.engines.compatible_fit import CompatibleFit
 from gerbil.engines.fits import DonorFit, LatentFit
 from gerbil.engines.gibbs import Gibbs
@@ -50,15 +50,15 @@ from gerbil.plan import Plan, Role, spelling
 from gerbil.plan.analysis.design import Design
 from gerbil.plan.analysis.program import Program
 from gerbil.plan.clusters.grouping import grouped
-from gerbil.plan.codebook import Codebook
+from gerbil.plan.columns.outliers import drawn_in
+from gerbil.plan.columns.terms import Basis
 from gerbil.plan.constraints.deduction import deduced
 from gerbil.plan.constraints.reading import read
 from gerbil.plan.frames import blank_codes
-from gerbil.plan.model import Constraint, Survival, Twin
+from gerbil.plan.labels.codebook import Codebook
+from gerbil.plan.model import Constraint, Copy, Survival
 from gerbil.plan.scales import rounded_up
 from gerbil.plan.stated import stated_plan
-from gerbil.plan.strays import drawn_in
-from gerbil.plan.terms import Basis
 from gerbil.run.cells import Cells, Filled
 from gerbil.run.congeniality import Knowledge
 from gerbil.run.record import Record
@@ -101,10 +101,10 @@ PARTS: dict[str, tuple[type, dict[str, str]]] = {
             "limits"
         ),
     ),
-    "Twin": (Twin, _names("source copy line pairs")),
+    "Twin": (Copy, _names("source copy line pairs")),
     "Constraint": (
         Constraint,
-        _names("text found scale tolerance tight outputs stand_in skips_blanks total"),
+        _names("text found scale tolerance tight outputs skips_blanks total", stand_in="proxy"),
     ),
     "Knowledge": (
         Knowledge,
@@ -117,10 +117,13 @@ PARTS: dict[str, tuple[type, dict[str, str]]] = {
     "LatentFit": (LatentFit, _names("structure parameters mended")),
     "NestedFit": (NestedFit, _names("structures parameters effects mended")),
     "CompatibleFit": (CompatibleFit, _names("structures parameters effects mended core outcomes")),
-    "Core": (Core, _names("design order focal left_out")),
+    "Core": (Core, _names("design order left_out", focal="incomplete_predictors")),
     "Design": (
         Design,
-        _names("analysis program kinds family responders predictors transform random_depths"),
+        _names(
+            "analysis program kinds family predictors transform random_depths",
+            responders="outcome_columns",
+        ),
     ),
     "Program": (Program, _names("steps constants table_starts points heights outputs inputs")),
     "TrialFit": (TrialFit, _names("structure parameters")),
@@ -138,7 +141,8 @@ PARTS: dict[str, tuple[type, dict[str, str]]] = {
     "TwoPart": (TwoPart, _names("any_amount amount")),
 }
 _DECISIONS = _names(
-    "kind role reasons notes transform support whole low high unlinked strays depth survival"
+    "kind role reasons notes transform support whole low high unlinked depth survival",
+    strays="outliers",
 )
 _TAGS = {kind: tag for tag, (kind, _) in PARTS.items()}
 
@@ -209,7 +213,7 @@ def _stored_plan(plan: Plan) -> dict[str, Any]:
         "spec": dataclasses.replace(plan.spec, ineligible=masks),
         "variables": [_fields(v, _DECISIONS) for v in plan.variables],
         "sequence": plan.model_order,
-        "twins": plan.twins,
+        "twins": plan.copies,
         "constraints": plan.constraints,
         "skips": plan.skips,
         "by": plan.by,
@@ -223,7 +227,8 @@ def _plan(cells: Cells, stored: dict[str, Any]) -> Plan:
         variable.changed(**_attributes(decided | {"role": Role(decided["role"])}, _DECISIONS))
         for variable, decided in zip(plan.variables, stored["variables"], strict=True)
     )
-    found = {name: stored[name] for name in ("twins", "constraints", "skips", "by")}
+    found = {name: stored[name] for name in ("constraints", "skips", "by")}
+    found["copies"] = stored["twins"]
     plan = plan.changed(map(drawn_in, variables), model_order=stored["sequence"], **found)
     plan = plan.changed(clusters=grouped(plan.frame, spec.clusters or ()))
     if sums := stored.get("sums"):

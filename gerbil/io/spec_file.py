@@ -12,7 +12,8 @@ from typing import Any
 
 from gerbil.errors import GerbilError, check_choice
 from gerbil.plan import Plan, Role, Variable
-from gerbil.plan.notes import ROW_NAME, refusals
+from gerbil.plan.columns.misreadings import ROW_NAME
+from gerbil.plan.notes import refusals
 from gerbil.spec import Analysis, Censored, Ordinal, Spec, Trial
 
 _FIELDS = [f.name for f in dataclasses.fields(Spec) if f.name != "ineligible"]

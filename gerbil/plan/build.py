@@ -11,21 +11,21 @@ from gerbil.compute.runner import by_column
 from gerbil.errors import GerbilError
 from gerbil.plan import links, notes
 from gerbil.plan.analysis.adopting import with_analysis
-from gerbil.plan.classify import classified
 from gerbil.plan.clusters.adopting import with_clusters
-from gerbil.plan.codebook import Codebook, codebook_of, interpreted
 from gerbil.plan.codecs import Numbers
+from gerbil.plan.columns.classify import classified
 from gerbil.plan.constraints.adopting import with_constraints
 from gerbil.plan.constraints.declared import with_column_bounds
-from gerbil.plan.evidence import with_contradictions_noted
+from gerbil.plan.detect.constraints import search
+from gerbil.plan.detect.survival import with_survival_times
 from gerbil.plan.frames import as_frame, blank_codes
-from gerbil.plan.limit_text import with_limits_read
+from gerbil.plan.labels.codebook import Codebook, codebook_of, interpreted
+from gerbil.plan.labels.limit_text import with_limits_read
 from gerbil.plan.model import Plan, Role, Variable
-from gerbil.plan.search import search
 from gerbil.plan.size import check_columns, check_width, with_thin_data_noted
-from gerbil.plan.skips import find_skips
+from gerbil.plan.skips.evidence import with_contradictions_noted
+from gerbil.plan.skips.finding import find_skips
 from gerbil.plan.stated import stated_plan, untouched
-from gerbil.plan.survival import with_survival_times
 from gerbil.plan.trial.adopting import prepared, with_trial
 from gerbil.spec.declarations import Spec, as_spec
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from gerbil.plan.columns.copies import fill_copies
 from gerbil.plan.model import EFFECTS, Plan, Role, Table
-from gerbil.plan.rules import apply_rules
-from gerbil.plan.twins import fill_copies
+from gerbil.plan.skips.rules import apply_rules
 
 
 def filled_table(plan: Plan, draws: Table) -> Table:
@@ -31,7 +31,7 @@ def complete(plan: Plan, draws: Table) -> Table:
 
     The clusters' effects stay with them, for the stage that keeps the constraints.
     """
-    tied = {twin.source for twin in plan.twins}
+    tied = {twin.source for twin in plan.copies}
     tied |= {v.index for v in (*plan.rules, *plan.gates(formulas=True))}
     # The other columns' draws are final, so their whole columns are never built.
     final = {

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gerbil.plan.codebook import Codebook
 from gerbil.plan.codecs import Codec
+from gerbil.plan.labels.codebook import Codebook
 from gerbil.spec import Spec
 from gerbil.spec.expression import Expression, Operand
 
@@ -81,7 +81,7 @@ class Variable(_Immutable):
     ineligible: np.ndarray | None = None  # rows where the column surely does not apply
     ranges: np.ndarray | None = None  # (low, high) of each censored cell, and NaN elsewhere
     unlinked: frozenset[int] = frozenset()  # variables that its model may not use
-    strays: tuple[int, ...] = ()  # rows whose `values` were drawn in to the range of the rest
+    outliers: tuple[int, ...] = ()  # rows whose `values` were drawn in to the range of the rest
     depth: int = 0  # 0 if it varies by row, 1 if only by cluster, and 2 if only by outer cluster
     dependent: bool = False  # it has equations in the sampler, even if it is complete
     survival: Survival | None = None
@@ -155,7 +155,7 @@ class Variable(_Immutable):
 
 
 @dataclass(frozen=True, eq=False)
-class Twin(_Immutable):
+class Copy(_Immutable):
     """Variable `copy` is a one-to-one function of `source`: a line, or (source, copy) pairs."""
 
     source: int
@@ -174,7 +174,7 @@ class Constraint:
     tolerance: float = 0.0  # of that distance, for floating point
     tight: bool = False  # an equation, exactly or up to rounding
     outputs: tuple[int, ...] = ()  # members that leave the model, and are computed
-    stand_in: str = ""  # what is modelled in their place: "difference", "ratio" or "category"
+    proxy: str = ""  # what is modelled in their place: "difference", "ratio" or "category"
     skips_blanks: bool = False  # `total` is of the answered members only
     total: int | None = None  # the member that stands alone on one side of an equation
 
@@ -218,7 +218,7 @@ class Plan:
     variables: tuple[Variable, ...]
     model_order: tuple[int, ...] = ()  # see `sequence`
     rule_order: tuple[int, ...] = ()  # see `rules`
-    twins: tuple[Twin, ...] = ()
+    copies: tuple[Copy, ...] = ()
     constraints: tuple[Constraint, ...] = ()
     skips: Mapping[Hashable, str] = field(default_factory=dict)  # found conditions, obeyed or not
     clusters: tuple[Clusters, ...] = ()  # the innermost first, so those of depth k are at k - 1
@@ -302,7 +302,7 @@ class Plan:
 
     def source_of(self, variable: Variable) -> Variable:
         """The column that a copy is filled from, and any other column itself."""
-        sources = (twin.source for twin in self.twins if twin.copy == variable.index)
+        sources = (twin.source for twin in self.copies if twin.copy == variable.index)
         return self.variables[next(sources, variable.index)]
 
     def evaluate(self, expression: Expression, table: Table) -> np.ndarray:

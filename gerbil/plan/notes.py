@@ -5,47 +5,18 @@ from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gerbil.errors import listed, warn
-from gerbil.plan import kinds, wording
-from gerbil.plan.codecs import Labels, Numbers
+from gerbil.plan.columns.misreadings import codes_declared
+from gerbil.plan.labels import wording
 from gerbil.plan.model import Plan, Role, Variable
-from gerbil.plan.skips import Skip
+from gerbil.plan.skips.finding import Skip
 
-ROW_NAME = "a different value in every row, as an ID has"
 NOT_APPLICABLE = "cells that the file calls not applicable stay blank"
-TICK_BOX = (
-    "it holds one value or a blank, as a tick box does, so it is left as it is; if a blank means "
-    "no, recode it with notna(), and to fill the blanks give it a type"
-)
 _UNOBEYED = "it is blank except where "
 _MOST_WORDINGS, _MOST_RULES = 2, 12
 _ITEM = r"""('[^']*'|"[^"]*"|-?\d[\d,.]*\d|-?\d)"""
 _DETAILS = re.compile(rf"{_ITEM}(, {_ITEM})*( and \d+ more)?")
-
-
-def misreadings(variable: Variable, counts: np.ndarray) -> Iterator[str]:
-    codec, support = variable.codec, variable.support
-    if isinstance(codec, Labels) and not codec.ordered and not codec.numeric and len(support) > 12:
-        numbers = pd.to_numeric(pd.Series(codec.labels, dtype=object).astype(str), errors="coerce")
-        if numbers.notna().mean() > 0.8:
-            yield ("its labels look like numbers stored as text; convert it with pd.to_numeric")
-    if isinstance(codec, Labels) and (alike := kinds.look_alikes(codec.decode(support))):
-        yield (
-            f"{listed(alike)} differ only in case, spacing or a full stop, and are taken as "
-            "different levels; if they are one answer, recode them"
-        )
-    plain = isinstance(codec, Numbers) and variable.ranges is None and not variable.formula
-    if plain and (codes := kinds.suspicious_codes(support, counts)):
-        yield (
-            f"{listed(whole := [int(code) for code in codes])} sits far from the other values and "
-            f"is taken as real; if it means missing, say {_declaration(variable.name, whole)}"
-        )
-
-
-def _declaration(name: Hashable, values: list[Any]) -> str:
-    return f"Spec(missing_codes={ ({name: values})!r})"
 
 
 def refusals(plan: Plan, name: Hashable) -> list[Any]:
@@ -81,7 +52,7 @@ def _codebook_notes(plan: Plan, variable: Variable) -> Iterator[str]:
         yield (
             f"{listed(book.non_answers[name])} is no answer, so it is kept, left out of the "
             "model and never drawn"
-            + (f"; to impute those cells, say {_declaration(name, hiding)}" if hiding else "")
+            + (f"; to impute those cells, say {codes_declared(name, hiding)}" if hiding else "")
         )
 
 

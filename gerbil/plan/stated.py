@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from gerbil.errors import GerbilError, listed, suggestion
-from gerbil.plan import rules
-from gerbil.plan.censoring import with_ranges
-from gerbil.plan.codebook import Codebook
 from gerbil.plan.codecs import Labels, codec_for
+from gerbil.plan.columns.censoring import with_ranges
+from gerbil.plan.detect.replicate_weights import replicate_weights
+from gerbil.plan.labels.codebook import Codebook
 from gerbil.plan.model import Plan, Variable
-from gerbil.plan.replicate_weights import replicate_weights
+from gerbil.plan.skips import rules
 from gerbil.spec import Censored, Ordinal, Spec
 from gerbil.spec.declarations import named_columns
 

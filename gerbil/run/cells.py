@@ -9,9 +9,9 @@ from pandas.api.extensions import ExtensionArray
 
 from gerbil.compute.machine import release_memory
 from gerbil.plan import Plan, Table, Variable
-from gerbil.plan.codebook import Codebook
 from gerbil.plan.codecs import Numbers
 from gerbil.plan.frames import assemble, nullable
+from gerbil.plan.labels.codebook import Codebook
 from gerbil.plan.trial.visits import assumption_of
 
 

@@ -6,10 +6,10 @@ import pandas as pd
 from gerbil.compute.noise import RowNoise
 from gerbil.compute.runner import one_blas_thread
 from gerbil.plan import Plan, Role, Table, Variable
-from gerbil.plan.codebook import Codebook
 from gerbil.plan.completion import filled_table
-from gerbil.plan.marks import hashed
-from gerbil.plan.other_rows import follow, taken
+from gerbil.plan.labels.codebook import Codebook
+from gerbil.plan.labels.marks import hashed
+from gerbil.plan.rows.other_rows import follow, taken
 from gerbil.run.cells import Cells
 from gerbil.run.record import Record
 

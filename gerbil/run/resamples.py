@@ -12,7 +12,7 @@ from gerbil.errors import quietly, warn
 from gerbil.inference.samples import Sample
 from gerbil.inference.survey import SurveyDesign
 from gerbil.plan import Plan
-from gerbil.plan.other_rows import refittable, taken
+from gerbil.plan.rows.other_rows import refittable, taken
 from gerbil.run.cells import Cells
 
 _BATCH_CELLS = 5_000_000  # of resampled tables that are held at once

@@ -11,7 +11,7 @@ from checks import ENGINES, assert_same, impute_quietly
 
 import gerbil
 from gerbil.cli import main
-from gerbil.plan import wording
+from gerbil.plan.labels import wording
 
 N = 600
 AGREE = ["Strongly agree", "Agree", "Neither", "Disagree", "Strongly disagree"]

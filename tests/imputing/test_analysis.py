@@ -8,7 +8,7 @@ from checks import as_imputations, assert_filled, assert_same, impute_quietly, w
 
 import gerbil
 from gerbil import Analysis, GerbilError, Spec
-from gerbil.engines.donors.deck import Deck
+from gerbil.engines.donors.pool import DonorPool
 from gerbil.io.spec_file import read_spec, spec_text
 from gerbil.plan import plan_of
 
@@ -69,9 +69,9 @@ def test_found_analysis_that_stalls_is_dropped_and_a_declared_one_is_not(monkeyp
 
 def test_donors_keep_the_predictors_that_a_samplers_copy_of_a_column_lacks():
     plan = plan_of(tables("auxiliary", 0)[1], Spec())
-    deck, outcome, predictor = Deck(plan), plan["y"], plan["x"]
-    (target,) = deck.prepare([outcome.changed(unlinked=frozenset([predictor.index]))], mending=True)
-    assert predictor.index in deck.owners[target.predictors]
+    pool, outcome, predictor = DonorPool(plan), plan["y"], plan["x"]
+    (target,) = pool.prepare([outcome.changed(unlinked=frozenset([predictor.index]))], mending=True)
+    assert predictor.index in pool.owners[target.predictors]
 
 
 def test_plain_model_misses_the_product_that_these_tests_ask_for():

@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client
+from gerbil.inference.spread import irls
 from scipy import special
 from statsmodels.genmod import families
 from statsmodels.tools import numdiff
 
 import gerbil
 from gerbil import GerbilError, Spec, SurveyDesign
-from gerbil.compute import residents, slabs
-from gerbil.inference.spread import irls
-from gerbil.plan import sampled
+from gerbil.compute import worker_states
+from gerbil.compute.partitions import _cut
+from gerbil.plan.rows import sampled
 
 SHORT = gerbil.Gibbs(burn_in=40, spacing=4)
 N = 12_000
@@ -258,16 +259,16 @@ def test_margin_comes_from_every_row(client, monkeypatch, rng):
     assert len(np.unique(drawn)) > 150
 
 
-def test_slabs_hold_every_row_once_and_in_order():
+def test_partitions_hold_every_row_once_and_in_order():
     lengths = [0, 7, 300, 1, 0, 45, 2]
-    cut = slabs._cut(lengths, 40)
-    rows = [(k, i) for slab in cut for k, start, stop in slab for i in range(start, stop)]
+    cut = _cut(lengths, 40)
+    rows = [(k, i) for pieces in cut for k, start, stop in pieces for i in range(start, stop)]
     assert rows == [(k, i) for k, length in enumerate(lengths) for i in range(length)]
-    assert all(40 <= sum(stop - start for _, start, stop in slab) <= 160 for slab in cut)
+    assert all(40 <= sum(stop - start for _, start, stop in pieces) <= 160 for pieces in cut)
 
 
 def test_rows_that_are_moved_in_mid_iteration_change_no_draw(client, monkeypatch):
-    data, obey = census(3000)[1], residents.Resident.catch_up
+    data, obey = census(3000)[1], worker_states.WorkerState.catch_up
     before = spread(data, SPEC, 2)[1].compute()
 
     def after_a_move(self, first, orders):
@@ -275,12 +276,12 @@ def test_rows_that_are_moved_in_mid_iteration_change_no_draw(client, monkeypatch
         obey(self, first, orders)
         return obey(self, first, orders)  # and an order may come twice
 
-    monkeypatch.setattr(residents.Resident, "catch_up", after_a_move)
+    monkeypatch.setattr(worker_states.WorkerState, "catch_up", after_a_move)
     assert spread(data, SPEC, 2)[1].compute().equals(before)
 
 
 def test_killed_client_resumes_from_its_checkpoint(client, monkeypatch, tmp_path):
-    data, ask, iterations = census(3000)[1], residents.Residents.ask, []
+    data, ask, iterations = census(3000)[1], worker_states.WorkerStates.ask, []
     before = spread(data, SPEC, 2)[1].compute()
 
     def asking(self, order):
@@ -289,7 +290,7 @@ def test_killed_client_resumes_from_its_checkpoint(client, monkeypatch, tmp_path
             raise KeyboardInterrupt
         return ask(self, order)
 
-    monkeypatch.setattr(residents.Residents, "ask", asking)
+    monkeypatch.setattr(worker_states.WorkerStates, "ask", asking)
     with pytest.raises(KeyboardInterrupt):
         spread(data, SPEC, 2, checkpoint=tmp_path)
     once = iterations.count(20)
@@ -298,7 +299,7 @@ def test_killed_client_resumes_from_its_checkpoint(client, monkeypatch, tmp_path
 
 
 def test_killed_workers_change_no_draw(client, monkeypatch):
-    data, ask, killed = census(8000)[1], residents.Residents.ask, []
+    data, ask, killed = census(8000)[1], worker_states.WorkerStates.ask, []
     before = spread(data, SPEC, 2, executor=client)[1].compute(scheduler=client)
     with Client(**CLUSTER) as other:
 
@@ -312,7 +313,7 @@ def test_killed_workers_change_no_draw(client, monkeypatch):
                 kill(self._futures[0].key)
             return ask(self, order)
 
-        monkeypatch.setattr(residents.Residents, "ask", asking)
+        monkeypatch.setattr(worker_states.WorkerStates, "ask", asking)
         imputed = spread(data, SPEC, 2, executor=other)
         kill(imputed._cells._cells[1][0].key)
         assert imputed[1].compute(scheduler=other).equals(before) and len(killed) == 2

@@ -41,8 +41,8 @@ def test_bootstrap_gives_the_variance_of_the_observed_mean(rng):
 
 
 def test_cell_without_donors_borrows_from_the_nearest():
-    donors, takers = np.array([[0.0], [10.0]]), np.array([[-5.0], [1], [2], [8], [9], [30]])
-    places = by_predictions(donors, takers, 8, 1).draw(
+    donors, recipients = np.array([[0.0], [10.0]]), np.array([[-5.0], [1], [2], [8], [9], [30]])
+    places = by_predictions(donors, recipients, 8, 1).draw(
         np.ones(2), False, Stream(np.random.SeedSequence(0)), 1
     )
     assert places[0].tolist() == [0, 0, 0, 1, 1, 1]

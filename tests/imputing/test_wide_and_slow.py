@@ -8,7 +8,7 @@ from scipy import special
 
 import gerbil
 from gerbil.engines.latent import rounds, samplers
-from gerbil.plan.screening import Screen
+from gerbil.plan.detect.screening import Screen
 
 
 def sampler(imputations):

@@ -7,9 +7,9 @@ import numpy as np
 
 from gerbil._ext.gibbs import Sampler
 from gerbil._ext.groups import Groups
-from gerbil._ext.inputs import Watch
+from gerbil._ext.inputs import Monitored
 from gerbil._ext.margins import Margins
-from gerbil._ext.regression import Equations
+from gerbil._ext.regression import Regressions
 from gerbil._ext.rows import Rows
 from gerbil._ext.stream import Stream
 from gerbil.engines.latent.encodings.base import FROZEN, NEVER_DRAWN, OPEN, TARGET
@@ -50,15 +50,15 @@ def latent(rows, n, p):
     return unblocked(rows.z, n)[p:].T
 
 
-def fixed_sampler(rows, coefficients, variances, warps=(), groups=(), watch=None):
+def fixed_sampler(rows, coefficients, variances, knot_moves=(), groups=(), watch=None):
     q, d = coefficients.shape
-    equations = Equations(np.tri(q, d, d - q - 1, np.uint8), np.zeros(q, np.uint8))
+    equations = Regressions(np.tri(q, d, d - q - 1, np.uint8), np.zeros(q, np.uint8))
     np.asarray(equations.coefficients)[:] = coefficients
     np.asarray(equations.variances)[:] = variances
-    margins = Margins(rows, warps)
+    margins = Margins(rows, knot_moves)
     steps = equations, rows, margins, Groups(rows, groups)
-    return Sampler(*steps, stream(), watch or no_watch(q), False, True), margins
+    return Sampler(*steps, stream(), watch or none_monitored(q), False, True), margins
 
 
-def no_watch(q):
-    return Watch(np.zeros(0, np.intp), np.zeros(q + 1, np.intp), np.zeros(q, np.intp))
+def none_monitored(q):
+    return Monitored(np.zeros(0, np.intp), np.zeros(q + 1, np.intp), np.zeros(q, np.intp))

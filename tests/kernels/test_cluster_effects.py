@@ -2,14 +2,23 @@
 
 import numpy as np
 import pytest
-from rig import PLAIN, fixed_sampler, latent, make_rows, no_watch, random_model, segments, stream
+from rig import (
+    PLAIN,
+    fixed_sampler,
+    latent,
+    make_rows,
+    none_monitored,
+    random_model,
+    segments,
+    stream,
+)
 
 from gerbil._ext.effects import Effects
 from gerbil._ext.gibbs import Sampler
 from gerbil._ext.groups import Groups
 from gerbil._ext.inputs import Nesting, Prior
 from gerbil._ext.margins import Margins
-from gerbil._ext.regression import Equations
+from gerbil._ext.regression import Regressions
 from gerbil.engines.latent.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
 from gerbil.engines.latent.layout import Blocks, blocked
 from gerbil.engines.latent.nesting import make_nesting
@@ -18,7 +27,9 @@ from gerbil.engines.latent.nesting import make_nesting
 def nesting_of(rows, layout, parents, probit=None):
     q = layout.codes.shape[1]
     probit = np.zeros(q, np.uint8) if probit is None else probit
-    return make_nesting(Blocks(layout, rows.z, rows.bounds, probit, {}), no_watch(q), [parents])
+    return make_nesting(
+        Blocks(layout, rows.z, rows.bounds, probit, {}), none_monitored(q), [parents]
+    )
 
 
 def precision(coefficients, variances):
@@ -112,12 +123,14 @@ def build(plant):
         codes = np.tile(np.where(probit | (depth == 0), TARGET, FROZEN), (n, 1))
         rows, layout = make_rows(terms, np.zeros((n, q)), codes, bounds, relax=0.5)
         prior = Prior(RIDGE * allowed(p, q), np.zeros((q, p + q)), np.full(q, 0.5), DF, SQUARES)
-        equations, stage = Equations(allowed(p, q), probit, prior, jitter=0.01), None
+        equations, stage = Regressions(allowed(p, q), probit, prior, jitter=0.01), None
         if sampler is not None:
             nesting = nesting_of(rows, layout, PARENTS[depth], probit)
             stage = Effects(rows, sampler, plant(kept_shifts(nesting)) if depth == 0 else nesting)
         steps = equations, rows, Margins(rows, []), Groups(rows, [])
-        sampler = Sampler(*steps, stream(depth), no_watch(q), False, False, stage)
+        sampler = Sampler(
+            *steps, stream(depth), none_monitored(q), False, False, [stage] if stage else []
+        )
         tiers.insert(0, (rows, layout, equations))
     return tiers, sampler
 
@@ -127,7 +140,7 @@ def kept_shifts(nesting):
     cells = nesting.cells.reshape(4, 3, 2)[[0, 3]].reshape(6, 2)
     shifts, starts = nesting.shifts[[0, 3]], np.array([0, 3, 6], np.intp)
     return Nesting(
-        nesting.clusters, shifts, starts, cells, nesting.mates, nesting.mate_starts, nesting.probit
+        nesting.clusters, shifts, starts, cells, nesting.pairs, nesting.pair_starts, nesting.probit
     )
 
 

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from rig import PLAIN, no_watch, segments, stream
+from rig import PLAIN, none_monitored, segments, stream
 from scipy import special, stats
 
 from gerbil._ext.collapsed import CollapsedSampler
@@ -12,10 +12,10 @@ from gerbil._ext.inputs import Prior
 from gerbil._ext.margins import Knots
 from gerbil._ext.network import Network as Kernel
 from gerbil.engines.latent.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
-from gerbil.engines.latent.followers import LOOSELY, TIGHTLY, make_ripples
+from gerbil.engines.latent.followers import LOOSELY, TIGHTLY, make_descendants
 from gerbil.engines.latent.layout import Blocks, Layout, blocked, unblocked
 from gerbil.engines.latent.network import LOOSE, UNASKED, Network, cell_states
-from gerbil.engines.latent.warp import make_warp
+from gerbil.engines.latent.warp import make_knot_moves
 
 STEPS, BATCHES, LIMIT = 60_000, 40, 4.2  # the limit is for the largest of some 50 z scores
 X = np.array([-1.0, 0.4, 1.2, -0.3, 0.8])
@@ -25,7 +25,10 @@ ALLOWED = np.array(
 )
 PIVOTS, FREE = np.array([np.nan, 0, 0.3, np.nan]), np.array([True, False, False, True])
 KNOTS = {2: np.array([0.3, 1.3]), 3: np.array([-1.0, 0.0, 1.0])}
-WARPS = [make_warp(2, KNOTS[2], np.full(3, 5), 0), make_warp(3, KNOTS[3], np.full(4, 5))]
+WARPS = [
+    make_knot_moves(2, KNOTS[2], np.full(3, 5), 0),
+    make_knot_moves(3, KNOTS[3], np.full(4, 5)),
+]
 PRIOR = Prior(2.0 * ALLOWED, 0.7 * ALLOWED * (np.arange(6) > 0), np.zeros(4), 8, 6, 3)
 FIRST = np.array([0.5, np.nan, -0.2, np.nan, np.nan])
 LEVELS = np.array([[1, -1, 0, -1, 1], [2, 1, -1, -1, 0], [1, 2, 3, 0, -1]])  # -1 is missing
@@ -99,10 +102,12 @@ def chain(blocks, follows=0, alone=False, states=None):
     network.alone = np.full(4, alone, np.uint8)
     links = network.states, network.starts, network.parents
     kernel = Kernel(blocks.z, blocks.bounds, blocks.layout, *links)
-    kernel.set_ripples(make_ripples(network, follows * np.tri(4, k=-1, dtype=np.uint8).T))
+    kernel.set_descendants(make_descendants(network, follows * np.tri(4, k=-1, dtype=np.uint8).T))
     prior = dataclasses.replace(PRIOR, ridge=PRIOR.ridge[ALLOWED], cauchy=PRIOR.cauchy[ALLOWED])
     knots = Knots(WARPS, blocks.layout.offsets)
-    sampler = CollapsedSampler(kernel, knots, network, blocks.probit, prior, stream(), no_watch(4))
+    sampler = CollapsedSampler(
+        kernel, knots, network, blocks.probit, prior, stream(), none_monitored(4)
+    )
     sampler.refresh()
     return sampler, [np.asarray(part) for part in (kernel.slopes, kernel.variances, knots.knots)]
 
@@ -175,7 +180,7 @@ def test_links_outside_the_matrix_are_refused():
     kernel = Kernel(
         blocks.z, blocks.bounds, blocks.layout, network.states, network.starts, network.parents
     )
-    ripples = make_ripples(network, np.zeros((4, 4), np.uint8))
+    ripples = make_descendants(network, np.zeros((4, 4), np.uint8))
     ripples.rows[0, 0] = 4
     with pytest.raises(ValueError, match="outside the network"):
-        kernel.set_ripples(ripples)
+        kernel.set_descendants(ripples)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from kernels.rig import make_rows, no_watch, stream
+from kernels.rig import make_rows, none_monitored, stream
 from scipy import special, stats
 
 from gerbil._ext.compatible import Compatible, LatentCells, OutcomeCells
@@ -11,7 +11,7 @@ from gerbil._ext.groups import Groups
 from gerbil._ext.inputs import Decoding, OutcomePrior, OutcomeState, Reach, Tally
 from gerbil._ext.margins import Margins
 from gerbil._ext.outcome import Counts, Logistic
-from gerbil._ext.regression import Equations
+from gerbil._ext.regression import Regressions
 from gerbil.plan.analysis.builder import Builder
 
 N, NONE = 4800, np.zeros(0)
@@ -35,11 +35,11 @@ def settled(make_cells, y, a, outcome_of=None, dtype=float):
     outcome, values = outcome_of and outcome_of(rows), np.zeros((1, N))
     tally = Tally(np.zeros(N, np.int32), np.zeros(N, np.uint8))
     cells = make_cells(rows, outcome, reach, values, tally, layout.codes)
-    equations = Equations(np.tri(3, 5, 1, np.uint8), np.zeros(3, np.uint8))
+    equations = Regressions(np.tri(3, 5, 1, np.uint8), np.zeros(3, np.uint8))
     np.asarray(equations.coefficients)[:], np.asarray(equations.variances)[:] = SLOPES, VARIANCES
-    steps = equations, rows, Margins(rows, []), Groups(rows, []), stream(), no_watch(3)
-    stage = Compatible(rows, outcome, [cells], 1, None, True)
-    assert Sampler(*steps, False, True, stage).run(np.empty((150, 4, 3)), 10**6) == 150
+    steps = equations, rows, Margins(rows, []), Groups(rows, []), stream(), none_monitored(3)
+    stage = Compatible(rows, outcome, [cells], 1, True)
+    assert Sampler(*steps, False, True, [stage]).run(np.empty((150, 4, 3)), 10**6) == 150
     term = np.concatenate(rows.z[:, 1])
     np.testing.assert_allclose(term, values[0] ** 2, rtol=1e-6)
     assert rows.gram[1, 1] == pytest.approx(term.astype(float) @ term, rel=1e-5)

@@ -7,10 +7,10 @@ from rig import PLAIN, fixed_sampler, latent, make_rows, random_model, segments,
 from scipy import special, stats
 
 from gerbil._ext.expectation import expect
-from gerbil._ext.inputs import Watch
+from gerbil._ext.inputs import Monitored
 from gerbil._ext.rows import Rows
 from gerbil.engines.latent.structure import Parameters
-from gerbil.engines.latent.warp import make_warp
+from gerbil.engines.latent.warp import make_knot_moves
 
 QUIET = 1e-26
 PRECISIONS = [(np.float64, 1e-9), (np.float32, 1e-4)]
@@ -94,7 +94,7 @@ def test_cut_points_follow_the_ordered_probit_likelihood(rng):
     z = 0.7 * terms[:, 1] + rng.standard_normal(n)
     levels = np.searchsorted(knots, z)
     rows, _ = make_rows(terms, z[:, None], 3 + levels[:, None], [segments(knots)])
-    warp = make_warp(0, knots, np.bincount(levels))
+    warp = make_knot_moves(0, knots, np.bincount(levels))
     sampler, margins = fixed_sampler(rows, np.array([[0, 0.7, 0]]), np.ones(1), [warp])
     middles = []
     for _ in range(6000):
@@ -111,11 +111,11 @@ def test_cut_points_follow_the_ordered_probit_likelihood(rng):
         assert abs(batches.mean() - truth) < 4 * batches.std(ddof=1) / np.sqrt(30)
 
 
-def test_watched_statistics_and_pauses(rng):
+def test_monitored_statistics_and_pauses(rng):
     terms, coefficients, variances = random_model(rng, 600, 2, 1)
     z, missing = rng.standard_normal((600, 1)), rng.random((600, 1)) < 0.3
     block, place = np.divmod(np.flatnonzero(missing), 240)
-    watch = Watch((block * 3 + 2) * 240 + place, np.array([0, len(place)]), np.array([1]))
+    watch = Monitored((block * 3 + 2) * 240 + place, np.array([0, len(place)]), np.array([1]))
     results = []
     for blocks in (1, 100):
         rows, _ = make_rows(terms, z, missing)

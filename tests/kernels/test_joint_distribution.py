@@ -6,22 +6,22 @@ excluded predictor, moving cut points, a group and over-relaxation.
 """
 
 import numpy as np
-from rig import PLAIN, make_rows, no_watch, segments, stream
+from rig import PLAIN, make_rows, none_monitored, segments, stream
 
 from gerbil._ext.gibbs import Sampler
 from gerbil._ext.groups import Groups
 from gerbil._ext.inputs import Prior
 from gerbil._ext.margins import Margins
-from gerbil._ext.regression import Equations
+from gerbil._ext.regression import Regressions
 from gerbil.engines.latent.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
-from gerbil.engines.latent.warp import make_warp
+from gerbil.engines.latent.warp import make_knot_moves
 
 N, STEPS, BATCHES = 6, 24_000, 40
 ALLOWED = np.array([[1, 1, 0, 0, 0], [1, 1, 1, 0, 0], [1, 0, 1, 1, 0]], np.uint8)
 PROBIT = np.array([0, 1, 0], np.uint8)
 SLOPES = ALLOWED * (np.arange(5) > 0)
 PRIOR = Prior(2.0 * ALLOWED, 0.7 * SLOPES, np.full(3, 0.5), df=8, squares=6, max_variance=3)
-WARP = make_warp(2, np.array([-1.0, 0.0, 1.0]), np.full(4, 5))
+WARP = make_knot_moves(2, np.array([-1.0, 0.0, 1.0]), np.full(4, 5))
 LIMIT = 4.0  # for the largest of 24 z scores
 
 
@@ -50,9 +50,9 @@ def from_sampler(rng, threshold):
     terms = np.c_[np.ones(N), np.linspace(-1, 1.5, N)]
     bounds = [PLAIN, segments([threshold]), segments(WARP.knots)]
     rows, layout = make_rows(terms, np.zeros((N, 3)), np.ones((N, 3), bool), bounds, relax=0.5)
-    equations, margins = Equations(ALLOWED, PROBIT, PRIOR, jitter=0.01), Margins(rows, [WARP])
+    equations, margins = Regressions(ALLOWED, PROBIT, PRIOR, jitter=0.01), Margins(rows, [WARP])
     steps = equations, rows, margins, Groups(rows, [[0, 2]])
-    sampler = Sampler(*steps, stream(), no_watch(3), True)
+    sampler = Sampler(*steps, stream(), none_monitored(3), True)
     state = [
         np.asarray(part) for part in (equations.coefficients, equations.variances, margins.knots)
     ]

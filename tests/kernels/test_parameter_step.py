@@ -4,7 +4,7 @@ import twins
 from rig import stream
 
 from gerbil._ext.inputs import Prior
-from gerbil._ext.regression import Equations
+from gerbil._ext.regression import Regressions
 
 DRAWS = 6000
 
@@ -33,7 +33,7 @@ def test_draws_have_the_analytic_posterior_moments(rng, excluded):
     x, allowed = table(rng, 40, 12), np.tri(3, 12, 8, np.uint8)
     allowed[1:, excluded] = 0
     probit = np.array([0, 1, 0], np.uint8)
-    draws = sample(Equations(allowed, probit), x)
+    draws = sample(Regressions(allowed, probit), x)
     for j, used in enumerate(allowed == 1):
         mean, covariance, variance = twins.flat_posterior(x[:, used], x[:, 9 + j], probit[j])
         beta, variances = draws[:, j, :-1], draws[:, j, -1]
@@ -47,7 +47,7 @@ def test_draws_have_the_analytic_posterior_moments(rng, excluded):
 def test_maximum_is_least_squares_even_with_a_collinear_column(rng):
     x = table(rng, 60, 7)
     x[:, 3] = x[:, 1] - 2 * x[:, 2]
-    equations = Equations(np.tri(2, 7, 4, np.uint8), np.zeros(2, np.uint8), maximise=True)
+    equations = Regressions(np.tri(2, 7, 4, np.uint8), np.zeros(2, np.uint8), maximise=True)
     equations.draw(x.T @ x, 60, stream())
     for j in range(2):
         fitted = x[:, : 5 + j] @ np.linalg.lstsq(x[:, : 5 + j], x[:, 5 + j], rcond=None)[0]
@@ -60,7 +60,7 @@ def test_maximum_is_least_squares_even_with_a_collinear_column(rng):
 def test_shrunk_draws_match_the_posterior_on_a_grid(rng, by_coordinate, relax):
     x, ridge, scale = table(rng, 15, 3), 0.5, 0.2
     prior = Prior(np.array([[ridge, ridge, 0]]), np.array([[0, scale, 0]]), np.array([relax]))
-    equations = Equations(np.tri(1, 3, 1, np.uint8), np.ones(1, np.uint8), prior, jitter=0.01)
+    equations = Regressions(np.tri(1, 3, 1, np.uint8), np.ones(1, np.uint8), prior, jitter=0.01)
     beta = sample(equations, x, by_coordinate)[:, 0, :2]
     grid = np.stack(np.meshgrid(*[np.linspace(-3, 3, 301)] * 2), axis=-1).reshape(-1, 2)
     squares = ((grid @ x[:, :2].T - x[:, 2]) ** 2).sum(axis=1) + ridge * (grid**2).sum(axis=1)
@@ -72,6 +72,6 @@ def test_shrunk_draws_match_the_posterior_on_a_grid(rng, by_coordinate, relax):
 
 def test_shapes_that_do_not_fit_are_refused():
     with pytest.raises(ValueError, match="before its own"):
-        Equations(np.ones((1, 2), np.uint8), np.zeros(1, np.uint8))
+        Regressions(np.ones((1, 2), np.uint8), np.zeros(1, np.uint8))
     with pytest.raises(ValueError, match="d by d"):
-        Equations(np.tri(1, 2, 0, np.uint8), np.zeros(1, np.uint8)).draw(np.eye(3), 5, stream())
+        Regressions(np.tri(1, 2, 0, np.uint8), np.zeros(1, np.uint8)).draw(np.eye(3), 5, stream())

@@ -10,14 +10,14 @@ import pytest
 from rig import PLAIN, latent, make_rows, random_model, segments, stream
 from scipy import stats
 
-from gerbil._ext.gibbs import Watcher, statistics_of
-from gerbil._ext.inputs import Watch
+from gerbil._ext.gibbs import Monitor, statistics_of
+from gerbil._ext.inputs import Monitored
 from gerbil._ext.rows import Rows
-from gerbil.engines.latent.conductor import Order
+from gerbil.engines.latent.conductor import Request
 from gerbil.engines.latent.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
 from gerbil.engines.latent.layout import unblocked
 from gerbil.engines.latent.shards import Shards, first_randoms
-from gerbil.engines.latent.warp import make_warp
+from gerbil.engines.latent.warp import make_knot_moves
 
 KNOTS = np.array([-1.0, -0.2, 0.5, 1.4])
 
@@ -34,38 +34,40 @@ def test_answers_are_the_sums_over_all_rows(rng, dtype):
         np.ravel_multi_index(layout.at(np.flatnonzero(own), np.array([p + j])), rows.z.shape)[0]
         for j, own in enumerate(missing.T)
     ]
-    watch = Watch(np.concatenate(places), np.cumsum([0, *map(len, places)]), np.ones(q, np.intp))
-    warps, relax = [make_warp(1, KNOTS, np.full(5, 200))], (np.zeros(q),) * 2
-    watcher = Watcher(rows.z, np.zeros(q, np.uint8), watch)
-    shards = Shards(rows, layout, relax, warps, watcher, first_randoms(stream(), 3))
+    watch = Monitored(
+        np.concatenate(places), np.cumsum([0, *map(len, places)]), np.ones(q, np.intp)
+    )
+    knot_moves, relax = [make_knot_moves(1, KNOTS, np.full(5, 200))], (np.zeros(q),) * 2
+    monitor = Monitor(rows.z, np.zeros(q, np.uint8), watch)
+    shards = Shards(rows, layout, relax, knot_moves, monitor, first_randoms(stream(), 3))
 
-    order = Order(0, (coefficients, variances), KNOTS, None, 0, [])
+    order = Request(0, (coefficients, variances), KNOTS, None, 0, [])
     (sums,) = shards.obey(order)
     precision = np.asarray(rows.precision)[1]
     residuals = np.c_[terms, z] @ precision / precision[p + 1]
     assert np.array_equal(sums[FIRST_SEGMENT:, 0], np.bincount(codes[:, 1])[FIRST_SEGMENT:])
     assert np.allclose(sums[:, 4], np.bincount(codes[:, 1], residuals), atol=1e-3)
 
-    gram, watched = shards.obey(dataclasses.replace(order, slot=None))
+    gram, monitored = shards.obey(dataclasses.replace(order, slot=None))
     after = unblocked(rows.z, n).astype(float)
     assert np.allclose(np.tril(gram, p), np.tril(after[p:] @ after.T, p), rtol=1e-5, atol=1e-3)
     cells = [(after[p + j, own], after[1, own]) for j, own in enumerate(missing.T)]
     twin = [(x.mean(), x.var(), np.cov(x, y, ddof=0)[0, 1]) for x, y in cells]
-    assert np.allclose(statistics_of(watched), twin)
+    assert np.allclose(statistics_of(monitored), twin)
     assert (z.astype(dtype) != after[p:].T)[missing].all()
 
 
-def test_nested_probits_are_watched_by_the_level_that_they_pick(rng):
+def test_nested_probits_are_monitored_by_the_level_that_they_pick(rng):
     n, q = 200, 3
     terms, coefficients, variances = random_model(rng, n, 1, q)
     rows, layout = make_rows(terms, np.zeros((n, q)), np.ones((n, q), bool))
     cells = (np.arange(1, q + 1)[:, None] * layout.height + np.arange(n)).ravel()
-    watch = Watch(cells, n * np.arange(q + 1), np.zeros(q, np.intp), np.arange(q))
-    watcher, relax = Watcher(rows.z, np.ones(q, np.uint8), watch), (np.zeros(q),) * 2
-    shards = Shards(rows, layout, relax, [], watcher, first_randoms(stream(), 1))
-    watched = shards.obey(Order(0, (coefficients, variances), np.zeros(0), None, None, []))[1]
+    watch = Monitored(cells, n * np.arange(q + 1), np.zeros(q, np.intp), np.arange(q))
+    monitor, relax = Monitor(rows.z, np.ones(q, np.uint8), watch), (np.zeros(q),) * 2
+    shards = Shards(rows, layout, relax, [], monitor, first_randoms(stream(), 1))
+    monitored = shards.obey(Request(0, (coefficients, variances), np.zeros(0), None, None, []))[1]
     picked = np.c_[latent(rows, n, 1) > 0, np.ones(n)].argmax(axis=1)
-    assert np.allclose(statistics_of(watched)[:, 0], np.bincount(picked)[:q] / n)
+    assert np.allclose(statistics_of(monitored)[:, 0], np.bincount(picked)[:q] / n)
 
 
 @pytest.mark.parametrize("levels", [2, 5, 13, 30])

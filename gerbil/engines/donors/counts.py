@@ -1,7 +1,7 @@
-"""Donors' counts, rescaled to their takers' expected counts.
+"""Donors' counts, rescaled to their recipients' expected counts.
 
 A count's mean bends upward faster than a latent normal column allows, and a plain donor falls short
-for the takers with the highest means. So a donor gives its residual, stretched by how the variance
+for the recipients with the highest means. So a donor gives its residual, stretched by how the variance
 grows with the mean. That is estimated: too much stretch flattens the count's slope as a predictor,
 and too little shortens its intervals as an outcome.
 """

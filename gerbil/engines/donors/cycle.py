@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gerbil.engines.donors.deck import Deck, Target
-from gerbil.engines.donors.sweeper import Sheet, forgetting_sweeps, make_sweeper, simple_draws
+from gerbil.engines.donors.pool import DonorPool, Target
+from gerbil.engines.donors.sweeper import FilledRows, forgetting_sweeps, make_sweeper, simple_draws
 from gerbil.plan import Table
 from gerbil.plan.completion import complete
-from gerbil.plan.evidence import Evidence
+from gerbil.plan.skips.evidence import Evidence
 
 _PRINTED_SWEEPS, _MOST_SWEEPS, _FEWEST_SWEEPS = 10, 200, 3
 _GATE_RATE = 0.7  # at which a chance of blank children settles
@@ -19,7 +19,7 @@ _GATE_RATE = 0.7  # at which a chance of blank children settles
 class Cycle:
     """The sweeps of one imputation, and when they stop."""
 
-    deck: Deck
+    pool: DonorPool
     targets: list[Target]
     evidence: Evidence
     groups: int | None
@@ -28,14 +28,14 @@ class Cycle:
 
     @property
     def cap(self) -> int:
-        return self.max_sweeps or (_PRINTED_SWEEPS if self.deck.as_printed else _MOST_SWEEPS)
+        return self.max_sweeps or (_PRINTED_SWEEPS if self.pool.as_printed else _MOST_SWEEPS)
 
     def needed(self) -> np.ndarray:
         """The sweeps after which each target has forgotten the start.
 
         A sweep keeps about as much of it as the share of cells that are missing.
         """
-        if self.deck.as_printed:
+        if self.pool.as_printed:
             return np.full(len(self.targets), 2)
         needed = []
         for target in self.targets:
@@ -51,7 +51,7 @@ class Cycle:
         if len(rsquared) == 1:
             return np.zeros(len(self.targets), bool)
         last, best = rsquared[-1].clip(0, 1), rsquared[:-1].max(axis=0)
-        if self.deck.as_printed:
+        if self.pool.as_printed:
             return (last > best + 1e-9) & [t.contrasts.shape[1] == 1 for t in self.targets]
         # With many targets some record falls by chance in every sweep, so allow for noise.
         n = np.array([len(target.donors) for target in self.targets])
@@ -67,11 +67,11 @@ class Cycled:
 
 
 def impute_once(cycle: Cycle, task: tuple[int, np.random.SeedSequence]) -> Cycled:
-    rng, plan = np.random.default_rng(task[1]), cycle.deck.plan
-    sheet = Sheet(cycle.deck, plan, simple_draws(plan, plan, rng))
-    sweeper = make_sweeper(sheet, sheet, cycle.evidence, rng, cycle.groups, cycle.bootstrap)
+    rng, plan = np.random.default_rng(task[1]), cycle.pool.plan
+    filled = FilledRows(cycle.pool, plan, simple_draws(plan, plan, rng))
+    sweeper = make_sweeper(filled, filled, cycle.evidence, rng, cycle.groups, cycle.bootstrap)
     sweeper.respect_children()
-    if not cycle.deck.as_printed and len(cycle.targets) > 1:
+    if not cycle.pool.as_printed and len(cycle.targets) > 1:
         sweeper.sweep(cycle.targets, in_order=True)
     rsquared: list[list[float]] = []
     needed = cycle.needed().max()
@@ -80,7 +80,7 @@ def impute_once(cycle: Cycle, task: tuple[int, np.random.SeedSequence]) -> Cycle
         if len(rsquared) >= needed and not cycle.rising(np.array(rsquared)).any():
             break
     rates = cycle.evidence.named(sweeper.rates) if cycle.evidence.gates else {}
-    return Cycled(complete(plan, sheet.draws), np.array(rsquared), sweeper.most_used, rates)
+    return Cycled(complete(plan, filled.draws), np.array(rsquared), sweeper.most_used, rates)
 
 
 def convergence(cycle: Cycle, results: list[Cycled]) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """Donors for new rows, with each row's noise its own.
 
-A sweep shares donors out among its takers, and refits its models. Here the models are fitted once,
+A sweep shares donors out among its recipients, and refits its models. Here the models are fitted once,
 and a row picks among its nearest donors.
 """
 
@@ -12,8 +12,8 @@ import numpy as np
 from scipy import spatial
 
 from gerbil.compute.noise import RowNoise
-from gerbil.engines.donors.deck import Deck, Target
 from gerbil.engines.donors.matching import cell_size
+from gerbil.engines.donors.pool import DonorPool, Target
 from gerbil.engines.donors.sweeper import fit_target
 from gerbil.plan import Plan, Table
 from gerbil.plan.completion import filled_table
@@ -29,15 +29,15 @@ class _Donors:
     tree: spatial.KDTree  # of the donors' predictions, and a random number that breaks their ties
 
 
-class Dealer:
+class RowwiseDonors:
     def __init__(self, plan: Plan, draws: Table, as_printed: bool = False) -> None:
         """From the old rows' plan, and one of their imputations."""
         self._plan, self._draws, self._as_printed = plan, draws, as_printed
         self._donors: dict[int, _Donors] = {}
 
     @cached_property
-    def _deck(self) -> Deck:
-        return Deck(self._plan, self._as_printed)
+    def _pool(self) -> DonorPool:
+        return DonorPool(self._plan, self._as_printed)
 
     @cached_property
     def _terms(self) -> np.ndarray:
@@ -46,15 +46,15 @@ class Dealer:
     def _matrix(self, plan: Plan, draws: Table) -> np.ndarray:
         table = filled_table(plan, draws)
         asked = {v.index: np.where(v.skipped, np.nan, table[v.index]) for v in plan.variables}
-        return self._deck.matrix(asked).astype(float)
+        return self._pool.matrix(asked).astype(float)
 
     def _donors_of(self, index: int) -> _Donors:
         if index not in self._donors:
-            (target,) = self._deck.prepare([self._plan.variables[index]])
+            (target,) = self._pool.prepare([self._plan.variables[index]])
             count = len(target.predictors)
             seen = self._terms[np.ix_(target.seen, np.r_[target.predictors, target.terms.columns])]
             places = np.ones(count, bool), np.arange(count), slice(count, None)
-            coefficients = fit_target(self._deck, target, seen.T @ seen, *places).coefficients
+            coefficients = fit_target(self._pool, target, seen.T @ seen, *places).coefficients
             ties = _TIE_BREAK * np.random.default_rng(index).random(len(target.donors))
             tree = spatial.KDTree(np.c_[self._terms[target.donors] @ coefficients, ties])
             self._donors[index] = _Donors(target, coefficients, tree)

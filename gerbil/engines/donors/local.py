@@ -13,7 +13,7 @@ from gerbil._ext.trees import MAX_RESPONSES, Tree
 from gerbil.engines.donors.strata import among_levels
 from gerbil.engines.donors.terms import Terms
 from gerbil.plan import Plan
-from gerbil.plan.bends import Bend, find_bends
+from gerbil.plan.detect.nonlinear import NonlinearTerm, find_nonlinear_terms
 
 _PILOT_ROWS, _PILOT_SHARE = (4000, 20_000), 0.11
 _LEAST_SHARE, _FEWEST_DONORS = 0.05, 100
@@ -24,7 +24,7 @@ _LEAST_EXPLAINED = 0.003  # of the prediction's residual variance
 
 @dataclass(frozen=True)
 class Local:
-    bends: list[Bend]  # that the column is a member of
+    nonlinear: list[NonlinearTerm]  # that the column is a member of
     products: np.ndarray  # pairs of columns
     features: np.ndarray  # columns that a tree may split on
     curved: bool  # whether its first curve is predicted too
@@ -50,11 +50,11 @@ class Locals:
     ) -> None:
         """A declared analysis has said what the products and curves among its columns are."""
         self._plan, self._terms, self._pilot, self._step = plan, terms, pilot, step
-        found = (bend for bend in find_bends(plan) if not bend.is_in_splines(plan))
+        found = (bend for bend in find_nonlinear_terms(plan) if not bend.is_in_splines(plan))
         self._bends = [bend for bend in found if not set(bend.members) <= declared]
         # A tree could send a row to donors that have other choices.
         self._walled = {v.index for rule in among_levels(plan) for v in plan.members(rule)}
-        # A split on a column of the clusters would give each cluster's noise to all its takers.
+        # A split on a column of the clusters would give each cluster's noise to all its recipients.
         splitting = (own for own in terms.values() if not own.variable.depth)
         self._splitting = [
             k for own in splitting for k in own.start + np.flatnonzero(~own.curves())

@@ -24,7 +24,7 @@ class Matching:
 
     order: np.ndarray
     starts: np.ndarray
-    cells: np.ndarray  # of the takers
+    cells: np.ndarray  # of the recipients
 
     @classmethod
     def of_labels(cls, labels: np.ndarray, donors: int) -> "Matching":
@@ -35,22 +35,22 @@ class Matching:
     def draw(
         self, weights: np.ndarray, bootstrap: bool, stream: Stream, repeats: int
     ) -> np.ndarray:
-        """The place among the donors of each taker's donor, `repeats` times."""
+        """The place among the donors of each recipient's donor, `repeats` times."""
         starts, cells = self.starts.astype(np.intp), np.tile(self.cells, repeats)
         places = pick(starts, cells, weights[self.order], bootstrap, stream)
         return self.order[places].reshape(repeats, -1)
 
 
 def by_predictions(
-    donors: np.ndarray, takers: np.ndarray, groups: int | None, least: int
+    donors: np.ndarray, recipients: np.ndarray, groups: int | None, least: int
 ) -> Matching:
     """Cells are `groups` equal shares of all the rows, or else hold about `least` donors each."""
     if donors.shape[1] > 1:
         least = max(len(donors) // groups, 1) if groups else least
         return Matching.of_labels(
-            cluster(np.vstack([donors, takers]), len(donors), least), len(donors)
+            cluster(np.vstack([donors, recipients]), len(donors), least), len(donors)
         )
-    order, wanted = np.argsort(donors[:, 0]), takers[:, 0]
+    order, wanted = np.argsort(donors[:, 0]), recipients[:, 0]
     rising = donors[order, 0]
     if groups:
         cuts = cut_points(np.sort(np.concatenate([rising, wanted])), groups)

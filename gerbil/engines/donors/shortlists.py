@@ -3,7 +3,7 @@
 import numpy as np
 
 from gerbil.plan import Variable
-from gerbil.plan.screening import Screen, entry_threshold
+from gerbil.plan.detect.screening import Screen, entry_threshold
 
 MOST_TERMS, ROWS_A_TERM = 60, 8
 _MOST_LEVELS, _FEWEST_IN_LEVEL = 10, 10  # of the levels that guide the choice

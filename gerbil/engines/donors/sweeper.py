@@ -12,9 +12,9 @@ from gerbil._ext.stream import Stream
 from gerbil.compute.runner import tick
 from gerbil.engines.donors import counts
 from gerbil.engines.donors.balance import missing_odds
-from gerbil.engines.donors.deck import Deck, Target
 from gerbil.engines.donors.local import least_squares
 from gerbil.engines.donors.matching import Matching, by_predictions, by_tree, cell_size
+from gerbil.engines.donors.pool import DonorPool, Target
 from gerbil.engines.donors.shortlists import MOST_TERMS, ROWS_A_TERM
 from gerbil.engines.donors.spreads import Spreads
 from gerbil.engines.donors.strata import forbidden
@@ -22,7 +22,7 @@ from gerbil.plan import EFFECTS, Plan, Role, Table, Variable
 from gerbil.plan.clusters.grouping import matches
 from gerbil.plan.clusters.sharing import shared
 from gerbil.plan.completion import filled_table
-from gerbil.plan.evidence import Evidence, choose
+from gerbil.plan.skips.evidence import Evidence, choose
 
 _F_TO_ENTER, _WIDE_F_TO_ENTER = 4.0, 2.0
 _FORGOTTEN = 0.003
@@ -36,21 +36,21 @@ class Fit:
     rsquared: float
 
 
-class Sheet:
+class FilledRows:
     """Rows with a value in every target cell, and their terms.
 
     `table` is kept up to date only for the columns that skip logic reads.
     """
 
-    def __init__(self, deck: Deck, plan: Plan, draws: Table) -> None:
-        self.deck, self.plan = deck, plan
+    def __init__(self, pool: DonorPool, plan: Plan, draws: Table) -> None:
+        self.pool, self.plan = pool, plan
         self.draws: Table = {}
         self.table = {v.index: v.observed for v in plan.variables}
-        self.terms = deck.lend(self) if plan is deck.plan else deck.matrix(self.table)
-        self.terms[:, deck.effects] = 0
+        self.terms = pool.lend(self) if plan is pool.plan else pool.matrix(self.table)
+        self.terms[:, pool.effects] = 0
         if EFFECTS in draws:
             self.draws[EFFECTS] = draws[EFFECTS]
-            self.terms[:, deck.effects] = draws[EFFECTS][plan.clusters[0].codes]
+            self.terms[:, pool.effects] = draws[EFFECTS][plan.clusters[0].codes]
         self._gates = {gate.index for gate in plan.gates(formulas=True)}
         for variable in plan.variables:
             if variable.index in draws:
@@ -59,31 +59,31 @@ class Sheet:
                 self.put(variable.index, draws[variable.index])
             elif variable.role == Role.CONSTANT:
                 self.table[variable.index] = np.full(plan.n, variable.high)
-        if deck.program is not None:
-            self.terms[:, deck.analysed] = deck.analysed_terms(filled_table(plan, draws))
+        if pool.program is not None:
+            self.terms[:, pool.analysed] = pool.analysed_terms(filled_table(plan, draws))
 
     def put(self, index: int, values: np.ndarray) -> None:
-        rows, terms = self.plan.variables[index].targets, self.deck.terms[index]
+        rows, terms = self.plan.variables[index].targets, self.pool.terms[index]
         self.draws[index] = values
-        if index in self.deck.read:
+        if index in self.pool.read:
             self.terms[rows, terms.columns] = terms.of(values)
         if index in self._gates:
             self.table[index][rows] = values
 
 
 class Sweeper:
-    """Fits models to `sheet`, and fills `takers`: the same sheet, or one of new rows."""
+    """Fits models to `filled`, and fills `recipients`: the same filled, or one of new rows."""
 
     def __init__(
         self,
-        sheet: Sheet,
-        takers: Sheet,
+        filled: FilledRows,
+        recipients: FilledRows,
         evidence: Evidence,
         rng: np.random.Generator,
         groups: int | None = None,
         bootstrap: bool = True,
     ) -> None:
-        self.sheet, self.takers, self.evidence = sheet, takers, evidence
+        self.filled, self.recipients, self.evidence = filled, recipients, evidence
         self.rng, self.groups, self.bootstrap = rng, groups, bootstrap
         self.stream = Stream(np.random.SeedSequence(rng.integers(2**63)))
         self.most_used: dict[int, int] = {}
@@ -92,12 +92,12 @@ class Sweeper:
     def respect_children(self) -> None:
         """Make first guesses at gates agree with the children that were answered."""
         if self.evidence.gates:
-            table = self.evidence.select(self.takers.table)
+            table = self.evidence.select(self.recipients.table)
             self.evidence.repair(table, self.rng)
             for gate in self.evidence.gates:
-                column = self.takers.table[gate.index].copy()
+                column = self.recipients.table[gate.index].copy()
                 column[self.evidence.rows] = table[gate.index]
-                self.takers.put(gate.index, column[gate.targets])
+                self.recipients.put(gate.index, column[gate.targets])
 
     def sweep(self, targets: list[Target], in_order: bool = False) -> list[float]:
         """Fill each target again, and return their R-squared.
@@ -107,9 +107,9 @@ class Sweeper:
         self._reweigh()
         self._begin_sweep()
         if self.evidence.gates:
-            table = self.evidence.select(self.takers.table)
+            table = self.evidence.select(self.recipients.table)
             self.rates = self.evidence.blank_rates(table, self.rng, weighted=True)
-        hidden, rsquared = np.zeros(self.sheet.deck.d, bool), []
+        hidden, rsquared = np.zeros(self.filled.pool.d, bool), []
         for target in targets if in_order else ():
             hidden[target.terms.columns] = True
         for target in targets:
@@ -120,15 +120,15 @@ class Sweeper:
 
     def _reweigh(self) -> None:
         """The Bayesian bootstrap of the models' rows."""
-        n, dtype = len(self.sheet.terms), self.sheet.terms.dtype
+        n, dtype = len(self.filled.terms), self.filled.terms.dtype
         weights = self.rng.standard_exponential(n) if self.bootstrap else np.ones(n)
         self.roots = np.sqrt(weights).astype(dtype)[:, None]
 
     def _begin_sweep(self) -> None:
-        self.gram = self._gram(np.arange(len(self.sheet.terms)))
+        self.gram = self._gram(np.arange(len(self.filled.terms)))
 
-    def _predict(self, sheet: Sheet, fit: Fit) -> np.ndarray:
-        return (sheet.terms @ fit.coefficients).astype(float)
+    def _predict(self, filled: FilledRows, fit: Fit) -> np.ndarray:
+        return (filled.terms @ fit.coefficients).astype(float)
 
     def _gram(
         self, rows: np.ndarray, columns: slice | None = None, odds: np.ndarray | None = None
@@ -136,7 +136,7 @@ class Sweeper:
         gram: np.ndarray = np.zeros(1)
         for first in range(0, max(len(rows), 1), _CHUNK):
             part = rows[first : first + _CHUNK]
-            weighted = self.sheet.terms.take(part, axis=0)
+            weighted = self.filled.terms.take(part, axis=0)
             weighted *= self.roots[part]
             if odds is not None:
                 weighted *= np.sqrt(odds[part, None])
@@ -155,19 +155,19 @@ class Sweeper:
             skipped = len(variable.targets) < len(target.unseen)
             missed = self._gram(variable.targets) if skipped else self.gram - seen
             odds = missing_odds(
-                self.sheet.terms, seen + missed, missed[0], target.predictors[usable], target.seen
+                self.filled.terms, seen + missed, missed[0], target.predictors[usable], target.seen
             )
         gram = seen if odds is None else self._gram(target.seen, odds=odds)
-        fit = fit_target(self.sheet.deck, target, gram, usable, target.predictors[usable], own)
-        self.takers.put(variable.index, self._donate(target, fit, odds))
-        if self.takers is self.sheet:
+        fit = fit_target(self.filled.pool, target, gram, usable, target.predictors[usable], own)
+        self.recipients.put(variable.index, self._donate(target, fit, odds))
+        if self.recipients is self.filled:
             self.gram[own] = seen[own] + self._gram(target.unseen, own)
             self.gram[:, own] = self.gram[own].T
         return fit.rsquared
 
     def _donate(self, target: Target, fit: Fit, odds: np.ndarray | None) -> np.ndarray:
         source = target.terms.variable
-        variable = self.takers.plan.variables[source.index]
+        variable = self.recipients.plan.variables[source.index]
         # Donors carry their model's weights, or its noise would flatten every slope.
         weights = self.roots[target.donors, 0].astype(float) ** 2
         # Balance would rest a rescaled count's long tail on fewer donors still.
@@ -185,7 +185,7 @@ class Sweeper:
         values = source.observed[target.donors[places]]
         if target.residuals:
             shift = wanted[:, 0] - given[places, 0]
-            if EFFECTS in self.sheet.draws and not variable.depth:
+            if EFFECTS in self.filled.draws and not variable.depth:
                 shift += self._stretch(target, variable, given[:, 0], places)
             values = target.terms.shifted(values, shift)
         if target.ceiling is not None:
@@ -195,22 +195,24 @@ class Sweeper:
             moved = np.minimum(lowest + moved, target.ceiling)
             values = np.where((moved >= source.low) & (moved <= source.high), moved, values)
         drawn = self._weigh(variable.index, values) if gate else values[0]
-        return shared(self.takers.plan, variable, drawn)
+        return shared(self.recipients.plan, variable, drawn)
 
     def _rows(self, target: Target, columns: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
-        """Some terms of the donors, and of the takers."""
-        takers = self.takers.plan.variables[target.terms.variable.index].targets
-        return self.sheet.terms[:, columns][target.donors], self.takers.terms[:, columns][takers]
+        """Some terms of the donors, and of the recipients."""
+        recipients = self.recipients.plan.variables[target.terms.variable.index].targets
+        return self.filled.terms[:, columns][target.donors], self.recipients.terms[:, columns][
+            recipients
+        ]
 
     def _predictions(
         self, target: Target, fit: Fit, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Of the donors, and of the takers."""
-        predicted = self._predict(self.sheet, fit)
+        """Of the donors, and of the recipients."""
+        predicted = self._predict(self.filled, fit)
         given = predicted[target.donors]
-        if self.takers is not self.sheet:
-            predicted = self._predict(self.takers, fit)
-        wanted = predicted[self.takers.plan.variables[target.terms.variable.index].targets]
+        if self.recipients is not self.filled:
+            predicted = self._predict(self.recipients, fit)
+        wanted = predicted[self.recipients.plan.variables[target.terms.variable.index].targets]
         if not len(products := target.local.products):
             return given, wanted
         sides = (
@@ -225,7 +227,7 @@ class Sweeper:
         return theirs @ slopes, own @ slopes
 
     def _outcomes(self, target: Target) -> np.ndarray:
-        return self.sheet.terms[target.donors, target.terms.columns] @ target.contrasts
+        return self.filled.terms[target.donors, target.terms.columns] @ target.contrasts
 
     def _match(self, target: Target, given: np.ndarray, wanted: np.ndarray, least: int) -> Matching:
         if not target.local:
@@ -239,10 +241,12 @@ class Sweeper:
     ) -> tuple[np.ndarray, np.ndarray]:
         """With the predictions of rows that have different choices set far apart."""
         source = target.terms.variable
-        theirs, own = (forbidden(s.plan, s.draws, source) for s in (self.sheet, self.takers))
+        theirs, own = (forbidden(s.plan, s.draws, source) for s in (self.filled, self.recipients))
         if theirs is None or own is None:
             return given, wanted
-        bits = np.r_[theirs[target.donors], own[self.takers.plan.variables[source.index].targets]]
+        bits = np.r_[
+            theirs[target.donors], own[self.recipients.plan.variables[source.index].targets]
+        ]
         both = np.vstack([given, wanted])
         both[:, 0] += 3 * (np.ptp(both) + 1) * np.unique(bits, return_inverse=True)[1]
         return both[: len(given)], both[len(given) :]
@@ -250,12 +254,12 @@ class Sweeper:
     def _stretch(
         self, target: Target, variable: Variable, given: np.ndarray, places: np.ndarray
     ) -> np.ndarray:
-        """What turns each donor's residual into one of the size that its taker's cluster has."""
-        old, new = self.sheet.plan.clusters[0], self.takers.plan.clusters[0]
-        residuals = self.sheet.terms[target.donors, target.terms.start] - given
+        """What turns each donor's residual into one of the size that its recipient's cluster has."""
+        old, new = self.filled.plan.clusters[0], self.recipients.plan.clusters[0]
+        residuals = self.filled.terms[target.donors, target.terms.start] - given
         spreads = Spreads(residuals, old.codes[target.donors], len(old))
         own = theirs = spreads.draw(np.arange(len(old)), self.rng)
-        if self.takers is not self.sheet:
+        if self.recipients is not self.filled:
             own = spreads.draw(matches(old, new), self.rng)
         ratios = own[new.codes[variable.targets]] / theirs[old.codes[target.donors[places]]]
         return (ratios - 1) * residuals[places]
@@ -265,7 +269,7 @@ class Sweeper:
 
         The current value stands among the candidates, which makes this an exact Gibbs step.
         """
-        table, targets = self.takers.table, self.takers.plan.variables[index].targets
+        table, targets = self.recipients.table, self.recipients.plan.variables[index].targets
         places = np.flatnonzero(np.isin(targets, self.evidence.rows))
         options = np.vstack([table[index][targets[places]], candidates[:, places]])
         rows = np.tile(targets[places], len(options))
@@ -282,15 +286,15 @@ class ShortlistSweeper(Sweeper):
     def _begin_sweep(self) -> None:
         pass
 
-    def _predict(self, sheet: Sheet, fit: Fit) -> np.ndarray:
+    def _predict(self, filled: FilledRows, fit: Fit) -> np.ndarray:
         used = np.flatnonzero(fit.coefficients.any(axis=1))
-        return (sheet.terms.T[used].T @ fit.coefficients[used]).astype(float)
+        return (filled.terms.T[used].T @ fit.coefficients[used]).astype(float)
 
     def _step(self, target: Target, hidden: np.ndarray) -> float:
         variable, usable = target.terms.variable, ~hidden[target.predictors]
         inputs = np.arange(usable.sum())
         columns = np.r_[target.predictors[usable], target.terms.columns]
-        terms, roots = self.sheet.terms.T[columns], self.roots[:, 0]
+        terms, roots = self.filled.terms.T[columns], self.roots[:, 0]
         seen, odds = terms.take(target.seen, axis=1) * roots[target.seen], None
         gram = seen @ seen.T
         if target.balanced:
@@ -303,29 +307,34 @@ class ShortlistSweeper(Sweeper):
             seen *= np.sqrt(odds[target.seen]).astype(seen.dtype)
             gram = seen @ seen.T
         fit = fit_target(
-            self.sheet.deck, target, gram.astype(float), usable, inputs, slice(len(inputs), None)
+            self.filled.pool, target, gram.astype(float), usable, inputs, slice(len(inputs), None)
         )
-        self.takers.put(variable.index, self._donate(target, fit, odds))
+        self.recipients.put(variable.index, self._donate(target, fit, odds))
         return fit.rsquared
 
 
 def fit_target(
-    deck: Deck, target: Target, gram: np.ndarray, usable: np.ndarray, inputs: np.ndarray, own: slice
+    pool: DonorPool,
+    target: Target,
+    gram: np.ndarray,
+    usable: np.ndarray,
+    inputs: np.ndarray,
+    own: slice,
 ) -> Fit:
     """`inputs` and `own` are the places in `gram` of the usable predictors and the target."""
     n = len(target.seen)
     columns, forced = target.predictors[usable], target.forced[usable]
     most = min(MOST_TERMS, max(n // ROWS_A_TERM, 2))
-    if (straight := ~deck.curves[columns]).sum() <= most and not deck.as_printed:
+    if (straight := ~pool.curves[columns]).sum() <= most and not pool.as_printed:
         # Selection pulls weak effects to zero, so it is kept for curves and for wide tables.
         forced, most = straight, min(2 * MOST_TERMS, max(n // ROWS_A_TERM, 2))
-    enter = _F_TO_ENTER if forced is straight or deck.as_printed else _WIDE_F_TO_ENTER
-    tolerance = 1e-5 if deck.dtype == np.float32 else 1e-9
+    enter = _F_TO_ENTER if forced is straight or pool.as_printed else _WIDE_F_TO_ENTER
+    tolerance = 1e-5 if pool.dtype == np.float32 else 1e-9
     cross = gram[inputs, own] @ target.contrasts
     squares = np.einsum("ij,ik,kj->j", target.contrasts, gram[own, own], target.contrasts)
     padded = np.append(inputs, 0)
     square = gram.take(padded, axis=0).take(padded, axis=1)
-    coefficients, unexplained = np.zeros((deck.d, len(squares))), 0.0
+    coefficients, unexplained = np.zeros((pool.d, len(squares))), 0.0
     for k in range(len(squares)):
         square[-1, :-1], square[-1, -1] = cross[:, k], squares[k]
         coefficients[columns, k], rest = forward_selection(
@@ -333,11 +342,11 @@ def fit_target(
         )
         unexplained += rest
     total = (squares - cross[0] ** 2 / gram[0, 0]).sum()
-    return Fit(coefficients.astype(deck.dtype), 1 - unexplained / max(total, 1e-300))
+    return Fit(coefficients.astype(pool.dtype), 1 - unexplained / max(total, 1e-300))
 
 
-def make_sweeper(sheet: Sheet, *arguments: Any) -> Sweeper:
-    return (ShortlistSweeper if sheet.deck.shortlisted else Sweeper)(sheet, *arguments)
+def make_sweeper(filled: FilledRows, *arguments: Any) -> Sweeper:
+    return (ShortlistSweeper if filled.pool.shortlisted else Sweeper)(filled, *arguments)
 
 
 def forgetting_sweeps(rate: float) -> int:

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from gerbil.plan import Variable
+from gerbil.plan.columns.terms import Basis, floored, make_basis
 from gerbil.plan.scales import POWERS, raised, shape
-from gerbil.plan.terms import Basis, floored, make_basis
 
 _MOST_TABLED = 2000
 _CHUNK = 16_000  # values at once, whose working arrays stay in the cache

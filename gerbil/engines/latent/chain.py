@@ -54,8 +54,8 @@ class Chain(ABC):
         """Decide afresh which cells move together."""
 
     def run(self, iterations: int) -> np.ndarray:
-        """The watched statistics of each iteration."""
-        statistics = np.empty((iterations, len(self.model.watched), 3))
+        """The monitored statistics of each iteration."""
+        statistics = np.empty((iterations, len(self.model.monitored), 3))
         done, pieces = 0, 4
         while done < iterations:
             now = self.sampler.iteration
@@ -79,7 +79,7 @@ class Chain(ABC):
     def knots_by_variable(self, knots: np.ndarray) -> dict[int, np.ndarray]:
         """As views."""
         structure, found, first = self.model.structure, {}, 0
-        for warp in self.model.warps:
+        for warp in self.model.knot_moves:
             owner = int(structure.owners[structure.p + warp.column])
             found[owner] = knots[first : first + len(warp.knots)]
             first += len(warp.knots)

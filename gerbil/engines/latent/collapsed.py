@@ -12,7 +12,7 @@ from gerbil._ext.network import Network as Kernel
 from gerbil._ext.rows import aligned
 from gerbil._ext.stream import Stream
 from gerbil.engines.latent.chain import Chain
-from gerbil.engines.latent.followers import choose_followers, make_ripples
+from gerbil.engines.latent.followers import choose_followers, make_descendants
 from gerbil.engines.latent.model import Model
 from gerbil.engines.latent.network import Settings
 from gerbil.engines.latent.structure import Parameters
@@ -40,7 +40,7 @@ class CollapsedChain(Chain):
         links = self.network.states, self.network.starts, self.network.parents
         self.kernel = Kernel(self.z, self.bounds, blocks.layout, *links)
         self._follow(state.settings.follows)
-        self.knots, prior = Knots(model.warps, blocks.layout.offsets), model.prior
+        self.knots, prior = Knots(model.knot_moves, blocks.layout.offsets), model.prior
         prior = dataclasses.replace(
             prior, ridge=prior.ridge[model.allowed], cauchy=prior.cauchy[model.allowed]
         )
@@ -84,7 +84,7 @@ class CollapsedChain(Chain):
 
     def _follow(self, follows: np.ndarray) -> None:
         self.follows = follows
-        self.kernel.set_ripples(make_ripples(self.network, follows))
+        self.kernel.set_descendants(make_descendants(self.network, follows))
 
     def regroup(self) -> None:
         self._follow(choose_followers(self.network, self.parameters()))

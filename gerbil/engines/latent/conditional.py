@@ -12,7 +12,7 @@ from gerbil.engines.latent.layout import Blocks, lay_out
 from gerbil.engines.latent.model import Model, watch_cells
 from gerbil.engines.latent.structure import Parameters, Structure
 from gerbil.plan import Plan
-from gerbil.plan.evidence import Evidence
+from gerbil.plan.skips.evidence import Evidence
 
 _LONGEST_GAP = 150
 _DRAWS_A_CHAIN = 5

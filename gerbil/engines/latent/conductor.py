@@ -1,6 +1,6 @@
 """The part of a plain chain that needs no rows: it draws the parameters from the rows' sums.
 
-The rows obey its `Order`s, in threads or on other machines. An iteration has one order for each
+The rows obey its `Request`s, in threads or on other machines. An iteration has one order for each
 column whose knots are due, and a last one for the I step.
 """
 
@@ -11,16 +11,16 @@ import numpy as np
 
 from gerbil._ext.gibbs import Stage, statistics_of
 from gerbil._ext.margins import Knots
-from gerbil._ext.regression import Equations
+from gerbil._ext.regression import Regressions
 from gerbil._ext.stream import Stream
 
 
 @dataclass
-class Order:
+class Request:
     """Take these parameters and knots, make the move, and then answer for `slot`.
 
     With no slot the answer is the I step's: the latent rows of the Gram matrix, and the sums of
-    the watched cells.
+    the monitored cells.
     """
 
     iteration: int
@@ -40,14 +40,14 @@ def total(answers: list[Answer]) -> Answer:
 
 
 @dataclass
-class Conductor:
+class Coordinator:
     """It runs as a `Sampler` does. The `stage` is one that the rows take in the last order."""
 
-    equations: Equations
+    equations: Regressions
     knots: Knots
     gram: np.ndarray
     stream: Stream
-    ask: Callable[[Order], Answer]
+    ask: Callable[[Request], Answer]
     groups: list[list[int]]
     alternate: bool
     fixed: bool
@@ -64,18 +64,18 @@ class Conductor:
         parameters: tuple[np.ndarray, np.ndarray] | None = coefficients, variances
         precisions, move = (1 / variances) @ (np.eye(q) - coefficients[:, d - q :]) ** 2, None
 
-        def order(slot: int | None) -> Order:
-            return Order(turn, parameters, np.array(self.knots.knots), move, slot, self.groups)
+        def order(slot: int | None) -> Request:
+            return Request(turn, parameters, np.array(self.knots.knots), move, slot, self.groups)
 
         for slot, j in enumerate(self.knots.due(turn)):
             (sums,) = self.ask(order(slot))
             maps = self.knots.redraw(turn, slot, sums, precisions[j] ** -0.5, self.stream)
             parameters, move = None, (slot, maps)
-        latent, watched = self.ask(order(None))
+        latent, monitored = self.ask(order(None))
         square = np.tril(latent[:, d - q :])
         gram[d - q :, : d - q], gram[: d - q, d - q :] = latent[:, : d - q], latent[:, : d - q].T
         gram[d - q :, d - q :] = square + np.tril(square, -1).T
-        statistics[0, :q] = statistics_of(watched)
+        statistics[0, :q] = statistics_of(monitored)
         if self.stage is not None:
             statistics[0, q:] = self.stage.statistics()
         self.iteration += 1

@@ -45,19 +45,19 @@ def diagnose(traces: np.ndarray, good_rhat: float) -> Diagnosis:
         rhat[part], ess[part] = _rhat_and_ess(scores.reshape(len(part), 2 * chains, half))
     # R-hat squared is about 1 + (tau chi2 / df - 1) / half. Among many statistics of a short run,
     # the largest passes any fixed limit by chance.
-    df, watched = 2 * chains - 1, max(len(varying), 1)
-    by_chance = special.chdtri(df, _FALSE_ALARMS / watched) / df
+    df, monitored = 2 * chains - 1, max(len(varying), 1)
+    by_chance = special.chdtri(df, _FALSE_ALARMS / monitored) / df
     rhat_limit = max(good_rhat, np.sqrt(1 + (_WELL_MIXED * by_chance - 1) / half))
-    return Diagnosis(rhat, ess, rhat_limit, np.full(count, _ess_allowance(df, watched)))
+    return Diagnosis(rhat, ess, rhat_limit, np.full(count, _ess_allowance(df, monitored)))
 
 
-def _ess_allowance(df: int, watched: int) -> float:
+def _ess_allowance(df: int, monitored: int) -> float:
     """Keeps a wide table from needing several times the true sample size that a narrow one needs.
 
     The smallest of many estimates falls short of their common truth by about the median of the
     largest chi2 / df: six times, for a thousand statistics in two chains.
     """
-    shortfall = special.chdtri(df, 1 - 0.5 ** (1 / watched)) / df
+    shortfall = special.chdtri(df, 1 - 0.5 ** (1 / monitored)) / df
     return float(np.clip(shortfall / _USUAL_SHORTFALL, 1, _MOST_ALLOWANCE))
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gerbil._ext.expectation import expect
-from gerbil._ext.regression import Equations
+from gerbil._ext.regression import Regressions
 from gerbil._ext.stream import Stream
 from gerbil.compute.runner import tick
 from gerbil.engines.latent.encodings.base import FROZEN
@@ -28,7 +28,7 @@ def expectation_maximisation(model: Model, cap: int) -> tuple[Parameters, np.nda
     order = np.flatnonzero(partial)[np.lexsort(missing[partial].T)]
     rows, missing = rows[order], missing[order].view(np.uint8)
 
-    equations = Equations(model.allowed.view(np.uint8), model.blocks.probit, maximise=True)
+    equations = Regressions(model.allowed.view(np.uint8), model.blocks.probit, maximise=True)
     views = np.asarray(equations.coefficients), np.asarray(equations.variances)
     estimate, unused = model.first_parameters(), Stream(np.random.SeedSequence(0))
     before, last_step, distances = np.zeros(1), np.inf, []

@@ -8,7 +8,7 @@ both cells are observed, within their ranges.
 
 import numpy as np
 
-from gerbil._ext.inputs import Ripples
+from gerbil._ext.inputs import Descendants
 from gerbil.engines.latent.network import Network
 from gerbil.engines.latent.structure import Parameters
 
@@ -36,7 +36,7 @@ def choose_followers(network: Network, parameters: Parameters) -> np.ndarray:
     return follows
 
 
-def make_ripples(network: Network, follows: np.ndarray) -> Ripples:
+def make_descendants(network: Network, follows: np.ndarray) -> Descendants:
     q, d = network.allowed.shape
     places = np.full(network.allowed.shape, -1, np.intp)
     places[network.allowed] = np.arange(network.starts[-1])
@@ -51,7 +51,7 @@ def make_ripples(network: Network, follows: np.ndarray) -> Ripples:
         equations, movers = np.nonzero(heard[reached] >= 0)
         links.append(np.column_stack([movers + 1, heard[reached[equations], movers]]))
         counts.append(np.bincount(equations, minlength=len(reached)))
-    return Ripples(
+    return Descendants(
         np.cumsum([0, *map(len, rows)], dtype=np.intp),
         np.vstack(rows).astype(np.intp),
         np.r_[0, np.cumsum(np.concatenate(counts))].astype(np.intp),

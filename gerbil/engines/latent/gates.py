@@ -14,7 +14,7 @@ from gerbil.engines.latent.encodings.base import FROZEN
 from gerbil.engines.latent.layout import Layout, blocked, unblocked
 from gerbil.engines.latent.structure import Parameters, Structure
 from gerbil.plan import Table, Variable
-from gerbil.plan.evidence import Evidence, choose
+from gerbil.plan.skips.evidence import Evidence, choose
 
 _ROUNDS = 8
 

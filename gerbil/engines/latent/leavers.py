@@ -18,7 +18,7 @@ from gerbil.engines.latent.stages import Draft
 from gerbil.engines.latent.strategies import MOVES
 from gerbil.engines.latent.structure import Parameters, Structure
 from gerbil.plan import Table, Variable
-from gerbil.plan.levels import rising_levels
+from gerbil.plan.columns.levels import rising_levels
 from gerbil.plan.trial.visits import Visits
 
 

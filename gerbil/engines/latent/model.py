@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from gerbil._ext.inputs import Nesting, Prior, Warp, Watch
+from gerbil._ext.inputs import KnotMoves, Monitored, Nesting, Prior
 from gerbil._ext.stream import Stream
 from gerbil.engines.latent.analysis_parts import Analysed
 from gerbil.engines.latent.encodings.base import FIRST_SEGMENT
@@ -16,10 +16,10 @@ from gerbil.engines.latent.network import MOST_LINKS, Network, Settings, make_ne
 from gerbil.engines.latent.prior import default_prior
 from gerbil.engines.latent.start import Start, regression_start
 from gerbil.engines.latent.structure import Parameters, Structure
-from gerbil.engines.latent.warp import lopsided_knot, make_warp
+from gerbil.engines.latent.warp import lopsided_knot, make_knot_moves
 from gerbil.errors import GerbilError, listed
 from gerbil.plan import Plan, Variable
-from gerbil.plan.evidence import Evidence
+from gerbil.plan.skips.evidence import Evidence
 
 _SINGLE_FROM = 20_000  # latent cells
 _SINGLE_CORRELATION = 0.98
@@ -46,8 +46,8 @@ class Model:
     allowed: np.ndarray
     start: Start | None  # None for the sampler as printed, and under fixed parameters
     prior: Prior | None
-    warps: list[Warp]
-    watch: Watch
+    knot_moves: list[KnotMoves]
+    watch: Monitored
     evidence: Evidence
     fixed: Parameters | None = None  # given where the chains only draw cells
     network: Network | None = None  # given where the chains are collapsed ones
@@ -64,21 +64,22 @@ class Model:
         return [self, *(self.above.model.stack if self.above else ())]
 
     @property
-    def watched(self) -> np.ndarray:
+    def monitored(self) -> np.ndarray:
         """The variable behind each row of a chain's statistics."""
         own = self.structure.owners[self.structure.p :]
-        if (above := self.above) is not None:
-            own = np.r_[own, above.owners, above.model.watched[len(above.owners) :]]
         moving = [cells.variable for cells in self.analysed.cells] if self.analysed else []
-        return np.r_[own, np.array(moving, int)]
+        own = np.r_[own, np.array(moving, int)]
+        if (above := self.above) is not None:
+            own = np.r_[own, above.owners, above.model.monitored[len(above.owners) :]]
+        return own
 
     @property
-    def watched_effects(self) -> list[int]:
+    def monitored_effects(self) -> list[int]:
         """The rows of a chain's statistics that are of effects."""
         if self.above is None:
             return []
         q, upper = self.structure.q, self.above.model
-        return [q + k for k in (*range(upper.structure.q)[-q:], *upper.watched_effects)]
+        return [q + k for k in (*range(upper.structure.q)[-q:], *upper.monitored_effects)]
 
     @cached_property
     def reported(self) -> tuple[np.ndarray, np.ndarray]:
@@ -156,8 +157,8 @@ def plain_model(
     prior: Prior | None,
 ) -> Model:
     watch = watch_cells(plan, structure, blocks, allowed, start)
-    warps = _warps(blocks, _segment_counts(blocks), {})
-    return Model(plan, structure, blocks, allowed, start, prior, warps, watch, Evidence(plan))
+    knot_moves = _knot_moves(blocks, _segment_counts(blocks), {})
+    return Model(plan, structure, blocks, allowed, start, prior, knot_moves, watch, Evidence(plan))
 
 
 def collapsed_model(plan: Plan, structure: Structure, seed: np.random.SeedSequence) -> Model:
@@ -172,8 +173,8 @@ def collapsed_model(plan: Plan, structure: Structure, seed: np.random.SeedSequen
     prior = default_prior(structure, network.allowed, scaled, start, MOST_LINKS)
     prior.df, prior.squares = 0.0, _LEAST_SINGLE_VARIANCE * plan.n
     watch = watch_cells(plan, structure, blocks, possible, start)
-    warps = _warps(blocks, counts, anchors)
-    parts = network.allowed, start, prior, warps, watch, Evidence(plan)
+    knot_moves = _knot_moves(blocks, counts, anchors)
+    parts = network.allowed, start, prior, knot_moves, watch, Evidence(plan)
     return Model(plan, structure, blocks, *parts, network=network)
 
 
@@ -186,9 +187,11 @@ def _segment_counts(blocks: Blocks) -> dict[int, np.ndarray]:
     }
 
 
-def _warps(blocks: Blocks, counts: dict[int, np.ndarray], anchors: dict[int, int]) -> list[Warp]:
+def _knot_moves(
+    blocks: Blocks, counts: dict[int, np.ndarray], anchors: dict[int, int]
+) -> list[KnotMoves]:
     return [
-        make_warp(j, knots, counts[j], anchors.get(j))
+        make_knot_moves(j, knots, counts[j], anchors.get(j))
         for j, knots in blocks.knots.items()
         if len(knots) > 2 or j in anchors
     ]
@@ -213,7 +216,7 @@ def _check_identified(plan: Plan, structure: Structure, allowed: np.ndarray, opt
 
 def watch_cells(
     plan: Plan, structure: Structure, blocks: Blocks, allowed: np.ndarray, start: Start | None
-) -> Watch:
+) -> Monitored:
     """Each latent column's imputed cells, and the linked column that tells most about it."""
     p, d = structure.p, structure.d
     partners = np.arange(p, d) - 1
@@ -230,10 +233,10 @@ def watch_cells(
     earlier = np.concatenate(
         [np.arange(e.width, dtype=np.intp) for e in structure.encodings.values()]
     )
-    return Watch(*watched_places(plan, structure, blocks), partners.astype(np.intp), earlier)
+    return Monitored(*monitored_places(plan, structure, blocks), partners.astype(np.intp), earlier)
 
 
-def watched_places(
+def monitored_places(
     plan: Plan, structure: Structure, blocks: Blocks
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each column's rise, so that a shard's lie together."""

@@ -12,7 +12,7 @@ from gerbil.engines.latent.tiers import Tier
 from gerbil.plan import EFFECTS, Plan, Table
 from gerbil.plan.clusters.sharing import shared
 from gerbil.plan.completion import filled_table
-from gerbil.plan.evidence import Evidence
+from gerbil.plan.skips.evidence import Evidence
 
 
 @dataclass

@@ -4,32 +4,32 @@ import itertools
 
 import numpy as np
 
-from gerbil._ext.inputs import Nesting, Watch
+from gerbil._ext.inputs import Monitored, Nesting
 from gerbil.engines.latent.encodings.base import FROZEN
 from gerbil.engines.latent.layout import Blocks
 
 _FEWEST_SHIFTED = 3  # rows: fewer do not hold their effect in place
 
 
-def make_nesting(blocks: Blocks, watch: Watch, parents: list[np.ndarray]) -> Nesting:
+def make_nesting(blocks: Blocks, watch: Monitored, parents: list[np.ndarray]) -> Nesting:
     """`parents` gives each row's cluster, and then each cluster's outer one if it has one."""
     clusters = np.zeros(blocks.layout.codes[:, 0].shape, np.int32)
     clusters.reshape(-1)[blocks.layout.slots] = parents[0]
     groupings = itertools.accumulate(parents, lambda inner, outer: outer[inner])
-    mates = np.column_stack([watch.cells, *(_mates(blocks, watch, own) for own in groupings)])
-    return Nesting(clusters, *_shifts(blocks, clusters), mates, watch.starts, blocks.probit)
+    pairs = np.column_stack([watch.cells, *(_pairs(blocks, watch, own) for own in groupings)])
+    return Nesting(clusters, *_shifts(blocks, clusters), pairs, watch.starts, blocks.probit)
 
 
-def _mates(blocks: Blocks, watch: Watch, codes: np.ndarray) -> np.ndarray:
-    """For each watched cell, that of its column in the row half way round its cluster."""
+def _pairs(blocks: Blocks, watch: Monitored, codes: np.ndarray) -> np.ndarray:
+    """For each monitored cell, that of its column in the row half way round its cluster."""
     layout, (_, d, height) = blocks.layout, blocks.z.shape
     order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
     size, first = sizes[codes[order]], (np.cumsum(sizes) - sizes)[codes[order]]
-    mates = np.zeros(layout.codes[:, 0].size, np.intp)
+    pairs = np.zeros(layout.codes[:, 0].size, np.intp)
     across = first + (np.arange(len(codes)) - first + size // 2) % size
-    mates[layout.slots[order]] = layout.slots[order[across]]
+    pairs[layout.slots[order]] = layout.slots[order[across]]
     block, column, place = np.unravel_index(watch.cells, blocks.z.shape)
-    block, place = np.divmod(mates[block * height + place], height)
+    block, place = np.divmod(pairs[block * height + place], height)
     return (block * d + column) * height + place
 
 

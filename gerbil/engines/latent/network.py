@@ -11,8 +11,8 @@ from gerbil.engines.latent.encodings.base import FROZEN, PHANTOM
 from gerbil.engines.latent.layout import Blocks
 from gerbil.engines.latent.structure import Structure
 from gerbil.plan import Plan
-from gerbil.plan.screening import Screen, entry_threshold
-from gerbil.plan.skips import find_skips
+from gerbil.plan.detect.screening import Screen, entry_threshold
+from gerbil.plan.skips.finding import find_skips
 
 LOOSE, MISSING, MOVABLE, FROZEN_CELL, UNASKED = CELL_STATES
 MOST_LINKS = 40  # of one equation

@@ -9,14 +9,14 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse import csgraph
 
-from gerbil._ext.gibbs import Sampler, Stage, Watcher
+from gerbil._ext.gibbs import Monitor, Sampler, Stage
 from gerbil._ext.groups import MAX_GROUP, Groups
 from gerbil._ext.margins import Margins
-from gerbil._ext.regression import Equations
+from gerbil._ext.regression import Regressions
 from gerbil._ext.rows import Rows, aligned
 from gerbil._ext.stream import Stream
 from gerbil.engines.latent.chain import Chain
-from gerbil.engines.latent.conductor import Conductor
+from gerbil.engines.latent.conductor import Coordinator
 from gerbil.engines.latent.model import Model
 from gerbil.engines.latent.shards import Shards, count_shards, first_randoms
 from gerbil.engines.latent.start import gram_of, printed_start
@@ -57,10 +57,10 @@ class PlainChain(Chain):
         self.z, self.bounds, self.codes = state.z, state.bounds, state.codes
         self.shards = None
         if state.randoms is not None:
-            watcher = Watcher(self.z, blocks.probit, model.watch)
-            parts = relaxations(model), model.warps, watcher, state.randoms
+            monitor = Monitor(self.z, blocks.probit, model.watch)
+            parts = relaxations(model), model.knot_moves, monitor, state.randoms
             self.shards = Shards(self.rows, layout, *parts)
-        self.margins = self.shards.margins if self.shards else Margins(self.rows, model.warps)
+        self.margins = self.shards.margins if self.shards else Margins(self.rows, model.knot_moves)
         for name, view in self._views().items():
             view[:] = getattr(state, name)
         self._group(state.groups, state.iteration)
@@ -90,7 +90,7 @@ class PlainChain(Chain):
             gram[:p, :p] = sum(gram_of(block[None].astype(float)) for block in terms)
         # The chain of the rows takes that of their clusters through its steps, on one thread.
         shards = 1 if model.is_above else count_shards(blocks.z)
-        knots = np.concatenate([[], *(warp.knots for warp in model.warps)])
+        knots = np.concatenate([[], *(warp.knots for warp in model.knot_moves)])
         return State(
             blocks.z,
             blocks.bounds.copy(),
@@ -110,11 +110,13 @@ class PlainChain(Chain):
         manner = self._alternate, self.model.fixed is not None, stage
         if self.shards is None:
             steps = self.equations, self.rows, self.margins, Groups(self.rows, groups)
-            self.sampler = Sampler(*steps, stream, self.model.watch, *manner)
+            self.sampler = Sampler(
+                *steps, stream, self.model.watch, *manner[:2], [stage] if stage else []
+            )
         else:
             self.shards.before_redraw = functools.partial(stage.step, stream) if stage else None
             parts = self.equations, self.margins, np.asarray(self.rows.gram), stream
-            self.sampler = Conductor(*parts, self.shards.obey, groups, *manner)
+            self.sampler = Coordinator(*parts, self.shards.obey, groups, *manner)
         self.sampler.iteration = iteration
 
     def _stage(self) -> Stage | None:
@@ -145,14 +147,14 @@ class PlainChain(Chain):
         return Parameters(views["coefficients"].copy(), views["variances"].copy(), knots)
 
 
-def equations_of(model: Model, n: float, dtype: Any) -> Equations:
+def equations_of(model: Model, n: float, dtype: Any) -> Regressions:
     """For the Gram matrix of n rows, which are held in the given precision."""
     maximise = model.prior is None and model.start is not None
     jitter = _SEPARATION_RIDGE * maximise
     if model.prior is not None:
         jitter = max(0.01, 1e-6 * n * (dtype == np.float32))
     allowed = model.allowed.view(np.uint8)
-    return Equations(allowed, model.blocks.probit, model.prior, maximise, jitter)
+    return Regressions(allowed, model.blocks.probit, model.prior, maximise, jitter)
 
 
 def relaxations(model: Model) -> tuple[np.ndarray, np.ndarray]:

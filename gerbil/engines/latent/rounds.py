@@ -72,7 +72,7 @@ class Rounds:
         return done
 
     def _empty(self, start: int) -> Round:
-        shape = len(self.origins), 0, len(self.model.watched), 3
+        shape = len(self.origins), 0, len(self.model.monitored), 3
         return Round(start, np.zeros(shape, np.float32), [[] for _ in self.origins])
 
     def _leg(self, done: Round, times: list[int], stop: int, last: bool) -> Round:

@@ -72,7 +72,7 @@ class Schedule:
         self.large = model.plan.n * model.structure.q >= _LARGE
         self.chains = min(chains, m) if chains else 2 if self.large else 4
         self.rounds = Rounds(model, seed.spawn(self.chains), runner)
-        self.traces = np.zeros((self.chains, 0, len(model.watched), 3), np.float32)
+        self.traces = np.zeros((self.chains, 0, len(model.monitored), 3), np.float32)
         self.each = math.ceil(m / self.chains)
         self.first_round = (40, 120) if self.large else (70, 210)  # a lead, and a window
 
@@ -192,15 +192,15 @@ class Schedule:
 
     def _owners(self) -> np.ndarray:
         """The variable of each statistic, and -1 for the averages."""
-        return np.repeat([*self.model.watched, -1], len(STATISTICS))
+        return np.repeat([*self.model.monitored, -1], len(STATISTICS))
 
     def _measure(self, statistic: int) -> str:
         column, kind = divmod(statistic, len(STATISTICS))
-        if self.model.analysed and column >= len(self.model.watched) - len(
+        if self.model.analysed and column >= len(self.model.monitored) - len(
             self.model.analysed.cells
         ):
             return _OF_TERMS[kind]
-        return _AMONG_MATES if column in self.model.watched_effects else STATISTICS[kind]
+        return _AMONG_MATES if column in self.model.monitored_effects else STATISTICS[kind]
 
     def _slowest(self, shortfall: np.ndarray) -> list[Hashable]:
         order = np.argsort(-shortfall)[: np.count_nonzero(shortfall > 1)]
@@ -219,7 +219,7 @@ class Schedule:
         plan, owners = self.plan, self._owners()
         rows: dict[Hashable, tuple[float, float, str, bool]] = {}
         traces, iterations = {}, self.traces.shape[1]
-        for index in [*np.unique(self.model.watched).tolist(), -1]:
+        for index in [*np.unique(self.model.monitored).tolist(), -1]:
             own = np.flatnonzero((owners == index) & ~np.isnan(diagnosis.rhat))
             if index < 0 and diagnosis.too_short:
                 rows[ALL_COLUMNS] = np.nan, np.nan, "", False

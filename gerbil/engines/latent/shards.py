@@ -9,16 +9,16 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from gerbil._ext.gibbs import Watcher, redraw_cells
+from gerbil._ext.gibbs import Monitor, redraw_cells
 from gerbil._ext.groups import Groups
-from gerbil._ext.inputs import BlockLayout, Warp
+from gerbil._ext.inputs import BlockLayout, KnotMoves
 from gerbil._ext.margins import Margins
 from gerbil._ext.rows import Rows
 from gerbil._ext.stream import Stream
 from gerbil.compute.runner import among_idle_threads
-from gerbil.engines.latent.conductor import Answer, Order, total
+from gerbil.engines.latent.conductor import Answer, Request, total
 
-_CELLS = 500_000  # of a shard, which its thread then finds in the cache for the watched cells
+_CELLS = 500_000  # of a shard, which its thread then finds in the cache for the monitored cells
 _ROWS_A_COLUMN = 12  # so that a shard's own Gram matrix is small beside its cells
 _FEWEST = 4
 
@@ -38,28 +38,28 @@ def first_randoms(stream: Stream, count: int) -> np.ndarray:
 
 class _Shard:
     def __init__(
-        self, rows: Rows, warps: Sequence[Warp], watcher: Watcher, random: np.ndarray
+        self, rows: Rows, knot_moves: Sequence[KnotMoves], monitor: Monitor, random: np.ndarray
     ) -> None:
-        self.rows, self.margins, self.watcher = rows, Margins(rows, warps), watcher
+        self.rows, self.margins, self.monitor = rows, Margins(rows, knot_moves), monitor
         self.stream = Stream(np.random.SeedSequence(0))
         self.stream.state[:] = random
         self.grouped: list[list[int]] = []
         self.groups = Groups(rows, [])
 
-    def move(self, order: Order) -> None:
+    def move(self, order: Request) -> None:
         if order.move is not None:
             self.margins.follow(order.iteration, *order.move)
 
-    def answer(self, order: Order) -> Answer:
+    def answer(self, order: Request) -> Answer:
         if order.slot is not None:
             return (self.margins.tally(order.iteration, order.slot, order.knots),)
         if order.groups != self.grouped:
             self.grouped, self.groups = order.groups, Groups(self.rows, order.groups)
-        redraw_cells(self.rows, self.groups, self.watcher, order.iteration, self.stream)
-        sums = np.asarray(self.watcher.sums)
+        redraw_cells(self.rows, self.groups, self.monitor, order.iteration, self.stream)
+        sums = np.asarray(self.monitor.sums)
         return np.asarray(self.rows.gram)[-len(sums) :], sums
 
-    def obey(self, order: Order) -> Answer:
+    def obey(self, order: Request) -> Answer:
         self.move(order)
         return self.answer(order)
 
@@ -72,18 +72,18 @@ class Shards:
         rows: Rows,
         layout: BlockLayout,
         relax: tuple[np.ndarray, np.ndarray],
-        warps: Sequence[Warp],
-        watcher: Watcher,
+        knot_moves: Sequence[KnotMoves],
+        monitor: Monitor,
         randoms: np.ndarray,
     ) -> None:
-        self.rows, self.margins = rows, Margins(rows, warps)
+        self.rows, self.margins = rows, Margins(rows, knot_moves)
         self.before_redraw: Callable[[], None] | None = None  # a step on all the rows
         cuts = np.linspace(0, len(rows.z), len(randoms) + 1).round().astype(int).tolist()
         self._shards = [
             _Shard(
                 Rows(rows.z[a:b], rows.bounds, layout.of_blocks(a, b), *relax, leader=rows),
-                warps,
-                watcher.of_blocks(a, b),
+                knot_moves,
+                monitor.of_blocks(a, b),
                 random,
             )
             for (a, b), random in zip(itertools.pairwise(cuts), randoms, strict=True)
@@ -98,7 +98,7 @@ class Shards:
         """What lasts from one order to the next within an iteration."""
         return [array for shard in self._shards for array in shard.margins.buffers]
 
-    def obey(self, order: Order) -> Answer:
+    def obey(self, order: Request) -> Answer:
         if order.parameters is not None:
             self.rows.set_parameters(*order.parameters)
         self.margins.adopt(order.knots)

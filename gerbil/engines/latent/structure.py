@@ -11,8 +11,8 @@ from gerbil.compute.runner import by_column
 from gerbil.engines.latent.encodings import ENCODERS, Encoding, Setting
 from gerbil.engines.latent.encodings.pooled import pooled
 from gerbil.plan import Plan, Variable
+from gerbil.plan.columns.terms import Basis, choose_bases
 from gerbil.plan.scales import normal_scores
-from gerbil.plan.terms import Basis, choose_bases
 
 _SAMPLE = 50_000  # rows that decide transforms and curves
 _BEST_PREDICTORS = 20

@@ -18,9 +18,9 @@ from gerbil.engines.latent.encodings.power import Power
 from gerbil.engines.latent.structure import Structure, make_structure
 from gerbil.plan import Plan, Role, Variable
 from gerbil.plan.clusters.sharing import telling_rows
+from gerbil.plan.columns.terms import Basis, make_basis
 from gerbil.plan.model import Clusters
 from gerbil.plan.roles import with_roles
-from gerbil.plan.terms import Basis, make_basis
 
 _MOST_AVERAGED_LEVELS = 12
 _CLUSTERS_FOR_CURVES = 100
@@ -132,7 +132,7 @@ def _flat(plan: Plan, depth: int, clusters: Clusters | None) -> Plan:
             map(own, plan.variables),
             frame=plan.frame if clusters is None else plan.frame.iloc[clusters.rows()],
             rule_order=tuple(v.index for v in ruled),
-            twins=(),
+            copies=(),
             constraints=(),
             clusters=(),
         )

@@ -3,14 +3,14 @@
 import numpy as np
 from scipy import linalg
 
-from gerbil._ext.inputs import Warp
+from gerbil._ext.inputs import KnotMoves
 
 _LEAST_THIRD = 0.1  # of the cells, in each part of the best split in three
 
 
-def make_warp(
+def make_knot_moves(
     column: int, knots: np.ndarray, counts: np.ndarray, anchor: int | None = None
-) -> Warp:
+) -> KnotMoves:
     """From the number of cells in each segment.
 
     The directions keep the cells' mean and slope, which pins the column's location and scale; or
@@ -28,7 +28,7 @@ def make_warp(
     else:
         free = np.delete(np.eye(size), anchor, axis=1)
     curvatures, modes = linalg.eigh(free.T @ stiffness @ free, free.T @ mass @ free)
-    return Warp(column, knots, np.ascontiguousarray((free @ modes).T), curvatures.clip(0))
+    return KnotMoves(column, knots, np.ascontiguousarray((free @ modes).T), curvatures.clip(0))
 
 
 def lopsided_knot(counts: np.ndarray) -> int | None:

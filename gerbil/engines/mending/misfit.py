@@ -21,7 +21,7 @@ from scipy import linalg, special
 from gerbil.compute.runner import by_column, tick
 from gerbil.engines.donors.balance import LEAST_SHARE, missing_odds
 from gerbil.engines.donors.counts import is_smooth_count
-from gerbil.engines.donors.deck import Deck, Target
+from gerbil.engines.donors.pool import DonorPool, Target
 from gerbil.engines.donors.spreads import Spreads
 from gerbil.engines.donors.strata import among_levels
 from gerbil.engines.latent.model import Model
@@ -29,7 +29,7 @@ from gerbil.engines.latent.stages import Draft
 from gerbil.engines.latent.structure import Parameters, Structure
 from gerbil.plan import EFFECTS, Plan, Table, Variable
 from gerbil.plan.completion import filled_table
-from gerbil.plan.other_rows import taken
+from gerbil.plan.rows.other_rows import taken
 
 _REDRAWN_CELLS = 4_000_000
 _FEWEST_REDRAWS, _MOST_REDRAWS = 3, 16
@@ -57,7 +57,7 @@ def _seen(variable: Variable) -> int:
 
 def misfitting(
     model: Model,
-    deck: Deck,
+    pool: DonorPool,
     draft: Draft,
     seed: np.random.SeedSequence,
     handed_over: list[int],
@@ -68,8 +68,8 @@ def misfitting(
     candidates = checkable(plan, structure)
     few = {index for index in candidates if _seen(plan.variables[index]) < _FEW_ROWS}
     seeds = dict(zip(candidates, seed.spawn(len(candidates)), strict=True))
-    targets = deck.prepare(plan.at(candidates), mending=True)
-    deck.rest()
+    targets = pool.prepare(plan.at(candidates), mending=True)
+    pool.rest()
     sample, step = taken(plan, model.checked_rows), model.checked_step
     drawn = {
         v.index: draft.values[v.index][v.targets % step == 0]
@@ -79,10 +79,10 @@ def misfitting(
     table = filled_table(sample, drawn)
     for variable in (v for v in sample.variables if v.ineligible is not None):
         table[variable.index] = np.where(variable.skipped, np.nan, table[variable.index])
-    codes = deck.plan.clusters[0].codes[model.checked_rows] if EFFECTS in draft.values else None
+    codes = pool.plan.clusters[0].codes[model.checked_rows] if EFFECTS in draft.values else None
     if codes is not None:
         table[EFFECTS] = draft.values[EFFECTS][codes]
-    check = _Check(deck, table, targets)
+    check = _Check(pool, table, targets)
     del table
     redraw = _Redraw(structure, draft.parameters, z)
     count = int(np.clip(_REDRAWN_CELLS // z.size, _FEWEST_REDRAWS, _MOST_REDRAWS))
@@ -91,15 +91,15 @@ def misfitting(
         index
         for index, target in check.targets.items()
         if _seen(target.terms.variable)
-        >= _ROWS_A_TERM * np.count_nonzero(~deck.curves[target.predictors])
+        >= _ROWS_A_TERM * np.count_nonzero(~pool.curves[target.predictors])
     }
     # No latent normal model has an empty cell.
-    walled = {v.index for rule in among_levels(deck.plan) for v in deck.plan.members(rule)}
+    walled = {v.index for rule in among_levels(pool.plan) for v in pool.plan.members(rule)}
 
     def fails(index: int) -> bool:
         tick()
         local = check.targets[index].local
-        if index in walled or (index in ample and local.explained > _CLUMPY) or local.bends:
+        if index in walled or (index in ample and local.explained > _CLUMPY) or local.nonlinear:
             return True
         variable = sample.variables[index]
         powerless = structure.encodings[index].transform == "empirical"
@@ -155,9 +155,9 @@ class _Redraw:
 
 
 class _Check:
-    def __init__(self, deck: Deck, table: Table, targets: list[Target]) -> None:
+    def __init__(self, pool: DonorPool, table: Table, targets: list[Target]) -> None:
         self.targets = {target.terms.variable.index: target for target in targets}
-        self.deck, self.terms = deck, deck.matrix(table)
+        self.pool, self.terms = pool, pool.matrix(table)
         self.squares, self.gram = self.terms**2, (self.terms.T @ self.terms).astype(float)
         sizes = np.sqrt(self.gram.diagonal()).clip(1e-9)
         self.overlap = (self.gram / np.outer(sizes, sizes)) ** 2
@@ -166,7 +166,7 @@ class _Check:
         self, variable: Variable, rows: np.ndarray, redrawn: np.ndarray, codes: np.ndarray
     ) -> float:
         """The p-value of one variance in every cluster, for a column that donors can stretch."""
-        (target,) = self.deck.prepare([variable], mending=True)
+        (target,) = self.pool.prepare([variable], mending=True)
         if not target.residuals:
             return 1.0
         values = np.r_[variable.observed[rows], redrawn.ravel()]
@@ -174,17 +174,17 @@ class _Check:
         return Spreads(real - np.mean(drawn, axis=0), codes[rows], codes.max() + 1).p_value
 
     def p_value(self, variable: Variable, rows: np.ndarray, redrawn: np.ndarray) -> float:
-        own, count = self.deck.terms[variable.index], len(redrawn)
+        own, count = self.pool.terms[variable.index], len(redrawn)
         values = np.concatenate([variable.observed[rows], redrawn.ravel()])
         terms = np.asarray(own.of(values), self.terms.dtype).reshape(count + 1, len(rows), -1)
         residuals, variances = np.zeros((2, len(self.terms), own.width), self.terms.dtype)
         residuals[rows] = terms[0] - terms[1:].mean(axis=0)
         variances[rows] = terms.var(axis=0, ddof=1) * (1 + 1 / count)
-        columns = self.deck.predictors(self.deck.plan.variables[variable.index])
+        columns = self.pool.predictors(self.pool.plan.variables[variable.index])
         missed = self.terms[variable.targets]
         likely = self.targets[variable.index].predictors
         odds = missing_odds(self.terms, self.gram, missed.sum(axis=0), likely, rows)
-        used = np.isin(np.arange(self.deck.d), columns).astype(float)
+        used = np.isin(np.arange(self.pool.d), columns).astype(float)
         df = len(columns) ** 2 / (used @ self.overlap @ used)  # Satterthwaite
         tilts = (
             [np.ones(1)] if odds is None else [np.ones(1), np.log(odds) - np.log(odds[rows]).mean()]

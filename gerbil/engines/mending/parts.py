@@ -10,10 +10,10 @@ import numpy as np
 
 from gerbil.compute.machine import release_memory
 from gerbil.compute.runner import Runner, tick
-from gerbil.engines.donors.deck import Deck
 from gerbil.engines.donors.filling import mend
+from gerbil.engines.donors.pool import DonorPool
 from gerbil.plan import Plan, Table
-from gerbil.plan.other_rows import taken
+from gerbil.plan.rows.other_rows import taken
 
 # The noise of a part's regressions flattens slopes by about their terms over its rows.
 PART_ROWS, _FEWEST_DONORS = 125_000, 20_000
@@ -28,20 +28,20 @@ def count_parts(plan: Plan, columns: Sequence[int]) -> int:
 
 
 def mend_in_parts(
-    deck: Deck,
+    pool: DonorPool,
     columns: list[int],
     starts: list[Start],
     seed: np.random.SeedSequence,
     runner: Runner,
 ) -> None:
-    """This changes the `starts`' draws. The deck must have prepared the columns."""
-    plan, count = deck.plan, count_parts(deck.plan, columns)
+    """This changes the `starts`' draws. The pool must have prepared the columns."""
+    plan, count = pool.plan, count_parts(pool.plan, columns)
     mended = [{v.index: np.empty(len(v.targets)) for v in plan.at(columns)} for _ in starts]
     runner.progress.stage("mending", count)
     tasks = [(slice(k, None, count), own) for k, own in enumerate(seed.spawn(count))]
-    results = runner.remembered(_mend_part, (deck, columns, starts), tasks, runner.workers)
+    results = runner.remembered(_mend_part, (pool, columns, starts), tasks, runner.workers)
     for k, each in enumerate(results):
-        release_memory(plan.n * deck.d)
+        release_memory(plan.n * pool.d)
         for variable in plan.at(columns):
             places = np.flatnonzero(variable.targets % count == k)
             for whole, part in zip(mended, each, strict=True):
@@ -51,16 +51,16 @@ def mend_in_parts(
 
 
 def _mend_part(
-    shared: tuple[Deck, list[int], list[Start]], task: tuple[slice, np.random.SeedSequence]
+    shared: tuple[DonorPool, list[int], list[Start]], task: tuple[slice, np.random.SeedSequence]
 ) -> list[Table]:
-    (deck, columns, starts), (rows, seed) = shared, task
-    whole, rng = deck.plan, np.random.default_rng(seed)
-    deck = deck.for_rows(taken(whole, np.arange(whole.n)[rows]))
+    (pool, columns, starts), (rows, seed) = shared, task
+    whole, rng = pool.plan, np.random.default_rng(seed)
+    pool = pool.for_rows(taken(whole, np.arange(whole.n)[rows]))
     places = {v.index: np.flatnonzero(v.targets % rows.step == rows.start) for v in whole.imputed}
     each = []
     for draws, rates in starts:
         tick()
         own = {index: values[places[index]] for index, values in draws.items()}
-        own = mend(deck, deck.plan, own, columns, rates, rng)
+        own = mend(pool, pool.plan, own, columns, rates, rng)
         each.append({index: own.get(index, np.zeros(0)) for index in columns})
     return each

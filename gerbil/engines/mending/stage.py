@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from gerbil.compute.runner import Runner
-from gerbil.engines.donors.deck import Deck
 from gerbil.engines.donors.filling import mend
+from gerbil.engines.donors.pool import DonorPool
 from gerbil.engines.interface import Choices
 from gerbil.engines.latent.schedule import Sampled
 from gerbil.engines.latent.stages import Draft, complete
@@ -46,25 +46,25 @@ class Mending:
         if checkable(model.plan, model.structure):
             runner.progress.stage("checking the fit")
             draft = next(draft for draft in drafts if draft.checked_rows is not None)
-            self.doubt(misfitting(model, self.deck, draft, seed.spawn(1)[0], [*self.handed_over]))
+            self.doubt(misfitting(model, self.pool, draft, seed.spawn(1)[0], [*self.handed_over]))
 
     @property
     def columns(self) -> list[int]:
         return list(dict.fromkeys([*self._doubted, *self.handed_over]))
 
     @cached_property
-    def deck(self) -> Deck:
-        return Deck(self.plan, design=self._design)
+    def pool(self) -> DonorPool:
+        return DonorPool(self.plan, design=self._design)
 
     def added_to(self, choices: Choices) -> Choices:
         """With the donors' part in each variable's model and predictors."""
         if not self.columns:
             return choices
         models, links = dict(choices.models), dict(choices.links)
-        targets = self.deck.prepare(self.plan.at(self.columns), mending=True)
-        shortlists = self.deck.links(targets)
+        targets = self.pool.prepare(self.plan.at(self.columns), mending=True)
+        shortlists = self.pool.links(targets)
         for target in targets:
-            index, how = target.terms.variable.index, self.deck.describe(target)
+            index, how = target.terms.variable.index, self.pool.describe(target)
             why = "in doubt on its observed cells, so " if target.ceiling is None else ""
             lead = self.handed_over.get(index) or f"{models.get(index)}; {why}finished with"
             models[index] = f"{lead} {how}"
@@ -82,16 +82,16 @@ class Mending:
         """Mend the drafts and complete them. This empties their list."""
         if not self.columns:
             return complete(self.plan, drafts, [], seed, runner)
-        self.deck.narrow_to(self.deck.prepare(self.plan.at(self.columns), mending=True))
-        self.deck.rest()
+        self.pool.narrow_to(self.pool.prepare(self.plan.at(self.columns), mending=True))
+        self.pool.rest()
         for draft in drafts:
             draft.values = {k: own for k, own in draft.values.items() if k not in self.handed_over}
         if count_parts(self.plan, self.columns) == 1:
             return complete(self.plan, drafts, [self], seed, runner)
         starts = [(draft.values, draft.parameters.blank_rates) for draft in drafts]
-        mend_in_parts(self.deck, self.columns, starts, seed, runner)
+        mend_in_parts(self.pool, self.columns, starts, seed, runner)
         return complete(self.plan, drafts, [], seed, runner)
 
     def __call__(self, draft: Draft, rng: np.random.Generator) -> Table:
         rates = draft.parameters.blank_rates
-        return mend(self.deck, self.plan, draft.values, self.columns, rates, rng)
+        return mend(self.pool, self.plan, draft.values, self.columns, rates, rng)

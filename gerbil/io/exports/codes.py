@@ -3,7 +3,7 @@
 from typing import Any
 
 from gerbil.io.exports.columns import Column, Kind
-from gerbil.plan.codebook import Codebook
+from gerbil.plan.labels.codebook import Codebook
 
 
 def file_codes(book: Codebook, column: Column) -> list[Any]:

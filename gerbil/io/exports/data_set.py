@@ -1,4 +1,4 @@
-"""A Dask frame's imputations as a Parquet data set, in mice's long layout: a file for each slab."""
+"""A Dask frame's imputations as a Parquet data set, in mice's long layout: a file for each partition."""
 
 import os
 import secrets
@@ -13,7 +13,7 @@ from gerbil.io import long
 from gerbil.io.layouts import MICE
 from gerbil.plan.frames import blanked, nullable
 from gerbil.run.cells import Cells
-from gerbil.run.spread import SpreadCells
+from gerbil.run.dask import DaskCells
 
 
 @dataclass(frozen=True)
@@ -21,11 +21,11 @@ class _Target:
     files: Any  # an fsspec file system
     folder: str
     schema: Any
-    starts: list[int]  # each slab's first row
+    starts: list[int]  # each partition's first row
     censored: list[int]
 
 
-def export(cells: SpreadCells, path: str | os.PathLike[str]) -> None:
+def export(cells: DaskCells, path: str | os.PathLike[str]) -> None:
     """The folder gets its name only once it is whole, since a part would pass for all."""
     files, folder = optional("fsspec", "dask").core.url_to_fs(os.fspath(path))
     folder, example = folder.rstrip("/"), cells.example
@@ -36,12 +36,12 @@ def export(cells: SpreadCells, path: str | os.PathLike[str]) -> None:
     long.check_names(example.columns)
     censored = [v.index for v in cells.brief.variables if v.kind == "censored"]
     draft = f"{folder}.{secrets.token_hex(4)}.part"
-    target = _Target(files, draft, _schema(example, censored), cells.slabs.starts, censored)
+    target = _Target(files, draft, _schema(example, censored), cells.partitions.starts, censored)
     files.makedirs(draft)
     try:
-        cells.slabs.gathered(cells.on_every(_write, cells.slabs.share(target)))
+        cells.partitions.gathered(cells.on_every(_write, cells.partitions.share(target)))
         files.invalidate_cache()
-        if len(files.glob(f"{draft}/*.parquet")) != len(cells.slabs):
+        if len(files.glob(f"{draft}/*.parquet")) != len(cells.partitions):
             raise GerbilError(
                 f"The workers wrote to disks of their own, so {os.fspath(path)!r} lacks their "
                 "rows. Name a folder that every machine shares."
@@ -71,7 +71,7 @@ def _schema(example: pd.DataFrame, censored: list[int]) -> Any:
     except (arrow.ArrowException, TypeError) as error:
         raise GerbilError(f"Parquet cannot hold a column ({error}). Make it text.") from None
     for k, field in enumerate(schema):
-        if arrow.types.is_dictionary(kind := field.type):  # a slab may have more categories
+        if arrow.types.is_dictionary(kind := field.type):  # a partition may have more categories
             wide = arrow.dictionary(arrow.int32(), kind.value_type, kind.ordered)
             schema = schema.set(k, field.with_type(wide))
     return schema

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gerbil.errors import listed, warn
-from gerbil.plan import wording
-from gerbil.plan.codebook import NOT_APPLICABLE, attach, category_names
-from gerbil.plan.marks import Marks
+from gerbil.plan.labels import wording
+from gerbil.plan.labels.codebook import NOT_APPLICABLE, attach, category_names
+from gerbil.plan.labels.marks import Marks
 
 _MANY = 0.1  # of the rows: more than seldom refuse one question
 

@@ -12,7 +12,7 @@ from gerbil.io.reading.cells import Column, is_placeholder
 from gerbil.io.reading.choices import Likelihood, likelihood_of_lists
 from gerbil.io.reading.numerals import Numeral, numeral, value_of
 from gerbil.io.reading.options import Options
-from gerbil.plan.limit_text import limit_of
+from gerbil.plan.labels.limit_text import limit_of
 
 LARGEST_EXACT = 2**53
 PLAINLY_TEXT = 500  # distinct cells

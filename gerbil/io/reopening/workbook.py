@@ -20,7 +20,7 @@ from gerbil.io import fields, hints, long
 from gerbil.io.exports import excel
 from gerbil.io.exports.columns import Kind
 from gerbil.io.layouts import MICE
-from gerbil.plan.codebook import Codebook
+from gerbil.plan.labels.codebook import Codebook
 from gerbil.run.cells import Cells
 
 _SHEET = re.compile(excel.SHEET.format(r"\d+"))

@@ -14,9 +14,9 @@ from gerbil.plan.analysis.builder import Builder, Value
 from gerbil.plan.analysis.functions import FUNCTIONS, OPERATORS, grid, negation, spline
 from gerbil.plan.analysis.program import Op
 from gerbil.plan.codecs import Labels, Numbers
+from gerbil.plan.columns.copies import converted
 from gerbil.plan.constraints.measure import as_equation
 from gerbil.plan.model import Constraint, Plan, Role, Variable
-from gerbil.plan.twins import converted
 from gerbil.spec.expression import Expression
 from gerbil.spec.safe_formula import SPLINES, names_in
 
@@ -144,7 +144,7 @@ class Compiler:
     def _computed(self, variable: Variable) -> Value | None:
         if variable.formula:
             return self.number(variable.formula.with_own_names())
-        for twin in (twin for twin in self.plan.twins if twin.copy == variable.index):
+        for twin in (twin for twin in self.plan.copies if twin.copy == variable.index):
             points = self._points(source := self.plan.variables[twin.source])
             return self.code(source).through(points, converted(self.plan, twin, points))
         rules = (rule for rule in self.plan.constraints if variable.index in rule.outputs)

@@ -18,19 +18,26 @@ from gerbil.errors import GerbilError, listed
 from gerbil.plan.analysis.builder import Builder, Value
 from gerbil.plan.analysis.compiling import Compiler
 from gerbil.plan.analysis.functions import grid
+from gerbil.plan.analysis.modifiers import tilts
 from gerbil.plan.analysis.outcomes import Response, response
 from gerbil.plan.analysis.program import Op, Program
-from gerbil.plan.analysis.tilts import tilts
+from gerbil.plan.columns.terms import make_basis
 from gerbil.plan.model import Plan, Role, Variable
-from gerbil.plan.terms import make_basis
 from gerbil.spec.analysis import Analysis, named
 from gerbil.spec.safe_formula import SafeFormula, names_in
 
 # What a term is for. An echo is the outcome, as a predictor of the auxiliary columns.
-LINE, BENT, SPARE_LINE, CURVE, RANDOM, ECHO = "line", "bent", "spare", "curve", "random", "echo"
-TILT = "tilt"  # see tilts.py
+LINE, NONLINEAR, SPARE_LINE, CURVE, RANDOM, OUTCOME_TERM = (
+    "line",
+    "bent",
+    "spare",
+    "curve",
+    "random",
+    "echo",
+)
+MODIFIED = "tilt"  # see tilts.py
 _EXAMPLE_ROWS, _CURVE_POINTS, _MOST_TERMS = 20_000, 33, 400
-_ROWS_FOR_CURVES, _ROWS_A_TILT, _MOST_TILTS = 200, 50, 16
+_ROWS_FOR_CURVES, _ROWS_A_MODIFIED, _MOST_TILTS = 200, 50, 16
 Terms = list[tuple[str, Value]]
 
 
@@ -40,7 +47,7 @@ class Design:
     program: Program  # its outputs are the terms, and then the outcome
     kinds: list[str]  # of the terms
     family: str  # of the outcome's own likelihood; empty where it has latent equations
-    responders: list[int]  # the modelled variables that the outcome is made from
+    outcome_columns: list[int]  # the modelled variables that the outcome is made from
     predictors: list[int]  # and those that the terms are
     transform: str  # that makes a linear model's one responder its outcome, if any does
     random_depths: list[int]  # of each random coefficient
@@ -82,13 +89,13 @@ def design_of(plan: Plan, analysis: Analysis) -> Design:
         depths.append(_depth_of(plan, named(analysis, "groups")[-1]))
     for index, value in enumerate(multipliers, len(plan.variables)):
         terms.append((RANDOM, value * builder.input(index)))
-    terms += [(ECHO, value.standardised()) for value in outcome.echoes]
+    terms += [(OUTCOME_TERM, value.standardised()) for value in outcome.echoes]
     design = Design(
         analysis,
         builder.program([*(value for _, value in terms), outcome.value]),
         [kind for kind, _ in terms],
         outcome.family,
-        [v.index for v in outcome.responders],
+        [v.index for v in outcome.outcome_columns],
         [v.index for v in predictors],
         outcome.transform,
         depths,
@@ -160,14 +167,14 @@ def _fixed_terms(
     lines = [value for v in predictors if not v.complete for value in _lines(compiler, v)]
     curves = [value for v in predictors if not v.complete for value in _curves(compiler, v)]
     straight, span = _Span([*given, *lines]), _Span(given)
-    terms = [(BENT if straight.lacks(value) else LINE, value) for value in stated]
+    terms = [(NONLINEAR if straight.lacks(value) else LINE, value) for value in stated]
     terms += [*((SPARE_LINE, value) for value in lines), *((CURVE, value) for value in curves)]
     most_missing = sorted(predictors, key=lambda v: -v.missing_share)
     tilted = (
-        own for v in most_missing for own in tilts(v, stated, given, outcome.responders, rows)
+        own for v in most_missing for own in tilts(v, stated, given, outcome.outcome_columns, rows)
     )
-    room = min(len(rows) // _ROWS_A_TILT, _MOST_TILTS)
-    terms += [(TILT, value) for value in itertools.islice(tilted, room)]
+    room = min(len(rows) // _ROWS_A_MODIFIED, _MOST_TILTS)
+    terms += [(MODIFIED, value) for value in itertools.islice(tilted, room)]
     return [(kind, value.standardised()) for kind, value in terms if span.add(value)]
 
 
@@ -215,11 +222,11 @@ class _Span:
 
 
 def _check_defined(plan: Plan, design: Design, outcome: Response) -> None:
-    program = design.program.only([*design.places(LINE, BENT), len(design.kinds)])
+    program = design.program.only([*design.places(LINE, NONLINEAR), len(design.kinds)])
     table = {v.index: v.observed for v in plan.variables}
     for values, reads in zip(program.evaluate(table), program.reads, strict=True):
         members = [v for v in plan.at(sorted(reads)) if v.modelled] or plan.at(sorted(reads))
-        blank = np.any([np.isnan(v.observed) for v in (*members, *outcome.responders)], axis=0)
+        blank = np.any([np.isnan(v.observed) for v in (*members, *outcome.outcome_columns)], axis=0)
         if (wrong := ~np.isfinite(values) & ~blank).any():
             first = plan.frame.index[wrong][:1].tolist()[0]
             raise GerbilError(

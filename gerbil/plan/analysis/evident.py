@@ -10,12 +10,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from gerbil._ext.trees import Tree
-from gerbil.plan.bends import Bend, find_bends
 from gerbil.plan.clusters.grouping import names_of
 from gerbil.plan.codecs import Numbers
+from gerbil.plan.columns.terms import make_basis
+from gerbil.plan.detect.nonlinear import NonlinearTerm, find_nonlinear_terms
 from gerbil.plan.model import Plan, Variable
 from gerbil.plan.scales import normal_scores
-from gerbil.plan.terms import make_basis
 from gerbil.spec import Analysis
 
 _MOST_ROWS, _FEWEST_ROWS = 4000, 100
@@ -27,7 +27,7 @@ _STRONG, _LEAST_SHARE = 0.25, 0.1  # a correlation with the martingale residual,
 
 
 def evident_analysis(plan: Plan) -> Analysis | None:
-    bends = find_bends(plan)
+    bends = find_nonlinear_terms(plan)
     if survival := _of_survival(plan, bends):
         return survival
     if not bends:
@@ -43,7 +43,9 @@ def evident_analysis(plan: Plan) -> Analysis | None:
         return None
     if not all(_is_nameable(plan, v) for v in (outcome, *predictors)):
         return None
-    others = (bend for bend in find_bends(plan, [outcome.index]) if not bend.is_in_splines(plan))
+    others = (
+        bend for bend in find_nonlinear_terms(plan, [outcome.index]) if not bend.is_in_splines(plan)
+    )
     if any(others) or _is_rough(plan, outcome, own):
         return None
     # Donors may not finish its predictors, so none of those may need them.
@@ -72,7 +74,9 @@ def _term(variable: Variable) -> str:
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
 
 
-def _formula(plan: Plan, outcome: Variable, lines: Iterable[Variable], bends: list[Bend]) -> str:
+def _formula(
+    plan: Plan, outcome: Variable, lines: Iterable[Variable], bends: list[NonlinearTerm]
+) -> str:
     terms = dict.fromkeys(
         map(_term, (*lines, *plan.at(k for bend in bends for k in (bend.a, bend.b))))
     )
@@ -82,7 +86,7 @@ def _formula(plan: Plan, outcome: Variable, lines: Iterable[Variable], bends: li
 
 
 def _is_rough(
-    plan: Plan, outcome: Variable, bends: list[Bend], without: Variable | None = None
+    plan: Plan, outcome: Variable, bends: list[NonlinearTerm], without: Variable | None = None
 ) -> bool:
     """Whether a tree finds much that a smooth function of the regression's prediction leaves."""
     members = plan.at({outcome.index, *(k for bend in bends for k in bend.members)})
@@ -108,7 +112,7 @@ def _is_rough(
     return bool(gains.sum() > _MOST_ROUGH * residuals @ residuals)
 
 
-def _of_survival(plan: Plan, bends: list[Bend]) -> Analysis | None:
+def _of_survival(plan: Plan, bends: list[NonlinearTerm]) -> Analysis | None:
     """For a table's one survival time, if it and its event are complete."""
     times = [v for v in plan.variables if v.modelled and v.survival is not None]
     if len(times) != 1:

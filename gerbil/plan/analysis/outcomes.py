@@ -13,9 +13,9 @@ from gerbil.errors import GerbilError, listed
 from gerbil.plan.analysis.builder import Value
 from gerbil.plan.analysis.compiling import Compiler
 from gerbil.plan.analysis.program import Op
+from gerbil.plan.detect.survival import nelson_aalen
 from gerbil.plan.model import Plan, Variable
 from gerbil.plan.scales import POWERS, raised
-from gerbil.plan.survival import nelson_aalen
 from gerbil.spec.analysis import Analysis
 
 LOGISTIC, COUNTS, HAZARDS = "logistic", "counts", "hazards"
@@ -25,7 +25,7 @@ _MOST_LEVELS = 50
 @dataclass
 class Response:
     value: Value  # a level's place, a count, or whether there was an event
-    responders: list[Variable]
+    outcome_columns: list[Variable]
     family: str = ""
     transform: str = ""
     echoes: list[Value] = field(default_factory=list)
@@ -38,24 +38,24 @@ def response(
     amount = model in ("poisson", "negativebinomial", "cox")
     value = compiler.number(node) if amount else compiler.levels(node)
     read = [v for v in plan.at(sorted(value.reads)) if v.modelled]
-    responders = [v for v in read if v not in predictors]
-    if not responders or len(np.unique(value.known)) < 2:
+    outcome_columns = [v for v in read if v not in predictors]
+    if not outcome_columns or len(np.unique(value.known)) < 2:
         raise GerbilError(
             f"The Analysis's outcome {ast.unparse(node)} must vary, and hold a modelled column "
             "that is not among its predictors."
         )
-    for shared in (v for v in responders if v.depth):
+    for shared in (v for v in outcome_columns if v.depth):
         raise GerbilError(
             f"The Analysis's outcome {shared.name!r} has one value for each cluster. Impute a "
             "table with one row for each, or say Spec(clusters=[]) if the rows are independent."
         )
     if model == "cox":
-        return _survival(compiler, analysis, value, responders)
+        return _survival(compiler, analysis, value, outcome_columns)
     _check_range(model, value, node)
     blank = [v for v in read if not v.complete]
     # Its own likelihood can draw one column of levels or whole numbers, of which no child tells.
     drawable = len(blank) < 2 and all(
-        v in responders
+        v in outcome_columns
         and (v.discrete or v.whole)
         and v not in plan.gates()
         and not v.depth
@@ -64,14 +64,14 @@ def response(
     )
     if drawable and model in ("poisson", "negativebinomial"):
         echoes = [value, (value + 1).apply(Op.LOG)]
-        return Response(value, responders, COUNTS, echoes=echoes)
+        return Response(value, outcome_columns, COUNTS, echoes=echoes)
     if drawable and "logit" in (model, analysis.distr):
         levels = np.unique(value.known)
         places = value.through(levels, np.arange(len(levels)))
-        return Response(places, responders, LOGISTIC, echoes=[places])
+        return Response(places, outcome_columns, LOGISTIC, echoes=[places])
     linear = model in ("ols", "mixed") and len(read) == 1
     return Response(
-        value, responders, transform=_transform(compiler, value, *read) if linear else ""
+        value, outcome_columns, transform=_transform(compiler, value, *read) if linear else ""
     )
 
 
@@ -103,7 +103,7 @@ def _transform(compiler: Compiler, value: Value, variable: Variable) -> str:
 
 
 def _survival(
-    compiler: Compiler, analysis: Analysis, time: Value, responders: list[Variable]
+    compiler: Compiler, analysis: Analysis, time: Value, outcome_columns: list[Variable]
 ) -> Response:
     """The event is blank where the time is, since such a row says nothing of its hazard."""
     plan: Plan = compiler.plan
@@ -119,4 +119,4 @@ def _survival(
     hazard = time.through(*nelson_aalen(time.example[known], died.example[known]))
     own = [v for v in plan.at(sorted(status.reads)) if v.modelled]
     # The time comes last, where those who are at risk are read from.
-    return Response(died, [*responders, *own], HAZARDS, echoes=[died, hazard, time])
+    return Response(died, [*outcome_columns, *own], HAZARDS, echoes=[died, hazard, time])

@@ -12,8 +12,8 @@ from gerbil.errors import GerbilError
 from gerbil.plan import spelling
 from gerbil.plan.constraints.measure import links
 from gerbil.plan.model import Plan, Variable
-from gerbil.plan.rules import check_names
 from gerbil.plan.scales import rounded_up
+from gerbil.plan.skips.rules import check_names
 from gerbil.spec import Censored, Spec
 from gerbil.spec.expression import Expression
 

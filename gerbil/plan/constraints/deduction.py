@@ -3,9 +3,9 @@
 import numpy as np
 
 from gerbil.plan.clusters.sharing import filled_from_clusters
+from gerbil.plan.columns.copies import with_sources_deduced
 from gerbil.plan.constraints.measure import as_equation, distance, reach, solve
 from gerbil.plan.model import Constraint, Plan, Table, Variable
-from gerbil.plan.twins import with_sources_deduced
 
 _NEGLIGIBLE = 0.1  # slack, in what one standard deviation of a member moves the sides
 
@@ -31,7 +31,7 @@ def _settles(plan: Plan, rule: Constraint, variable: Variable) -> bool:
         return False
     if not len(variable.targets) or variable.condition:
         return False
-    if variable.index in rule.outputs and not rule.stand_in:
+    if variable.index in rule.outputs and not rule.proxy:
         return True
     if not rule.tight or rule.skips_blanks or (equation := as_equation(plan, rule)) is None:
         return False

@@ -46,7 +46,7 @@ class _Chooser:
         named += [] if spec.trial is None else [spec.trial.arm, *outcomes_of(spec.trial)]
         self._needed = {v.index for v in plan.gates(formulas=True)}
         self._outcome = list(map(plan.named, outcome_of(spec.analysis) if spec.analysis else ()))
-        self._needed |= {plan[name].index for name in named} | {twin.source for twin in plan.twins}
+        self._needed |= {plan[name].index for name in named} | {twin.source for twin in plan.copies}
         self._analysed = [plan.named(n) for n in columns_of(spec.analysis)] if spec.analysis else []
 
     def choose(self, rule: Constraint) -> Constraint:
@@ -94,7 +94,7 @@ class _Chooser:
         obeyed = distance(self.plan, rule, table) == 0
         if not obeyed[:count].all() or obeyed[count:].any():
             return None
-        return replace(rule, outputs=tuple(v.index for v in able), stand_in="category")
+        return replace(rule, outputs=tuple(v.index for v in able), proxy="category")
 
     def _of_equation(
         self, rule: Constraint, sides: Sides, able: list[Variable]
@@ -148,10 +148,10 @@ class _Chooser:
             whole = next(v for v in members if v is not output)
             others = whole.values[rows] - np.random.default_rng(0).permutation(gaps)
             if isinstance(whole.codec, Numbers) and np.mean(others < output.low) > _OFTEN_BELOW:
-                return replace(rule, outputs=(output.index,), stand_in="ratio")
+                return replace(rule, outputs=(output.index,), proxy="ratio")
         if output.kind == "semicontinuous":
             return None  # a difference would blur its zeros
-        return replace(rule, outputs=(output.index,), stand_in="difference")
+        return replace(rule, outputs=(output.index,), proxy="difference")
 
     def _is_settled(self, rule: Constraint, variable: Variable) -> bool:
         """Whether just one of its levels obeys the rule, wherever the other members are known."""

@@ -1,4 +1,4 @@
-"""The plan that an engine is given: without the outputs, and with their stand-ins after the rest.
+"""The plan that an engine is given: without the outputs, and with their proxies after the rest.
 
 It has only equations and plain rules. Each output has an equation of its own, which computes it.
 """
@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gerbil.plan import kinds, spelling
+from gerbil.plan import spelling
 from gerbil.plan.codecs import Numbers
+from gerbil.plan.columns import kinds
 from gerbil.plan.constraints.measure import as_inequality, difference
 from gerbil.plan.constraints.outputs import flag_codes
 from gerbil.plan.model import Constraint, Plan, Role, Table, Variable
@@ -22,7 +23,7 @@ from gerbil.plan.roles import with_roles
 class Working:
     whole: Plan  # the plan that users see
     plan: Plan
-    stand_ins: dict[int, Constraint]  # the rule behind each
+    proxies: dict[int, Constraint]  # the rule behind each
 
     @classmethod
     def of(cls, whole: Plan, like: "Working | None" = None) -> "Working":
@@ -30,24 +31,24 @@ class Working:
         if not whole.constraints:
             return cls(whole, whole, {})
         variables, order = list(whole.variables), list(whole.model_order)
-        rules, stand_ins = [], {}
+        rules, proxies = [], {}
         for rule in whole.constraints:
             for index in _leaving(whole, rule):
                 variables[index] = variables[index].changed(role=_role_outside(variables[index]))
-            if not rule.stand_in:
+            if not rule.proxy:
                 rules.append(rule)
                 continue
             index = len(variables)
             model = like.plan.variables[index] if like else None
-            variables.append(_stand_in(whole, rule, index, model))
+            variables.append(_proxy(whole, rule, index, model))
             rules += [
-                dataclasses.replace(rule, outputs=(), stand_in=""),
+                dataclasses.replace(rule, outputs=(), proxy=""),
                 *_equations(whole, rule, variables[-1]),
             ]
-            stand_ins[index] = rule
+            proxies[index] = rule
             first = min((order.index(k) for k in rule.outputs if k in order), default=len(order))
             order.insert(first, index)
-        for index in stand_ins:
+        for index in proxies:
             for other in variables[index].unlinked:
                 variables[other] = variables[other].changed(
                     unlinked=variables[other].unlinked | {index}
@@ -55,14 +56,14 @@ class Working:
         plan = dataclasses.replace(
             whole, variables=tuple(variables), constraints=tuple(rules), model_order=tuple(order)
         )
-        return cls(whole, with_roles(plan), stand_ins)
+        return cls(whole, with_roles(plan), proxies)
 
     def draws(self, table: Table) -> Table:
         """Each imputed variable's targets, from a completed table of the whole plan."""
-        table = table | {k: _values(self.whole, rule, table) for k, rule in self.stand_ins.items()}
+        table = table | {k: _values(self.whole, rule, table) for k, rule in self.proxies.items()}
         draws = {v.index: table[v.index][v.targets] for v in self.plan.imputed}
-        # A row that breaks its rule has no stand-in, and is no donor.
-        for v in self.plan.at(index for index in self.stand_ins if index in draws):
+        # A row that breaks its rule has no proxy, and is no donor.
+        for v in self.plan.at(index for index in self.proxies if index in draws):
             draws[v.index] = np.nan_to_num(draws[v.index], nan=v.support[0]).clip(*v.limits)
         return draws
 
@@ -78,8 +79,8 @@ def _role_outside(variable: Variable) -> Role:
 
 
 def _values(plan: Plan, rule: Constraint, table: Table) -> np.ndarray:
-    """Of a rule's stand-in, where the table's cells give it."""
-    if rule.stand_in == "category":
+    """Of a rule's proxy, where the table's cells give it."""
+    if rule.proxy == "category":
         dummies = plan.at(rule.outputs)
         on = np.array([table[v.index] == flag_codes(v)[1] for v in dummies])
         whole = ~np.any([np.isnan(table[v.index]) for v in dummies], axis=0)
@@ -89,19 +90,19 @@ def _values(plan: Plan, rule: Constraint, table: Table) -> np.ndarray:
         return np.where(known, on.argmax(axis=0), np.where(none, len(dummies), np.nan))
     sides = as_inequality(plan, rule)
     assert sides is not None
-    if rule.stand_in == "ratio":
+    if rule.proxy == "ratio":
         ratio = rule.expression.part(ast.BinOp(sides[1], ast.Div(), sides[0]))
         return plan.evaluate(ratio, table).round(12)
     gaps = difference(plan, rule, sides, table)
     return gaps.round(int(min(-np.log10(rule.tolerance) - 1, 15)))  # so that equal gaps are equal
 
 
-def _stand_in(plan: Plan, rule: Constraint, index: int, like: Variable | None) -> Variable:
+def _proxy(plan: Plan, rule: Constraint, index: int, like: Variable | None) -> Variable:
     values = _values(plan, rule, plan.table())
     blank = np.flatnonzero(np.isnan(values))
     if like is not None:
         return like.changed(values=values, blank=blank)
-    name = f"({rule.stand_in} {index})"
+    name = f"({rule.proxy} {index})"
     support, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     whole = bool((support == support.round()).all())
     variable = Variable(
@@ -114,21 +115,21 @@ def _stand_in(plan: Plan, rule: Constraint, index: int, like: Variable | None) -
         support=support,
         whole=whole,
         low=float(whole and support[support >= 0].min(initial=1) > 0),
-        high=1.0 if rule.stand_in == "ratio" else np.inf,
+        high=1.0 if rule.proxy == "ratio" else np.inf,
         depth=min(v.depth for v in plan.members(rule)),
         unlinked=frozenset().union(*(v.unlinked for v in plan.at(rule.outputs))),
     )
     if len(support) < 2:  # a resample may hold one gap only
         only = np.r_[support, 0.0][0]
         return variable.changed(role=Role.CONSTANT, low=only, high=only)
-    if rule.stand_in == "category":
+    if rule.proxy == "category":
         return variable.changed(kind="binary" if len(support) == 2 else "categorical", low=0.0)
     return variable.changed(kind=kinds.infer_kind(variable, support, counts)[0] or "continuous")
 
 
-def _equations(plan: Plan, rule: Constraint, stand_in: Variable) -> list[Constraint]:
-    own, outputs = spelling.name(stand_in), plan.at(rule.outputs)
-    if rule.stand_in == "category":
+def _equations(plan: Plan, rule: Constraint, proxy: Variable) -> list[Constraint]:
+    own, outputs = spelling.name(proxy), plan.at(rule.outputs)
+    if rule.proxy == "category":
         texts = [f"{spelling.name(v)} == ({own} == {k})" for k, v in enumerate(outputs)]
         return [
             Constraint(text, outputs=(v.index,)) for text, v in zip(texts, outputs, strict=True)
@@ -136,10 +137,10 @@ def _equations(plan: Plan, rule: Constraint, stand_in: Variable) -> list[Constra
     sides = as_inequality(plan, rule)
     assert sides is not None
     greater, lesser = (f"({rule.expression.spelled(side)})" for side in sides)
-    right = f"{greater} * {own}" if rule.stand_in == "ratio" else f"{greater} - {own}"
+    right = f"{greater} * {own}" if rule.proxy == "ratio" else f"{greater} - {own}"
     (output,) = outputs
     slack = 0.0
-    if output.whole and not stand_in.whole:  # the output is then rounded
+    if output.whole and not proxy.whole:  # the output is then rounded
         assert output.codec is not None
         slack = 0.5 * float(np.diff(output.codec.operand(np.arange(2.0)).values)[0])
     text = spelling.equation(lesser, right, slack)

@@ -57,7 +57,7 @@ class Visits:
             variables.append(own.changed(name=name, index=index, support=support))
         self.columns = list(range(len(whole.variables), len(variables)))
         frame = whole.frame.iloc[subjects.rows()]
-        flat = {"rule_order": (), "twins": (), "constraints": (), "clusters": ()}
+        flat = {"rule_order": (), "copies": (), "constraints": (), "clusters": ()}
         return dataclasses.replace(whole, frame=frame, variables=tuple(variables), **flat)  # type: ignore[arg-type]
 
     def _strategies(self) -> np.ndarray:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from gerbil.engines.keeping.outputs import Outputs
+from gerbil.engines.constraints.outputs import Outputs
 from gerbil.plan import Plan, Role, Table, Variable
 from gerbil.plan.constraints.measure import distance
-from gerbil.plan.other_rows import taken, with_known
+from gerbil.plan.rows.other_rows import taken, with_known
 from gerbil.run.cells import Cells
 from gerbil.run.record import Record
 
@@ -13,7 +13,7 @@ from gerbil.run.record import Record
 class Consequences:
     def __init__(self, plan: Plan, variable: Variable) -> None:
         self.plan, self.variable = plan, variable
-        computing = tuple(rule for rule in plan.constraints if rule.outputs and not rule.stand_in)
+        computing = tuple(rule for rule in plan.constraints if rule.outputs and not rule.proxy)
         self._outputs = Outputs(plan.changed(constraints=computing))
         self.changed = [v for v in plan.variables if variable in self._outputs.closure([v])]
         self._rules = [r for r in plan.constraints if set(plan.members(r)) & set(self.changed)]

@@ -11,7 +11,7 @@ import pandas as pd
 from gerbil.errors import GerbilError, check_choice, listed
 from gerbil.plan import Variable
 from gerbil.plan.codecs import Labels, Times
-from gerbil.plan.levels import rising_levels
+from gerbil.plan.columns.levels import rising_levels
 from gerbil.run.cells import Cells
 from gerbil.run.record import Record
 from gerbil.run.shifting.odds import LatentOdds

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from gerbil.engines.donors.deck import Deck
 from gerbil.engines.donors.local import least_squares
-from gerbil.engines.donors.sweeper import Sheet
+from gerbil.engines.donors.pool import DonorPool
+from gerbil.engines.donors.sweeper import FilledRows
 from gerbil.plan import Variable
 from gerbil.run.cells import Cells
 from gerbil.run.record import Record
@@ -30,19 +30,19 @@ class LatentOdds:
         return np.where(np.isnan(values), np.nan, np.interp(values, self._levels[order], order))
 
     @cached_property
-    def _deck(self) -> Deck:
-        return Deck(self._record.drawer(self._cells, 0).old.plan)
+    def _pool(self) -> DonorPool:
+        return DonorPool(self._record.drawer(self._cells, 0).old.plan)
 
     def of(self, imputation: int, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each target's point, and as [cut, target] the points at which it would change level."""
-        deck, draws = self._deck, self._record.drawer(self._cells, imputation).old_draws
-        variable = deck.plan.variables[self._variable.index]
-        (target,), sheet = deck.prepare([variable]), Sheet(deck, deck.plan, draws)
-        values, imputed = variable.observed.copy(), np.zeros(deck.plan.n)
+        pool, draws = self._pool, self._record.drawer(self._cells, imputation).old_draws
+        variable = pool.plan.variables[self._variable.index]
+        (target,), filled = pool.prepare([variable]), FilledRows(pool, pool.plan, draws)
+        values, imputed = variable.observed.copy(), np.zeros(pool.plan.n)
         values[variable.targets], imputed[variable.targets] = draws[variable.index], 1
         places, rows = self.places(values), ~np.isnan(values)
-        columns = target.predictors[~deck.curves[target.predictors]]
-        design = sheet.terms[:, columns].astype(float)
+        columns = target.predictors[~pool.curves[target.predictors]]
+        design = filled.terms[:, columns].astype(float)
         index = design @ least_squares(design[rows], places[rows])
         # The imputed cells have their own intercept, which carries this imputation's draw of it.
         features = np.array([(index - index[rows].mean()) / (index[rows].std() + 1e-9), imputed])

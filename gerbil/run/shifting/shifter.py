@@ -112,12 +112,12 @@ def _shiftable(plan: Plan, name: Hashable) -> Variable:
         [plan.source_of(variable)] if variable.role == Role.COPY else plan.inputs(variable.formula)
     )
     for rule in plan.constraints:
-        if variable.index in rule.outputs and rule.stand_in == "category":
+        if variable.index in rule.outputs and rule.proxy == "category":
             raise GerbilError(
                 f"Column {name!r} is one of a set of dummies, whose levels have no order, so it "
                 "cannot be shifted alone."
             )
-        if variable.index in rule.outputs and not rule.stand_in:
+        if variable.index in rule.outputs and not rule.proxy:
             sources = [v for v in plan.members(rule) if v is not variable]
     if sources:
         raise GerbilError(

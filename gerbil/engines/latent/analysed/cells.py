@@ -17,7 +17,7 @@ from gerbil.engines.latent.encodings.two_part import TwoPart
 from gerbil.engines.latent.model import Model
 from gerbil.engines.latent.tiers import Tier
 from gerbil.plan import Variable
-from gerbil.plan.analysis.design import BENT, ECHO, LINE
+from gerbil.plan.analysis.design import LINE, NONLINEAR, OUTCOME_TERM
 
 _BATCH = 256  # rows
 _TAIL_BREAKS = np.linspace(-8, 8, 801)
@@ -120,10 +120,14 @@ def _reach(
     own = [k for k in range(count) if variable.index in program.reads[k]]
     starts = np.r_[0, np.cumsum(sizes)].astype(np.intp)
     batches = np.unique(np.r_[np.searchsorted(starts, np.arange(0, len(rows), _BATCH)), len(sizes)])
-    watched = [k for k in own if design.kinds[k] in (LINE, BENT, ECHO) and not variable.complete]
+    monitored = [
+        k
+        for k in own
+        if design.kinds[k] in (LINE, NONLINEAR, OUTCOME_TERM) and not variable.complete
+    ]
     outcome = [
-        *(k + 1 for k in design.places(ECHO)),
-        *structure.columns(model.plan.variables[design.responders[0]]),
+        *(k + 1 for k in design.places(OUTCOME_TERM)),
+        *structure.columns(model.plan.variables[design.outcome_columns[0]]),
     ]
     return Reach(
         program.inputs.index(variable.index),
@@ -132,6 +136,6 @@ def _reach(
         starts,
         model.blocks.layout.slots[rows],
         batches.astype(np.intp),
-        watched[-1] + 1 if watched else 0,
+        monitored[-1] + 1 if monitored else 0,
         int(outcome[0]) if outcome else 0,
     )

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from gerbil._ext.compatible import Cells, Compatible, LatentCells, OutcomeCells
-from gerbil._ext.gibbs import Stage
+from gerbil._ext.gibbs import Stage, Stages
 from gerbil._ext.inputs import OutcomeState, Tally
 from gerbil._ext.outcome import Counts, Hazards, Logistic, Outcome
 from gerbil.engines.latent.analysis_parts import Drawn, Moving
@@ -55,7 +55,8 @@ class AnalysedChain(PlainChain):
         self.outcome = self._outcome()
         cells = list(map(self._cells, self.analysed.cells, self.own.tallies))
         after, fixed = super()._stage(), self.model.fixed is not None
-        return Compatible(self.rows, self.outcome, cells, self.analysed.terms, after, fixed)
+        own = Compatible(self.rows, self.outcome, cells, self.analysed.terms, fixed)
+        return Stages(self.rows, [own, after] if after else [own])
 
     def _cells(self, moving: Moving, tally: Tally) -> Cells:
         shared = moving.reach, self.own.values, tally

@@ -6,13 +6,19 @@ import numpy as np
 from scipy import special
 
 from gerbil.plan import Plan, Role, Variable
-from gerbil.plan.analysis.design import BENT, LINE, SPARE_LINE, Design, with_random_coefficients
+from gerbil.plan.analysis.design import (
+    LINE,
+    NONLINEAR,
+    SPARE_LINE,
+    Design,
+    with_random_coefficients,
+)
 from gerbil.plan.analysis.outcomes import HAZARDS
+from gerbil.plan.columns.terms import make_basis
+from gerbil.plan.detect.screening import Screen, entry_threshold
 from gerbil.plan.roles import with_roles
 from gerbil.plan.scales import normal_scores
-from gerbil.plan.screening import Screen, entry_threshold
 from gerbil.plan.size import latent_width
-from gerbil.plan.terms import make_basis
 
 _MOST_FOLLOWING, _LEVEL, _LEAST_EXPLAINED = 8, 0.001, 0.01
 _MOST_HELPERS, _MOST_BALANCING, _F_TO_BALANCE = 12, 4, 10.0  # for each analysed column
@@ -24,7 +30,7 @@ _FEWEST_VALUES = 10  # of an outcome that a linear model takes as normal
 class Core:
     design: Design
     order: list[int]  # the variables that have equations
-    focal: list[int]  # the incomplete predictors
+    incomplete_predictors: list[int]  # the incomplete predictors
     left_out: list[int]  # the outcome, if it has its own likelihood, and unhelpful columns
 
     def plan(self, whole: Plan) -> Plan:
@@ -33,7 +39,10 @@ class Core:
         plan = with_random_coefficients(whole, design.random_depths)
         random = range(len(whole.variables), len(plan.variables))
         # Donors would undo what the sampler has made of these.
-        kept = {*self.focal, *(design.responders if design.family or len(random) else ())}
+        kept = {
+            *self.incomplete_predictors,
+            *(design.outcome_columns if design.family or len(random) else ()),
+        }
         plan = plan.changed(
             [
                 *(v.changed(dependent=v.complete or v.index in kept) for v in plan.at(self.order)),
@@ -54,16 +63,16 @@ class Core:
 
     def by_donors(self, plan: Plan) -> list[int]:
         """The variables whose cells the sampler does not draw."""
-        drawn = () if self.design.family == HAZARDS else self.design.responders
+        drawn = () if self.design.family == HAZARDS else self.design.outcome_columns
         return [
             v.index
             for v in plan.imputed
-            if v.index not in drawn and v.index in (*self.left_out, *self.design.responders)
+            if v.index not in drawn and v.index in (*self.left_out, *self.design.outcome_columns)
         ]
 
     def with_outcome_typed(self, plan: Plan) -> Plan:
         """So that its latent column is the outcome as the analysis takes it."""
-        design, first = self.design, plan.variables[self.design.responders[0]]
+        design, first = self.design, plan.variables[self.design.outcome_columns[0]]
         if not design.transform or design.family:
             return plan
         if first.kind in ("continuous", "censored") and design.transform != "empirical":
@@ -85,7 +94,7 @@ class Core:
 
     def is_rough(self, plan: Plan) -> bool:
         """Whether a linear model's outcome is normal for the sampler alone, and needs donors."""
-        design, first = self.design, plan.variables[self.design.responders[0]]
+        design, first = self.design, plan.variables[self.design.outcome_columns[0]]
         plain = design.transform not in ("", "empirical") and not design.random_depths
         counted = first.kind in ("count", "semicontinuous", "ordinal") and first not in plan.gates()
         return plain and counted and len(first.support) > _FEWEST_VALUES
@@ -93,23 +102,25 @@ class Core:
 
 def choose_core(plan: Plan, design: Design, narrow: bool) -> Core:
     """If it is to be `narrow`, it has only the auxiliary columns that help most."""
-    analysed = plan.at([*design.predictors, *design.responders])
+    analysed = plan.at([*design.predictors, *design.outcome_columns])
     others = [v for v in plan.variables if v.modelled and v not in analysed]
     helpers = _helpers(plan, analysed, others) if narrow else set(others)
     # A later predictor has an earlier one's curves, so a binary's groups can differ in spread.
     by_detail = sorted(
         plan.sequence, key=lambda v: (not v.depth, v.kind in ("binary", "categorical"))
     )
-    focal = [v.index for v in by_detail if v.index in design.predictors]
+    incomplete_predictors = [v.index for v in by_detail if v.index in design.predictors]
     later = [v for v in plan.sequence if v in helpers]
     later = [*_following(plan, design, [v for v in plan.covariates if v in helpers]), *later]
-    responders = [] if design.family else design.responders
-    order = [*focal, *responders, *(v.index for v in later)]
+    outcome_columns = [] if design.family else design.outcome_columns
+    order = [*incomplete_predictors, *outcome_columns, *(v.index for v in later)]
     if all(plan.variables[index].depth for index in order):
-        order.append(design.responders[0])  # the sampler needs a column, though none reads this one
+        order.append(
+            design.outcome_columns[0]
+        )  # the sampler needs a column, though none reads this one
     left_out = [v.index for v in others if v not in helpers]
-    left_out += [index for index in design.responders if index not in order]
-    return Core(design, order, focal, left_out)
+    left_out += [index for index in design.outcome_columns if index not in order]
+    return Core(design, order, incomplete_predictors, left_out)
 
 
 def _following(plan: Plan, design: Design, complete: list[Variable]) -> list[Variable]:
@@ -118,7 +129,7 @@ def _following(plan: Plan, design: Design, complete: list[Variable]) -> list[Var
     Given one of them the predictors are not jointly normal, so it is modelled after the outcome.
     """
     program, moving = design.program, {v.index for v in plan.sequence}
-    bent = [k for k in design.places(BENT) if program.reads[k] & moving]
+    bent = [k for k in design.places(NONLINEAR) if program.reads[k] & moving]
     able = [v for v in complete if v.kind != "categorical" and not v.depth and not v.formula]
     if not bent or not able:
         return []

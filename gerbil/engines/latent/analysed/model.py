@@ -15,7 +15,7 @@ from gerbil.engines.latent.start import gram_of
 from gerbil.engines.latent.structure import Structure
 from gerbil.engines.latent.tiers import AS_PREDICTOR, Tier
 from gerbil.plan import Plan, Role
-from gerbil.plan.analysis.design import BENT, CURVE, ECHO, LINE, RANDOM, TILT
+from gerbil.plan.analysis.design import CURVE, LINE, MODIFIED, NONLINEAR, OUTCOME_TERM, RANDOM
 from gerbil.plan.analysis.outcomes import COUNTS, HAZARDS, LOGISTIC
 
 _AS_CURVE = dataclasses.replace(AS_PREDICTOR, straight=0)
@@ -29,7 +29,7 @@ def add_terms(tier: Tier, core: Core, plan: Plan) -> None:
     design, rng, table = core.design, np.random.default_rng(0), {}
     for v in plan.at(design.program.inputs):
         known, own = v.recorded[~np.isnan(v.recorded)], v.recorded.copy()
-        if v.index in core.focal and len(known):
+        if v.index in core.incomplete_predictors and len(known):
             own[np.isnan(own)] = rng.choice(known, np.isnan(own).sum())
         table[v.index] = own
     first, bases = len(tier.sources), {}
@@ -44,15 +44,15 @@ def add_terms(tier: Tier, core: Core, plan: Plan) -> None:
     every, changed = set(bases), []
     for v in tier.plan.at(tier.structure.encodings):
         unread = set(v.unlinked)  # variables whose terms it may not use
-        if v.index in core.focal:
-            unread |= set(core.focal[core.focal.index(v.index) :])
+        if v.index in core.incomplete_predictors:
+            unread |= set(core.incomplete_predictors[core.incomplete_predictors.index(v.index) :])
         cut = {first + k for k, reads in enumerate(design.program.reads) if reads & unread} & every
-        if v.index in design.responders:
-            banned = every if design.family else set(core.focal)
-        elif v.index in core.focal:
-            banned = every - terms(BENT, CURVE) | cut
+        if v.index in design.outcome_columns:
+            banned = every if design.family else set(core.incomplete_predictors)
+        elif v.index in core.incomplete_predictors:
+            banned = every - terms(NONLINEAR, CURVE) | cut
         else:
-            banned = every - terms(BENT, CURVE, TILT, ECHO) | cut
+            banned = every - terms(NONLINEAR, CURVE, MODIFIED, OUTCOME_TERM) | cut
         changed.append(v.changed(unlinked=v.unlinked | banned))
     tier.plan = tier.plan.changed(changed)
 
@@ -70,12 +70,12 @@ def join_analysis(
     random = range(len(plan.variables) - len(design.random_depths), len(plan.variables))
     cells = [
         latent_cells(models, tiers, core, variable, values)
-        for variable in plan.at([*core.focal, *random])
+        for variable in plan.at([*core.incomplete_predictors, *random])
         if variable.index in design.program.inputs
         and (variable.index in random or not variable.complete)
     ]
     if design.family in (LOGISTIC, COUNTS):
-        blank = (v for v in plan.at(design.responders) if len(v.targets))
+        blank = (v for v in plan.at(design.outcome_columns) if len(v.targets))
         cells += [outcome_cells(model, core, variable, values) for variable in blank]
 
     outputs = design.program.evaluate(
@@ -110,7 +110,7 @@ def _stated(structure: Structure, core: Core) -> np.ndarray:
         np.isin(structure.owners, core.design.predictors) & ~structure.curves()
     )
     scales[structure.p :] = 0
-    scales[1:][core.design.places(LINE, BENT)] = _STATED_SCALE
+    scales[1:][core.design.places(LINE, NONLINEAR)] = _STATED_SCALE
     scales[1:][core.design.places(RANDOM)] = _RANDOM_SCALE
     return scales
 
@@ -118,7 +118,7 @@ def _stated(structure: Structure, core: Core) -> np.ndarray:
 def _set_priors(models: list[Model], core: Core, plan: Plan, random: range) -> None:
     model, structure = models[0], models[0].structure
     assert model.prior is not None
-    own = np.isin(structure.owners[structure.p :], core.design.responders)
+    own = np.isin(structure.owners[structure.p :], core.design.outcome_columns)
     stated = _stated(structure, core) * model.allowed[own]
     model.prior.cauchy[own] = np.maximum(model.prior.cauchy[own], stated)
     for variable in plan.at(random):  # as an effect's, its scale is in its slope
@@ -142,12 +142,12 @@ def _outcome(
         intercept, extra = -cuts[0], np.log(np.diff(cuts))
     elif design.family == COUNTS and model.fixed is None:
         intercept, extra = np.log(known.mean()), np.array([_FIRST_DISPERSION])
-    unlinked = [k for v in tier.plan.at(design.responders) for k in v.unlinked]
+    unlinked = [k for v in tier.plan.at(design.outcome_columns) for k in v.unlinked]
     unlinked = np.setdiff1d(unlinked, structure.owners[1 : 1 + len(design.kinds)]).tolist()
     free = np.r_[
         ~np.isin(structure.owners[:p], unlinked), np.full(len(extra), design.family == LOGISTIC)
     ]
-    free[1:][design.places(ECHO)] = False
+    free[1:][design.places(OUTCOME_TERM)] = False
     free[p - structure.q * (model.above is not None) : p] = False  # the latent columns' effects
     free[0] = design.family != HAZARDS
     usual = slope_scales(structure, np.full(structure.d, 0.25 * len(known) + 1))

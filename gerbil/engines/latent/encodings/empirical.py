@@ -24,7 +24,7 @@ from gerbil.engines.latent.encodings.base import (
 )
 from gerbil.engines.latent.encodings.nested import nested
 from gerbil.plan import Variable
-from gerbil.plan.levels import places_in
+from gerbil.plan.columns.levels import places_in
 from gerbil.plan.scales import HEAP_COUNT, heaps, mid_scores
 
 MOST_CUT_POINTS = 50

@@ -16,7 +16,7 @@ from gerbil.engines.latent.encodings.base import (
     missing_codes,
 )
 from gerbil.plan import Variable
-from gerbil.plan.levels import places_in
+from gerbil.plan.columns.levels import places_in
 
 _BOUNDS = np.array([OPEN, OPEN, NEVER_DRAWN, (-np.inf, 0), (0, np.inf)])
 

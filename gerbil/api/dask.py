@@ -1,0 +1,244 @@
+"""The imputations of a Dask frame."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from gerbil.api.frames import Frames
+from gerbil.api.imputations import Imputations
+from gerbil.compute.partitions import Partitions, client_for
+from gerbil.compute.runner import Runner, one_blas_thread, seed_sequence
+from gerbil.engines.dask.recipe import DaskOutcome, impute_partitions
+from gerbil.engines.gibbs import Gibbs
+from gerbil.engines.interface import Engine
+from gerbil.errors import GerbilError, warn
+from gerbil.inference.codes import Codes
+from gerbil.inference.dask.fits import DaskFit
+from gerbil.inference.dask.means import pooled_means
+from gerbil.inference.dask.rows import check_choices
+from gerbil.inference.each import on_each
+from gerbil.inference.estimates import align
+from gerbil.inference.foreign import from_result
+from gerbil.inference.origin import Origin
+from gerbil.inference.results import MIResults
+from gerbil.inference.rules import RULES, check_enough
+from gerbil.inference.selection import known_columns
+from gerbil.inference.survey import SurveyDesign, covariance_type
+from gerbil.io.checkpoint import Folder
+from gerbil.io.exports import data_set
+from gerbil.io.layouts import refuse_stacked
+from gerbil.plan.codecs import label_orders
+from gerbil.plan.notes import report_notes
+from gerbil.plan.rows.sampled import SampledPlan, plan_from_sample
+from gerbil.plan.table import plan_table
+from gerbil.run.congeniality import Knowledge
+from gerbil.run.dask import DaskCells
+from gerbil.spec import Spec
+
+_IN_MEMORY = "impute a sample in memory"
+
+
+class DaskImputations(Frames[Any]):
+    """m completed versions of a Dask frame. Get them from `gerbil.impute`.
+
+    ``len(imp)`` is m. ``imp[i]`` and iteration give lazy Dask frames, with the input's index,
+    columns and partitions. The imputed cells stay on the workers, so the client must stay open.
+
+    Attributes
+    ----------
+    rule : str
+        "rubin".
+    """
+
+    rule = "rubin"
+    _cells: DaskCells
+
+    def __init__(self, cells: DaskCells, planned: SampledPlan, outcome: DaskOutcome) -> None:
+        plan, choices = planned.whole, outcome.choices
+        self._cells, self._log, self._spec = cells, outcome.log, plan.spec
+        self._table = plan_table(plan, choices.models, choices.links).assign(missing=outcome.blanks)
+        self._knowledge = Knowledge.of(plan, choices.curved, None)
+        self._codes = Codes(plan.codebook, label_orders(v.codec for v in plan.variables))
+        self._unrecorded = [v.name for v in plan.variables if len(v.blank) and not v.formula]
+
+    @property
+    def plan(self) -> pd.DataFrame:
+        """What was decided for each column, and why. The reasons' counts are the sample's."""
+        return self._table.copy()
+
+    def convergence(self) -> pd.DataFrame:
+        """As `Imputations.convergence`, over all the rows."""
+        return self._log.convergence.copy()
+
+    def mean(
+        self,
+        columns: Any,
+        by: Any = None,
+        *,
+        subset: str | None = None,
+        design: SurveyDesign | None = None,
+    ) -> MIResults:
+        """Means of numeric columns, and the proportion in each level of labelled ones.
+
+        Parameters
+        ----------
+        columns : column name or list of them
+        by : column name or list of them, optional
+            Gives the figures within each group.
+        subset, design
+            As in `fit`.
+        """
+        self._check(subset, design)
+        names = self._names(columns, "columns"), [] if by is None else self._names(by, "by")
+        found, shares = pooled_means(self._cells, *names, subset, design, self._codes.orders)
+        origin = Origin("Pooled Means", [("Covariance Type", covariance_type(design))])
+        return MIResults(found, RULES[self.rule], replace(origin, shares=shares))
+
+    def fit(
+        self,
+        formula: str,
+        model: Any = "ols",
+        *,
+        subset: str | None = None,
+        design: SurveyDesign | None = None,
+        **options: Any,
+    ) -> MIResults:
+        """Fit a regression to every imputation, and pool the fits. Only sums leave the workers.
+
+        Parameters
+        ----------
+        formula : str
+            As in `Imputations.fit`.
+        model : {"ols", "wls", "glm", "logit", "probit", "poisson"}
+        subset : str, optional
+            The rows to use, such as ``"age >= 18"``.
+        design : SurveyDesign, optional
+            With weights alone.
+        **options
+            ``family=``, ``maxiter=``, a ``cov_type=`` of "HC0" or "HC1", and the name of a column
+            as ``offset=``, ``exposure=`` or ``weights=``.
+        """
+        self._check(subset, design, options.get("weights"))
+        with one_blas_thread:
+            fit = DaskFit(self._cells, formula, model, subset, design, options, self._codes)
+            regression, remedy = fit.regression, f"To model it, {_IN_MEMORY} with Spec's analysis."
+            notes = list(self._knowledge.shortfalls(regression, remedy))
+            for note in notes:
+                warn(note)
+            estimates = fit.estimates()
+        if self._spec.weights is not None and design is None and "weights" not in options:
+            notes.append(f"This fit does not use the weights in {self._spec.weights!r}.")
+        if not isinstance(subset, str) and (
+            lost := self._cells.partitions.n - estimates.nobs.mean()
+        ):
+            notes.append(f"About {lost:,.0f} rows are left out, for a blank or a weight of zero.")
+        title = f"Pooled {regression.model.title} Regression Results"
+        origin = Origin(title, regression.facts(), notes + fit.notes, regression, _no_rows)
+        origin.slopes = regression.slopes(estimates.names)
+        return MIResults(estimates, RULES[self.rule], origin)
+
+    def analyze(self, function: Callable[[Any], Any]) -> MIResults:
+        """As `Imputations.analyze`. The function is given each lazy Dask frame."""
+        check_enough(len(self))
+        estimates = align(on_each(self, lambda frame, _: from_result(function(frame))))
+        return MIResults(estimates, RULES[self.rule])
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write a Parquet data set in mice's long layout. The workers write their own rows.
+
+        Parameters
+        ----------
+        path : path or URL
+            A new or empty folder that every machine shares. Its ".imp" column numbers the
+            imputations from 1, with 0 for the original, and ".id" numbers the rows.
+        """
+        data_set.export(self._cells, path)
+
+    def _names(self, names: Any, what: str) -> list[Any]:
+        listing = list(names) if pd.api.types.is_list_like(names) else [names]
+        return known_columns(listing, self._cells.example.columns, what)
+
+    def _check(self, subset: Any, design: SurveyDesign | None, weights: Any = None) -> None:
+        check_enough(len(self))
+        check_choices(self._cells, subset, design)
+        for name in (weights, design and design.weights):
+            if pd.api.types.is_hashable(name) and name in self._unrecorded:
+                raise GerbilError(
+                    f"The weights in {name!r} have blanks, and weights cannot be imputed. Before "
+                    "imputing, fill those cells or drop those rows."
+                )
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(Imputations, name):
+            raise AttributeError(f"'DaskImputations' object has no attribute {name!r}")
+        raise _Unavailable(
+            f"{name} needs the rows in memory, so a Dask frame's imputations lack it. They have "
+            f"mean, fit, analyze and export. For the rest, {_IN_MEMORY}, or read a part of an "
+            "export with Imputations.from_long."
+        )
+
+    def __repr__(self) -> str:
+        partitions, columns = self._cells.partitions, len(self._table)
+        return (
+            f"<DaskImputations: {len(self)} imputations of {partitions.n:,} rows by {columns:,} "
+            f"columns, with {self._table['missing'].sum():,} missing cells>"
+        )
+
+
+class _Unavailable(GerbilError, AttributeError):
+    pass
+
+
+def _no_rows() -> NoReturn:
+    raise GerbilError(
+        "This needs the fitted rows, which are on a cluster. Use predict, wald_test or method='D1'."
+    )
+
+
+def impute_dask(
+    data: Any,
+    spec: Spec,
+    m: int,
+    by: Any,
+    engine: Engine,
+    seed: np.random.SeedSequence,
+    runner: Runner,
+    checkpoint: Folder | None,
+) -> DaskImputations:
+    """The `runner`'s executor is the cluster."""
+    _refuse_what_needs_memory(spec, by, engine)
+    client, runner.executor = client_for(runner.executor), None
+    plan_seed, model_seed, fill_seed = seed_sequence(seed).spawn(3)
+    with runner.running("imputing"):
+        runner.progress.stage("planning")
+        partitions = Partitions(data, client)
+        planned = plan_from_sample(partitions, spec, plan_seed)
+        refuse_stacked(planned.rows)
+        if checkpoint:
+            checkpoint.claim(planned.whole, m, engine.options, partitions.sizes)
+        report_notes(planned.whole)
+        outcome = impute_partitions(partitions, planned, m, engine.options, model_seed, runner)
+        cells = DaskCells(partitions, planned, outcome.filler, m, fill_seed, runner)
+    return DaskImputations(cells, planned, outcome)
+
+
+def _refuse_what_needs_memory(spec: Spec, by: Any, engine: Engine) -> None:
+    options = engine.options
+    asked = {
+        "another method than the default Gibbs sampler": not isinstance(options, Gibbs)
+        or options.as_printed,
+        "by=": by is not None,
+        "Spec's clusters": spec.clusters,
+        "Spec's analysis": spec.analysis,
+        "Spec's trial": spec.trial,
+        "Spec's ineligible masks, which asked_if can replace": spec.ineligible,
+    }
+    for what in (what for what, given in asked.items() if given):
+        raise GerbilError(
+            f"A Dask frame cannot be imputed with {what}. Leave that out, or pass the frame's "
+            "compute() if it fits in memory."
+        )

@@ -1,0 +1,160 @@
+"""A Dask frame as *partitions*: runs of consecutive rows, each of which one task takes.
+
+They follow from the partitions' lengths alone, so no result depends on the workers.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gerbil.compute.runner import Sealed, large_graphs_allowed, one_blas_thread
+from gerbil.errors import GerbilError, optional, quietly
+
+# Donors come from a row's own partition. Their noise flattens slopes by about one over its rows, and
+# standard errors shrink as one over the root of all the rows.
+_ROWS_BY_ROOT, _MOST_CELLS = 40, 10_000_000
+Piece = tuple[int, int, int]  # a partition, and the span of its rows
+
+
+def is_dask_frame(data: Any) -> bool:
+    return hasattr(data, "__dask_graph__") and hasattr(data, "columns")
+
+
+def client_for(executor: Any) -> Any:
+    if executor is None:
+        try:
+            return optional("distributed", "dask").default_client()
+        except ValueError:
+            pass
+    if not hasattr(executor, "who_has"):
+        raise GerbilError(
+            "A Dask frame needs executor=, a dask.distributed Client. If the table fits in memory, "
+            "pass its compute() instead."
+        )
+    return executor
+
+
+class Partitions:
+    """A task is `function(shared, rows, number, *own)`, where `rows` is a private pandas frame."""
+
+    def __init__(self, frame: Any, client: Any) -> None:
+        self.client, self._delayed = client, optional("dask", "dask").delayed
+        self._parts, self._divisions = frame.to_delayed(), frame.divisions
+        self.meta = frame._meta
+        self._lengths = self.gathered([self._delayed(len)(part) for part in self._parts])
+        self.n = sum(self._lengths)
+        if not self.n or not len(frame.columns):
+            what = "columns" if self.n else "rows"
+            raise GerbilError(f"The table has no {what}. Check the code that read or filtered it.")
+        rows = min(_ROWS_BY_ROOT * math.sqrt(self.n), _MOST_CELLS / len(frame.columns))
+        self._pieces = _cut(self._lengths, math.ceil(rows))
+        self.sizes = [sum(stop - start for _, start, stop in own) for own in self._pieces]
+        self.starts = np.cumsum([0, *self.sizes]).tolist()
+
+    def __len__(self) -> int:
+        return len(self._pieces)
+
+    def share(self, value: Any) -> Any:
+        """As a task's result, it reaches each worker once, and is made again if it is lost.
+
+        Before 2025, Dask would call a tuple's first item if it could.
+        """
+        with large_graphs_allowed(self.client):
+            return self.client.submit(Sealed(value), pure=False)
+
+    def tasks(self, function: Callable[..., Any], shared: Any, *each: Sequence[Any]) -> list[Any]:
+        """Lazily. `shared` is from `share`, and `each` have an entry for each partition."""
+        return [
+            self._delayed(_Task(function, number, self._spans(pieces)))(
+                shared, [self._parts[k] for k, _, _ in pieces], *own
+            )
+            for number, (pieces, *own) in enumerate(zip(self._pieces, *each, strict=True))
+        ]
+
+    def _spans(self, pieces: list[Piece]) -> list[Piece]:
+        return [(self._lengths[k], start, stop) for k, start, stop in pieces]
+
+    def started(self, tasks: list[Any]) -> list[Any]:
+        with large_graphs_allowed(self.client):
+            return list(self.client.compute(tasks))
+
+    def gathered(self, tasks: list[Any]) -> list[Any]:
+        return list(self.client.gather(self.started(tasks)))
+
+    def in_turn(self, tasks: list[Any]) -> Iterator[Any]:
+        """Their results, of which this process holds one at a time."""
+        futures = self.started(tasks)[::-1]
+        while futures:
+            yield futures.pop().result()
+
+    def frame(self, tasks: list[Any], meta: pd.DataFrame) -> Any:
+        """From each partition's rows, a Dask frame with the partitions of the first one."""
+        parts: list[list[Any]] = [[] for _ in self._parts]
+        for task, pieces in zip(tasks, self._pieces, strict=True):
+            first = 0
+            for k, start, stop in pieces:
+                parts[k].append(self._delayed(_rows_of)(task, first, first + stop - start))
+                first += stop - start
+        whole = [self._delayed(joined)(own) for own in parts]
+        divisions = None if self._divisions[0] is None else self._divisions
+        frames = optional("dask.dataframe", "dask")
+        with optional("dask", "dask").config.set({"dataframe.convert-string": False}):
+            return frames.from_delayed(whole, meta, divisions, verify_meta=False)
+
+
+def _cut(lengths: list[int], rows: int) -> list[list[Piece]]:
+    """Into partitions of at least `rows`, unless the table has fewer, and at most four times that."""
+    partitions: list[list[Piece]] = [[]]
+    held = 0
+    for k, length in enumerate(lengths):
+        ends = np.linspace(0, length, max(length // rows, 1) + 1).astype(int).tolist()
+        for start, stop in itertools.pairwise(ends):
+            if held >= rows:
+                partitions.append([])
+                held = 0
+            partitions[-1].append((k, start, stop))
+            held += stop - start
+    if held < rows and len(partitions) > 1:
+        last = partitions.pop()
+        partitions[-1] += last
+    return partitions
+
+
+class _Task:
+    def __init__(self, function: Callable[..., Any], number: int, spans: list[Piece]) -> None:
+        self.function, self.number, self.spans = function, number, spans
+        self.__name__ = function.__name__.strip("_")
+
+    def __call__(self, shared: Any, parts: list[pd.DataFrame], *own: Any) -> Any:
+        if [len(part) for part in parts] != [length for length, _, _ in self.spans]:
+            raise GerbilError(
+                "The Dask frame gave other rows when it was computed again. Write it to Parquet, "
+                "and impute what you read back."
+            )
+        rows = joined([part.iloc[a:b] for part, (_, a, b) in zip(parts, self.spans, strict=True)])
+        with one_blas_thread, quietly():
+            return self.function(shared, rows.copy(), self.number, *own)
+
+
+def _rows_of(frame: pd.DataFrame, start: int, stop: int) -> pd.DataFrame:
+    return frame.iloc[start:stop]
+
+
+def joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """With all the categories that any of them knows, since partitions may each have their own."""
+    held = [frame for frame in frames if len(frame)] or frames[-1:]
+    if len(held) == 1:
+        return held[0]
+    for name in held[0].select_dtypes("category"):
+        if any(frame[name].dtype != held[0][name].dtype for frame in held):
+            each = [frame[name].cat.categories for frame in held]
+            every = each[0].append(each[1:]).unique()
+            if all(own.is_monotonic_increasing for own in each):
+                every = every.sort_values()
+            dtype = pd.CategoricalDtype(every, held[0][name].cat.ordered)
+            held = [frame.astype({name: dtype}) for frame in held]
+    return pd.concat(held)

@@ -1,0 +1,265 @@
+"""What the hot deck's runs share: each variable's terms, predictors and donors."""
+
+import copy
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gerbil.compute.machine import release_memory
+from gerbil.compute.runner import by_column, tick
+from gerbil.engines.donors.balance import LEAST_SHARE
+from gerbil.engines.donors.counts import ceiling, is_smooth_count
+from gerbil.engines.donors.local import PLAIN, Local, Locals, pilot_step
+from gerbil.engines.donors.shortlists import shortlist
+from gerbil.engines.donors.terms import Terms, make_terms
+from gerbil.errors import listed
+from gerbil.plan import EFFECTS, Plan, Role, Table, Variable
+from gerbil.plan.analysis.design import NONLINEAR, Design
+from gerbil.plan.clusters.grouping import effect_owners
+from gerbil.plan.detect.screening import Screen
+from gerbil.plan.scales import heaps, raised
+
+_SINGLE_FROM = 2_000_000  # cells
+_WIDE = 300  # terms, past which ordinal columns lose their curves
+_SHORTLISTED = 120  # terms, past which each target has a shortlist
+_ROWS_FOR_CURVES, _SAMPLE = 50, 100_000
+_CLIFF = 0.25  # a tail this short, against the distance on to the median, is a bound
+
+
+@dataclass
+class Target:
+    """A variable that is filled from donors."""
+
+    terms: Terms
+    predictors: np.ndarray  # columns, from the intercept on
+    forced: np.ndarray  # which of them always enter
+    contrasts: np.ndarray  # its outcomes, as combinations of its own columns
+    residuals: bool  # whether a donor gives its residual, in place of its value
+    balanced: bool  # see balance.py
+    ceiling: float | None  # of a count whose donors are rescaled: see hotdeck.counts
+    local: Local
+
+    @cached_property
+    def donors(self) -> np.ndarray:
+        own = self.terms.variable
+        return np.flatnonzero((own.observed >= own.low) & (own.observed <= own.high))
+
+    @cached_property
+    def seen(self) -> np.ndarray:
+        """The rows that its model is fitted to."""
+        return np.flatnonzero(~np.isnan(self.terms.variable.observed))
+
+    @cached_property
+    def unseen(self) -> np.ndarray:
+        return np.flatnonzero(np.isnan(self.terms.variable.observed))
+
+    def describe(self) -> str:
+        if self.ceiling is not None:
+            limit = f", up to {self.ceiling:g}" if np.isfinite(self.ceiling) else ""
+            return f"donors' counts, rescaled to each row's mean{limit}"
+        scale = {0.0: " of its log", 0.5: " of its root"}.get(self.terms.power, "")  # type: ignore[arg-type]
+        if self.terms.power is None and self.terms.width > 1:
+            return "donors from clusters of the predictions for each level"
+        return (
+            f"donors'{' residuals' if self.residuals else ' values'}, matched on predictions{scale}"
+        )
+
+
+class DonorPool:
+    def __init__(self, plan: Plan, as_printed: bool = False, design: Design | None = None) -> None:
+        """A `design`'s products and curves predict too. Their inputs must stay as they are."""
+        self.plan, self.as_printed = plan, as_printed
+        made = by_column(
+            lambda v: make_terms(v, as_printed), plan.covariates + plan.sequence, plan.n
+        )
+        self.terms = {terms.variable.index: terms for terms in made}
+        wide = sum(terms.width for terms in self.terms.values()) > _WIDE
+        self.d = 1
+        for terms in self.terms.values():
+            if terms.power is not None and (
+                as_printed or plan.n < _ROWS_FOR_CURVES or (wide and terms.variable.discrete)
+            ):
+                terms.basis = terms.basis.without_curves()
+            terms.start = self.d
+            self.d += terms.width
+        self.owners = np.repeat([-1, *self.terms], [1, *(t.width for t in self.terms.values())])
+        self.curves = np.concatenate([[False], *(t.curves() for t in self.terms.values())])
+        self.effect_owners = effect_owners(plan)
+        self.effects = slice(self.d, self.d + len(self.effect_owners))
+        self.program = design.program.only(design.places(NONLINEAR)) if design else None
+        self._declared = {*design.outcome_columns, *design.predictors} if design else set()
+        self._outcome_columns = design.outcome_columns if design else []
+        self.d = self.effects.stop + (len(self.program.outputs) if self.program else 0)
+        self.analysed = slice(self.effects.stop, self.d)
+        self.owners = np.r_[self.owners, np.full(self.d - self.effects.start, -1)]
+        self.curves = np.r_[self.curves, np.zeros(self.d - self.effects.start, bool)]
+        self.dtype = np.float32 if plan.n * self.d >= _SINGLE_FROM else np.float64
+        self.shortlisted = self.d > _SHORTLISTED and not as_printed
+        self._targets: dict[tuple[int, bool], Target] = {}
+        self._spare: list[np.ndarray] = []
+        self.read = set(self.terms)  # the variables whose terms a matrix holds
+        self._below: dict[int, list[int]] = {}
+        for child in plan.rules:
+            for parent in plan.ancestors(child):
+                self._below.setdefault(parent.index, []).append(child.index)
+
+    def for_rows(self, plan: Plan) -> "DonorPool":
+        """With the same terms and the targets that are prepared, for other rows and donors."""
+        other = copy.copy(self)
+        other.plan, other._spare = plan, []
+        other.terms = {k: terms.for_rows(plan.variables[k]) for k, terms in self.terms.items()}
+        other._targets = {
+            key: replace(target, terms=other.terms[key[0]]) for key, target in self._targets.items()
+        }
+        return other
+
+    def narrow_to(self, targets: Sequence[Target]) -> None:
+        """From now on it serves these alone, and so needs only the terms on their shortlists."""
+        if self.shortlisted:
+            columns = [own for t in targets for own in (t.predictors, t.local.features)]
+            columns += [t.local.products.ravel() for t in targets]
+            own = {*self.owners[np.concatenate(columns)].tolist()} - {-1}
+            self.read = own | {t.terms.variable.index for t in targets}
+
+    def rest(self) -> None:
+        """Free what only the preparing of targets needs. It is made again on demand."""
+        vars(self).pop("_screen", None)
+        vars(self).pop("_locals", None)
+        release_memory(self.plan.n * self.d)
+
+    @property
+    def imputed(self) -> list[Variable]:
+        return [v for v in self.plan.sequence if v.role == Role.IMPUTED]
+
+    def curved(self) -> set[int]:
+        return {index for index, t in self.terms.items() if t.basis.width > t.basis.straight}
+
+    def matrix(self, table: Table) -> np.ndarray:
+        """The terms of each row. A blank cell's are zero, which is their mean.
+
+        The last columns are the effects of the row's cluster, which `table` may hold by row.
+        """
+        shape = len(table[next(iter(self.terms))]), self.d
+        matrix = np.zeros(shape, self.dtype, "F" if self.shortlisted else "C")
+        matrix[:, 0] = 1
+        for index in self.read:
+            matrix[:, self.terms[index].columns] = self.terms[index].of(table[index])
+        matrix[:, self.effects] = table.get(EFFECTS, 0)
+        matrix[:, self.analysed] = self.analysed_terms(table)
+        return matrix
+
+    def analysed_terms(self, table: Table) -> np.ndarray | float:
+        if self.program is None:
+            return 0.0
+        return np.nan_to_num(self.program.evaluate(table).T, posinf=0, neginf=0)
+
+    def lend(self, borrower: object) -> np.ndarray:
+        """The terms of its own rows, with stale values in the target cells.
+
+        They are taken back when the borrower ends, so each thread needs one copy and no more.
+        """
+        try:
+            terms = self._spare.pop()
+        except IndexError:
+            terms = self.matrix({v.index: v.observed for v in self.plan.variables})
+        weakref.finalize(borrower, self._spare.append, terms)
+        return terms
+
+    def predictors(self, variable: Variable) -> np.ndarray:
+        """The columns that a variable's model may use."""
+        # A child's terms would give its gate away in the observed rows alone.
+        banned = [variable.index, *variable.unlinked, *self._below.get(variable.index, ())]
+        if self.as_printed:
+            asked = ~variable.skipped
+            banned += [v.index for v in self.plan.variables if (v.skipped & asked).any()]
+        usable = ~np.isin(self.owners, banned)
+        usable[self.effects] = ~np.isin(self.effect_owners, banned[1:])
+        return np.flatnonzero(usable)
+
+    def _effects_of(self, indices: Sequence[int] | np.ndarray) -> np.ndarray:
+        return self.effects.start + np.flatnonzero(np.isin(self.effect_owners, indices))
+
+    @cached_property
+    def _locals(self) -> Locals:
+        step = pilot_step(self.plan.n)
+        pilot = self.matrix({v.index: v.observed[::step] for v in self.plan.variables})
+        return Locals(self.plan, self.terms, pilot, step, self._declared)
+
+    @cached_property
+    def _screen(self) -> Screen:
+        return Screen(self.matrix({v.index: v.observed for v in self.plan.variables}).T)
+
+    def prepare(self, variables: Sequence[Variable], mending: bool = False) -> list[Target]:
+        """Their targets, which are made once for all imputations."""
+        # A sampler's copy of a variable may have another type, and fewer predictors.
+        variables = self.plan.at(v.index for v in variables)
+        if new := [v for v in variables if (v.index, mending) not in self._targets]:
+            locals_ = None if self.as_printed else self._locals
+            screen = self._screen if self.shortlisted else None
+            made = by_column(lambda v: self._target(v, mending, screen, locals_), new, self.plan.n)
+            self._targets |= {
+                (v.index, mending): target for v, target in zip(new, made, strict=True)
+            }
+        return [self._targets[v.index, mending] for v in variables]
+
+    def describe(self, target: Target) -> str:
+        text, local = target.describe(), target.local
+        if local:
+            others = self.plan.at(np.setdiff1d(self.owners[local.features], [-1]).tolist())
+            text += f", and by a tree on {listed(v.name for v in others)}"
+        found = ", ".join(bend.describe(self.plan) for bend in local.nonlinear)
+        return f"{text}, with {found} (found)" if found else text
+
+    def links(self, targets: list[Target]) -> dict[int, list[int]]:
+        """The variables on each target's shortlist."""
+        return {
+            t.terms.variable.index: np.setdiff1d(self.owners[t.predictors], [-1]).tolist()
+            for t in targets
+            if self.shortlisted
+        }
+
+    def _target(
+        self, variable: Variable, mending: bool, screen: Screen | None, locals_: Locals | None
+    ) -> Target:
+        tick()
+        plan, terms, values = self.plan, self.terms[variable.index], variable.observed
+        predictors, always = self.predictors(variable), [0, *self._effects_of([variable.index])]
+        if variable.index in self._outcome_columns:
+            always += range(self.analysed.start, self.d)
+        if plan.spec.weights is not None and (
+            weights := self.terms.get(plan[plan.spec.weights].index)
+        ):
+            always.append(weights.start)
+        if screen is not None:
+            outcomes = terms.start + np.arange(terms.width if terms.power is None else 1)
+            usable = np.isin(np.arange(self.d), predictors)
+            forced = usable & np.isin(np.arange(self.d), always)
+            predictors = shortlist(screen, variable, outcomes, usable, forced)
+            effects = self._effects_of([variable.index, *self.owners[predictors]])
+            predictors = np.union1d(predictors, effects)
+        forced = np.isin(predictors, always)
+        contrasts = np.eye(terms.width, 1)
+        if terms.power is None and terms.width > 1:
+            contrasts = np.c_[-np.ones(terms.width), np.eye(terms.width)]
+        residuals = variable.kind == "continuous" and variable.name not in plan.spec.bounds
+        if residuals and not self.as_printed:
+            residuals = _is_unbounded(raised(values[~np.isnan(values)], terms.power or 0))
+        balanced = variable.missing_share >= LEAST_SHARE and not self.as_printed
+        top = None
+        if mending and is_smooth_count(variable):
+            top = ceiling(variable, variable.name in plan.spec.types)
+        local = locals_.of(terms, predictors, contrasts) if locals_ else PLAIN
+        if local.curved:
+            contrasts = np.eye(terms.width)[:, [0, terms.width - terms.curves().sum()]]
+        return Target(terms, predictors, forced, contrasts, residuals, balanced, top, local)
+
+
+def _is_unbounded(values: np.ndarray) -> bool:
+    """Whether the values have two tails and no heap, which a shifted value would blur."""
+    values = values[:: -(-len(values) // _SAMPLE)]
+    lowest, low, middle, high, highest = np.quantile(values, [0, 0.05, 0.5, 0.95, 1])
+    tails = low - lowest > _CLIFF * (middle - low) and highest - high > _CLIFF * (high - middle)
+    return bool(tails and not heaps(np.unique(values, return_counts=True)[1], 0.05).any())

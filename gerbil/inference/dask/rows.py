@@ -1,0 +1,67 @@
+"""What these analyses need of the imputations, and how they choose rows."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from gerbil.compute.partitions import Partitions, joined
+from gerbil.errors import GerbilError
+from gerbil.inference.selection import ROW, design_columns
+from gerbil.inference.survey import SurveyDesign
+from gerbil.plan.rows.rare_rows import witnesses
+from gerbil.spec import Spec
+
+_EXAMPLE_ROWS = 20_000
+Chooser = Callable[[pd.DataFrame], np.ndarray]
+
+
+class Spread(Protocol):
+    partitions: Partitions
+    m: int
+    example: pd.DataFrame  # a few rows, with the imputations' columns and dtypes
+
+    def tasks(self, function: Callable[..., Any], shared: Any, k: int, *each: Any) -> list[Any]:
+        """Lazily, `function(shared, frame, *own)` for each completed partition of imputation k."""
+
+
+def check_choices(spread: Spread, subset: Any, design: SurveyDesign | None) -> None:
+    if not (subset is None or isinstance(subset, str)):
+        raise GerbilError('On a Dask frame, subset must be a condition, such as "age >= 18".')
+    if set(design_columns(design, spread.example.columns)) - {design and design.weights} or (
+        design and design.fpc is not None
+    ):
+        raise GerbilError(
+            "On a Dask frame a SurveyDesign takes weights alone. For strata, clusters or "
+            "replicates, compute the columns that you need from each imp[k], and use gerbil.pool."
+        )
+
+
+def numbered(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.assign(**{ROW: np.arange(len(frame))})
+
+
+def example_of(spread: Spread, choose: Chooser, columns: Sequence[Hashable]) -> pd.DataFrame:
+    """Some of the first imputation's chosen rows, which hold every level that any of them has."""
+    partitions = spread.partitions
+    shared = partitions.share((list(dict.fromkeys(columns)), choose, _EXAMPLE_ROWS / partitions.n))
+    even, rare = [], spread.example.iloc[:0][list(dict.fromkeys(columns))]
+    for own, unusual in partitions.in_turn(spread.tasks(_examples, shared, 0)):
+        even.append(own)
+        rare = joined([rare, unusual])
+        rare = rare[witnesses(rare, Spec())]
+    both = joined([*even, rare])
+    both = both[(np.arange(len(both)) < len(both) - len(rare)) | witnesses(both, Spec())]
+    if both.empty:
+        raise GerbilError("No row is in the subset and has every column. Check the skip logic too.")
+    return numbered(both.reset_index(drop=True))
+
+
+def _examples(
+    shared: tuple[list[Hashable], Chooser, float], frame: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    columns, choose, share = shared
+    rows = frame.loc[choose(frame), columns]
+    step = max(int(len(rows) / (share * len(frame) + 1)), 1)
+    return rows.iloc[::step], rows[witnesses(rows, Spec())]

@@ -1,0 +1,43 @@
+"""Terms that let a predictor's effect differ where it is more often missing.
+
+An analysis's slopes are averages over its rows. The observed cells give the average over the rows
+that have them, and that is the wrong one to impute with if the effect varies with whatever drives
+the blanks. So each term of an incomplete predictor is also multiplied by its *drivers*: the
+analysis's complete predictors that clearly foretell its blanks.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gerbil.plan.analysis.builder import Value
+from gerbil.plan.detect.screening import Screen
+from gerbil.plan.model import Variable
+from gerbil.plan.scales import normal_scores
+
+_LEAST_SHARE, _F_TO_DRIVE, _MOST_DRIVERS = 0.08, 12.0, 2
+
+
+def tilts(
+    variable: Variable,
+    stated: list[Value],
+    candidates: list[Value],
+    outcome_columns: list[Variable],
+    rows: np.ndarray,
+) -> Iterator[Value]:
+    """`candidates` are the complete predictors' lines, and `rows` those of the values' examples."""
+    if variable.missing_share < _LEAST_SHARE or variable.depth or not candidates:
+        return
+    # A predictor that only stands in for the outcome drives nothing.
+    held = [np.ones(len(rows)), *(normal_scores(v.recorded[rows]) for v in outcome_columns)]
+    candidates = [value.standardised() for value in candidates]
+    screen = Screen(np.array([*held, *(value.example for value in candidates)]))
+    missed = np.isnan(variable.observed[rows]).astype(float)
+    thresholds = np.r_[np.zeros(len(held)), np.full(len(candidates), _F_TO_DRIVE)]
+    chosen = screen.choose(
+        missed[None], ~variable.skipped[rows], thresholds, len(held) + _MOST_DRIVERS
+    )
+    for driver in (candidates[k - len(held)] for k in chosen if k >= len(held)):
+        for term in stated:
+            if variable.index in term.reads and not term.reads & driver.reads:
+                yield term * driver

@@ -1,0 +1,41 @@
+"""Signs that a column's values do not mean what they seem to."""
+
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gerbil.errors import listed
+from gerbil.plan.codecs import Labels, Numbers
+from gerbil.plan.columns import kinds
+from gerbil.plan.model import Variable
+
+ROW_NAME = "a different value in every row, as an ID has"
+TICK_BOX = (
+    "it holds one value or a blank, as a tick box does, so it is left as it is; if a blank means "
+    "no, recode it with notna(), and to fill the blanks give it a type"
+)
+
+
+def misreadings(variable: Variable, counts: np.ndarray) -> Iterator[str]:
+    codec, support = variable.codec, variable.support
+    if isinstance(codec, Labels) and not codec.ordered and not codec.numeric and len(support) > 12:
+        numbers = pd.to_numeric(pd.Series(codec.labels, dtype=object).astype(str), errors="coerce")
+        if numbers.notna().mean() > 0.8:
+            yield ("its labels look like numbers stored as text; convert it with pd.to_numeric")
+    if isinstance(codec, Labels) and (alike := kinds.look_alikes(codec.decode(support))):
+        yield (
+            f"{listed(alike)} differ only in case, spacing or a full stop, and are taken as "
+            "different levels; if they are one answer, recode them"
+        )
+    plain = isinstance(codec, Numbers) and variable.ranges is None and not variable.formula
+    if plain and (codes := kinds.suspicious_codes(support, counts)):
+        yield (
+            f"{listed(whole := [int(code) for code in codes])} sits far from the other values and "
+            f"is taken as real; if it means missing, say {codes_declared(variable.name, whole)}"
+        )
+
+
+def codes_declared(name: Hashable, values: list[Any]) -> str:
+    return f"Spec(missing_codes={ ({name: values})!r})"

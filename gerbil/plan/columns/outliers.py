@@ -1,0 +1,67 @@
+"""A lone value far beyond the rest, as a lost decimal point makes.
+
+It stays in the table. The model takes it as the nearest other value, so no other row gets it.
+"""
+
+import numpy as np
+
+from gerbil.errors import listed
+from gerbil.plan.codecs import Numbers
+from gerbil.plan.model import Plan, Variable
+
+_FEWEST_ROWS, _MOST_STRAYS = 30, 3
+_GAP = 5  # times the range of the rest
+_LOG_GAP = 0.75  # of the rest's upper half in logs, where a heavy tail leaves wide gaps by nature
+
+
+def with_outliers(plan: Plan, variable: Variable) -> Variable:
+    """A column with declared bounds keeps whatever lies within them."""
+    unordered = plan.spec.types.get(variable.name) in ("binary", "categorical")
+    codec = variable.codec
+    plain = variable.ranges is None and not variable.formula
+    values = variable.observed
+    rising = np.sort(values[~np.isnan(values)])
+    if not isinstance(codec, Numbers) or not plain or unordered:
+        return variable
+    if variable.name == plan.spec.weights or len(rising) < _FEWEST_ROWS:
+        return variable
+    low, high = -_edge(-rising[::-1]), _edge(rising)
+    declared = plan.spec.bounds.get(variable.name, (None, None))
+    low = low if declared[0] is None else min(low, codec.scalar(declared[0]))
+    high = high if declared[1] is None else max(high, codec.scalar(declared[1]))
+    if not len(rows := np.flatnonzero((values < low) | (values > high))):
+        return variable
+    odd = [int(value) if value % 1 == 0 else value for value in np.unique(values[rows]).tolist()]
+    rest = np.delete(values, rows)
+    variable = variable.changed(
+        outliers=tuple(rows.tolist()), support=np.array([np.nanmin(rest), np.nanmax(rest)])
+    )
+    return drawn_in(variable).noted(
+        f"{listed(odd)} sits far from the other values, so it is kept and is never drawn for other "
+        "rows; if it is mistyped, correct it, and if it means missing, say "
+        f"Spec(missing_codes={ ({variable.name: odd})!r})"
+    )
+
+
+def drawn_in(variable: Variable) -> Variable:
+    if not variable.outliers:
+        return variable
+    values, rows = variable.values.copy(), list(variable.outliers)
+    values[rows] = values[rows].clip(variable.support[0], variable.support[-1])
+    return variable.changed(values=values)
+
+
+def _edge(rising: np.ndarray) -> float:
+    """The largest value that is no stray."""
+    for count in range(min(_MOST_STRAYS, len(rising) // 100 + 1), 0, -1):
+        top, first = rising[-count - 1], rising[-count]
+        floor, middle = rising[min(_MOST_STRAYS, len(rising) // 100 + 1)], rising[len(rising) // 2]
+        inner = rising[(rising > floor) & (rising < top)]
+        if not len(inner) or first - top <= _GAP * (top - floor):
+            continue
+        middle = max(middle, inner[0])
+        if np.log((first - floor) / (top - floor)) > _LOG_GAP * np.log(
+            (top - floor) / (middle - floor)
+        ):
+            return float(top)
+    return float(rising[-1])

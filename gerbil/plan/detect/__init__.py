@@ -1,0 +1,1 @@
+"""Structure that nobody declared, found in the data."""

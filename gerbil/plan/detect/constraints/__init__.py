@@ -1,0 +1,55 @@
+"""Rules that nobody declared, found where so many rows obey them that it is no accident."""
+
+import numpy as np
+
+from gerbil.plan import spelling
+from gerbil.plan.detect.constraints import bins, dummies, orders, products, sums
+from gerbil.plan.detect.constraints.copies import relabelled
+from gerbil.plan.detect.constraints.found import Found
+from gerbil.plan.model import Copy, Plan, Role
+
+
+def search(plan: Plan) -> tuple[Plan, list[str]]:
+    """The plan with its copies, and the texts of the other rules. Each bears on a blank cell."""
+    able = [
+        v
+        for v in plan.variables
+        if v.modelled and not v.formula and v.ineligible is None and v.ranges is None
+    ]
+    if not any(len(v.blank) for v in able):
+        return plan, []
+    gates = {parent for rule in plan.rules for parent in plan.inputs(rule.condition)}
+    copies = list(relabelled([v for v in able if v.discrete and v not in gates]))
+    able = [v for v in able if v.index not in {twin.copy for twin in copies}]
+    lines, found = sums.find([v for v in able if v.kind != "categorical"], gates)
+    plan = _with_copies(plan, copies := copies + lines)
+    if not plan.spec.infer_constraints:
+        return plan, []
+    able = [v for v in able if v.index not in {t.copy for t in copies} and spelling.can_be_named(v)]
+    for find in (dummies.find, products.find, bins.find, orders.find):
+        found = _merged(found, find(able))
+    found = orders.without_implied(found)
+    copied = {twin.copy for twin in copies}
+    return plan, [
+        rule.text
+        for rule in found
+        if any(np.isnan(v.values).any() for v in rule.members)
+        and not copied & {v.index for v in rule.members}
+    ]
+
+
+def _merged(found: list[Found], more: list[Found]) -> list[Found]:
+    """Columns that an earlier rule joins need no second one."""
+    found = list(found)
+    for rule in more:
+        if not any(set(rule.members) <= set(other.members) for other in found):
+            found.append(rule)
+    return found
+
+
+def _with_copies(plan: Plan, copies: list[Copy]) -> Plan:
+    own = list(plan.variables)
+    for twin in copies:
+        reason = f"matches {own[twin.source].name!r} one to one, and is filled from it"
+        own[twin.copy] = own[twin.copy].changed(role=Role.COPY).because(reason)
+    return plan.changed(own, copies=tuple(copies))

@@ -1,0 +1,109 @@
+"""Columns that are another one cut into groups, such as an age group."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from gerbil.plan import spelling
+from gerbil.plan.codecs import Numbers
+from gerbil.plan.detect.constraints.found import MISTYPED, Found
+from gerbil.plan.model import Variable
+
+_MOST_GROUPS, _USUAL_GROUP, _VALUES_A_GROUP = 40, 5, 1.5
+_SAMPLES = (128, 1500)  # rows of two screens
+_LEAST_SPLIT = 40  # rows on the smaller sides of the cuts: a strong link alone can part fewer
+_LOG_CHANCE = -25.0  # that unrelated columns would sort the groups apart
+
+
+def find(variables: list[Variable]) -> list[Found]:
+    groupings = [v for v in variables if len(v.support) <= _MOST_GROUPS]
+    sources = [v for v in variables if v.kind not in ("binary", "categorical")]
+    if not groupings:
+        return []
+    levels, found = np.array([len(v.support) for v in groupings]), list[Found]()
+    steps = [-(-len(variables[0].values) // size) for size in _SAMPLES]
+    samples = [np.array([v.values[::step] for v in groupings]) for step in steps]
+    rarest = [_rarest_rows(v) for v in groupings]
+    others = [
+        ~np.isnan(sample) & (sample != v.values[rows[0]])
+        for v, sample, rows in zip(groupings, samples[1], rarest, strict=True)
+    ]
+    # The finest source comes first, and a column is a copy of only one.
+    for source in sorted(sources, key=lambda v: -len(v.support)):
+        suspects = np.flatnonzero(levels < len(source.support))
+        for step, sample in zip(steps, samples, strict=True):
+            changes = _changes(source.values[::step], sample[suspects])
+            suspects = suspects[changes < levels[suspects] + 2 * round(MISTYPED * sample.shape[1])]
+        for k in suspects:
+            mixed = _is_mixed(source.values[rarest[k]], source.values[:: steps[1]], others[k])
+            if not mixed and (rule := _binned(source, groupings[k])):
+                found.append(rule)
+                levels[k] = np.iinfo(int).max // 2
+    return found
+
+
+def _rarest_rows(grouping: Variable) -> np.ndarray:
+    """Some of its rarest level's, which the screens' samples may hardly hold."""
+    rows = min((np.flatnonzero(grouping.values == level) for level in grouping.support), key=len)
+    return rows[:: -(-len(rows) // _SAMPLES[0])]
+
+
+def _is_mixed(own: np.ndarray, sample: np.ndarray, of_others: np.ndarray) -> bool:
+    """Whether many sampled values of other levels lie in the middle half of one level's `own`."""
+    if len(own := np.sort(own[~np.isnan(own)])) < _LEAST_SPLIT // 2:
+        return False
+    among = (sample >= own[len(own) // 4]) & (sample <= own[3 * len(own) // 4])
+    return bool(np.count_nonzero(among & of_others) > 5 + 4 * MISTYPED * len(sample))
+
+
+def _changes(source: np.ndarray, groupings: np.ndarray) -> np.ndarray:
+    """How often each grouping's level changes as the source rises, with blanks passed over."""
+    cells = groupings[:, np.argsort(source, kind="stable")[: np.count_nonzero(~np.isnan(source))]]
+    latest = np.maximum.accumulate(np.where(np.isnan(cells), 0, np.arange(cells.shape[1])), axis=1)
+    return (np.abs(np.diff(np.take_along_axis(cells, latest, axis=1), axis=1)) > 0).sum(axis=1)
+
+
+def _binned(source: Variable, grouping: Variable) -> Found | None:
+    both = ~np.isnan(source.values) & ~np.isnan(grouping.values)
+    values, places = source.values[both], np.searchsorted(grouping.support, grouping.values[both])
+    counts = np.bincount(places, minlength=len(grouping.support))
+    if not counts.all() or np.median(counts) < _USUAL_GROUP:
+        return None
+    rising = np.argsort([np.median(values[places == k]) for k in range(len(counts))])
+    below = np.cumsum(counts[rising])[:-1]
+    split = np.minimum(below, len(values) - below).sum()
+    factorials = special.gammaln(np.r_[counts, len(counts), len(values)] + 1)
+    if split < _LEAST_SPLIT or factorials[:-1].sum() - factorials[-1] > _LOG_CHANCE:
+        return None
+    points, at = np.unique(values, return_inverse=True)
+    if len(points) < _VALUES_A_GROUP * len(counts):  # both may just name the same few units
+        return None
+    ranks = np.argsort(rising)[places]
+    # Each cut goes where it leaves the fewest rows on the wrong side.
+    wrong = [np.cumsum(np.bincount(at, np.where(ranks > k, 1, -1)))[:-1] for k in range(len(below))]
+    if (np.diff(ends := [int(own.argmin()) for own in wrong]) <= 0).any():
+        return None
+    misplaced = np.count_nonzero(np.searchsorted(ends, at) != ranks)
+    if misplaced > min(MISTYPED * len(values) * (len(values) >= 400), 0.02 * split):
+        return None
+    name, cuts = spelling.name(source), [_cut(source, *points[end : end + 2]) for end in ends]
+    clauses = [
+        " and ".join(
+            [f"{spelling.name(grouping)} == {spelling.literal(grouping, level)}"]
+            + [f"{name} >= {cut}" for cut in cuts[max(k - 1, 0) : k]]
+            + [f"{name} < {cut}" for cut in cuts[k : k + 1]]
+        )
+        for k, level in enumerate(grouping.support[rising])
+    ]
+    return Found(" or ".join(f"({clause})" for clause in clauses), (source, grouping))
+
+
+def _cut(source: Variable, below: float, above: float) -> str:
+    """The roundest number that is over one group's values, and not over the next one's."""
+    if isinstance(source.codec, Numbers):
+        for digits in range(-6, 13):
+            value = round(math.floor(above * 10.0**digits) / 10.0**digits, digits)
+            if below < value <= above:
+                return spelling.literal(source, value)
+    return spelling.literal(source, above)

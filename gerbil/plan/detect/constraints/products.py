@@ -1,0 +1,98 @@
+"""Products and ratios, such as a body mass index, which are sums of logs."""
+
+import numpy as np
+
+from gerbil.plan import spelling
+from gerbil.plan.codecs import Numbers
+from gerbil.plan.detect.constraints import linear
+from gerbil.plan.detect.constraints.found import MISTYPED, Found
+from gerbil.plan.model import Variable
+from gerbil.plan.scales import rounded_up, rounding_unit
+
+_FEWEST_ROWS, _FEWEST_VALUES, _MOST_FACTORS = 25, 5, 5
+_LEAST_POSITIVE = 0.5
+_FINE = 0.2  # the log residual's standard deviation, in that of the least factor
+_HIGHEST_POWER = 3
+
+
+def find(variables: list[Variable]) -> list[Found]:
+    able = [
+        v
+        for v in variables
+        if isinstance(v.codec, Numbers) and v.kind != "categorical" and v.support[0] >= 0
+        if len(v.support) >= _FEWEST_VALUES
+        and np.mean(v.values[~np.isnan(v.values)] > 0) > _LEAST_POSITIVE
+    ]
+    logs = [np.log(np.where(v.values > 0, v.values, np.nan)) for v in able]
+    found = (
+        _product([able[k] for k in places], [logs[k] for k in places])
+        for places in linear.candidates(logs)
+    )
+    return [rule for rule in found if rule is not None]
+
+
+def _product(members: list[Variable], logs: list[np.ndarray]) -> Found | None:
+    if (cells := linear.jointly(logs)) is None or cells.shape[1] < _FEWEST_ROWS:
+        return None
+    slopes, residuals = linear.fit(cells)
+    powers = np.append(slopes, -1)
+    used = np.abs(powers) * cells.std(axis=1) > max(residuals.std(), 1e-9)
+    if not used.all():
+        kept = np.flatnonzero(used)
+        return _product([members[k] for k in kept], [logs[k] for k in kept]) if used[-1] else None
+    whole = np.round(powers := powers / np.abs(powers).min())
+    if np.abs(powers / whole - 1).max() > 0.05 or np.abs(whole).max() > _HIGHEST_POWER:
+        return None
+    proportional = len(members) == 2 and whole.sum() == 0  # which the search for sums finds
+    coarse = (whole @ cells).std() > _FINE * (np.abs(whole) * cells.std(axis=1)).min()
+    if proportional or coarse or len(members) > _MOST_FACTORS:
+        return None
+    values = np.array([v.values for v in members])
+    values = values[:, ~np.isnan(values).any(axis=0)]
+    tried = (
+        _solved(members, whole / -whole[k], values, k)
+        for k in np.flatnonzero(np.abs(whole) == 1)[::-1]
+    )
+    # The column that was computed misses its formula by no more than its own rounding.
+    return min(filter(None, tried), key=lambda pair: pair[0], default=(0, None))[1]
+
+
+def _solved(
+    members: list[Variable], powers: np.ndarray, values: np.ndarray, own: int
+) -> tuple[float, Found] | None:
+    """The rule that gives one member from the others, and its slack in that member's unit."""
+    others = np.arange(len(members)) != own
+    units = np.array([rounding_unit(column) for column in values])
+    with np.errstate(all="ignore"):
+        product = np.prod(values[others] ** powers[others, None], axis=0)
+        rough = np.nan_to_num(
+            np.abs(powers[others]) * units[others] / 2 @ (1 / values[others]), posinf=0
+        )
+        ratios = values[own] / product
+    defined = np.isfinite(product)
+    centre = np.median(ratios[np.isfinite(ratios) & (ratios > 0)])
+    for digits in range(1, 9):
+        factor = float(f"{centre:.{digits}g}")
+        given = factor * product[defined]
+        misses = np.abs(values[own, defined] - given)
+        within = misses <= 1.05 * (units[own] / 2 + given * rough[defined]) + 2e-6 * given
+        if within.mean() >= 1 - MISTYPED and abs(factor / centre - 1) < 0.01:
+            break
+    else:
+        return None
+    worst = misses[within].max()
+    slack = rounded_up(worst) if worst > 1e-13 * given.max() else 0.0
+
+    def raised(sign: int) -> list[str]:
+        chosen = (
+            (v, abs(k))
+            for v, k, other in zip(members, powers, others, strict=True)
+            if other and k * sign > 0
+        )
+        return [spelling.name(v) + f" ** {k:g}" * bool(k != 1) for v, k in chosen]
+
+    above = [spelling.number(factor)] * (factor != 1 or not raised(1)) + raised(1)
+    text = spelling.equation(
+        spelling.name(members[own]), " / ".join([" * ".join(above), *raised(-1)]), slack
+    )
+    return worst / (units[own] or 1e-6 * given.max()), Found(text, tuple(members))

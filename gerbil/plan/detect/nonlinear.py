@@ -1,0 +1,151 @@
+"""Strong products and curves that involve an incomplete column.
+
+Columns are taken as normal scores, in which the latent model is linear. A term is tested in the
+rows that have all of its columns, beside the main effects of the response's closest columns.
+"""
+
+import itertools
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from gerbil.plan.model import Plan, Variable
+from gerbil.plan.scales import normal_scores
+
+_MOST_ROWS, _MOST_CELLS, _FEWEST_ROWS = 10_000, 1_000_000, 60
+_CLOSEST, _MOST_TESTED, _MOST_FOUND = 8, 4, 3  # for each response
+_LEAST_SHARE = 0.05  # of some member's cells that are imputed
+_SCREENING_T, _LEAST_EXPLAINED = 2.0, 0.02
+_FALSE_ALARMS = 0.005  # the chance of any, in a table that has none
+_LEAST_MINORITY = 0.05
+
+
+@dataclass(frozen=True)
+class NonlinearTerm:
+    """The response depends on the product of a and b, which are the same for a curve."""
+
+    response: int
+    a: int
+    b: int
+    share: float  # of the residual variance that it explains
+
+    @property
+    def members(self) -> tuple[int, ...]:
+        return tuple(dict.fromkeys((self.response, self.a, self.b)))
+
+    def is_in_splines(self, plan: Plan) -> bool:
+        """Every model has a complete column's curves."""
+        return self.a == self.b and plan.variables[self.a].complete
+
+    def describe(self, plan: Plan) -> str:
+        response, a, b = (v.name for v in plan.at((self.response, self.a, self.b)))
+        return f"{response} ~ {a} ** 2" if self.a == self.b else f"{response} ~ {a} * {b}"
+
+
+def find_nonlinear_terms(plan: Plan, without: Collection[int] = ()) -> list[NonlinearTerm]:
+    modelled = (v for v in (*plan.covariates, *plan.sequence) if v.index not in without)
+    variables = [v for v in modelled if _is_plain(v)]
+    blank = np.array([v.missing_share >= _LEAST_SHARE for v in variables])
+    if len(variables) < 2 or not blank.any():
+        return []
+    step = -(-plan.n // max(min(_MOST_ROWS, _MOST_CELLS // len(variables)), 2000))
+    values = np.array([v.observed[::step] for v in variables])
+    scores, known = np.array([normal_scores(own) for own in values]), ~np.isnan(values)
+    scores -= known * (scores.sum(axis=1) / known.sum(axis=1).clip(1))[:, None]
+    scores /= np.sqrt(np.square(scores).sum(axis=1) / known.sum(axis=1).clip(1)).clip(1e-9)[:, None]
+    gram, found = scores @ scores.T, []
+    closeness = np.abs(gram) / np.sqrt(gram.diagonal().clip(1e-9))
+    closest = min(len(variables) - 1, _CLOSEST)
+    bar = special.chdtri(1, _FALSE_ALARMS / (len(variables) * closest * (closest + 1) / 2))
+    for k, response in ((k, v) for k, v in enumerate(variables) if not v.depth):
+        closeness[
+            k, [j for j, v in enumerate(variables) if j == k or v.index in response.unlinked]
+        ] = -1
+        near = [
+            j for j in np.argsort(-closeness[k], kind="stable")[:_CLOSEST] if closeness[k, j] >= 0
+        ]
+        pairs = [
+            (a, b)
+            for a, b in itertools.combinations_with_replacement(sorted(near), 2)
+            if blank[[k, a, b]].any() and not (a == b and variables[a].kind == "binary")
+            # A term of the clusters alone has far fewer cases than rows.
+            if not (variables[a].depth and variables[b].depth)
+        ]
+        search = _Search(scores, known, k, near, response.kind != "continuous", bar)
+        found += [
+            NonlinearTerm(response.index, variables[a].index, variables[b].index, share)
+            for a, b, share in search.among(pairs)
+        ]
+    return found
+
+
+def _is_plain(variable: Variable) -> bool:
+    """Whether it has one scale, on which more than a few rows differ from the rest."""
+    known = variable.observed[:: -(-len(variable.values) // _MOST_ROWS)]
+    known = known[~np.isnan(known)]
+    if variable.kind in ("categorical", "censored") or len(known) < _FEWEST_ROWS:
+        return False
+    return bool(np.mean(known != np.median(known)) >= _LEAST_MINORITY)
+
+
+class _Search:
+    def __init__(
+        self,
+        scores: np.ndarray,
+        known: np.ndarray,
+        response: int,
+        near: list[int],
+        coarse: bool,
+        bar: float,
+    ) -> None:
+        self.scores, self.known, self.seen = scores, known, known[response]
+        design = np.vstack([np.ones(len(self.seen)), scores[near]]) * self.seen
+        fitted = _slopes(design, scores[response]) @ design
+        self.residuals = scores[response] - fitted
+        # A probit's mean levels off, which would pass for products of its predictors.
+        self.coarse, self.bar = coarse, bar
+        self.allowed_for = [fitted**power for power in range(1, 4 if coarse else 2)]
+
+    def among(self, pairs: list[tuple[int, int]]) -> Iterator[tuple[int, int, float]]:
+        if not pairs:
+            return
+        first, second = np.array(pairs).T
+        products = self.scores[first] * self.scores[second]
+        rows = self.known[first] & self.known[second] & self.seen
+        products = rows * (
+            products - ((products * rows).sum(axis=1) / rows.sum(axis=1).clip(1))[:, None]
+        )
+        products *= self.residuals
+        t = np.abs(products.sum(axis=1)) / np.sqrt(np.einsum("ij,ij->i", products, products) + 1e-9)
+        likely = (
+            pairs[k] for k in np.argsort(-t, kind="stable")[:_MOST_TESTED] if t[k] > _SCREENING_T
+        )
+        held = ((a, b, share) for a, b in likely if (share := self._explained(a, b)))
+        yield from itertools.islice(held, _MOST_FOUND)
+
+    def _explained(self, a: int, b: int) -> float:
+        """0 unless the term is strong and clear."""
+        rows = self.known[a] & self.known[b] & self.seen
+        if rows.sum() < _FEWEST_ROWS:
+            return 0
+        x, w = self.scores[a], self.scores[b]
+        # Those powers and both squares would span the product.
+        lower = [x] if a == b else [x, w] if self.coarse else [x, w, x * x, w * w]
+        design = np.array([np.ones(len(x)), *self.allowed_for, *lower])[:, rows]
+        both = np.array([self.residuals, x * w])[:, rows]
+        rest, term = both - _slopes(design, both.T).T @ design
+        if (size := term @ term) < 1e-3 * rows.sum():
+            return 0
+        gain = (term @ rest) ** 2 / size
+        robust = np.square(term * (rest - term * (term @ rest) / size)).sum() / size
+        if gain < _LEAST_EXPLAINED * (rest @ rest) or gain < self.bar * max(robust, rest.var()):
+            return 0
+        self.allowed_for.append(x * w)
+        return float(gain / (rest @ rest))
+
+
+def _slopes(design: np.ndarray, values: np.ndarray) -> np.ndarray:
+    gram = design @ design.T
+    return np.linalg.solve(gram + 1e-8 * gram[0, 0] * np.eye(len(gram)), design @ values)

@@ -1,0 +1,1 @@
+"""What a file's labels, codes and text say of its columns."""

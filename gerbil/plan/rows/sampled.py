@@ -1,0 +1,116 @@
+"""The plan of a table on a cluster: made from a sample, and checked against every row."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gerbil.compute.partitions import Partitions, joined
+from gerbil.errors import GerbilError, listed
+from gerbil.plan.build import make_plan
+from gerbil.plan.frames import as_frame
+from gerbil.plan.labels.codebook import Codebook, codebook_of
+from gerbil.plan.model import Plan
+from gerbil.plan.rows.other_rows import follow, taken
+from gerbil.plan.rows.rare_rows import extremes, offenders, witnesses
+from gerbil.spec import Spec
+
+_SAMPLE_CELLS, _SAMPLE_ROWS = 4_000_000, (30_000, 100_000)
+_MOST_PLANS, _MOST_OFFENDERS = 3, 300
+_IN_MEMORY = " on a table in memory"
+
+
+@dataclass(frozen=True)
+class SampledPlan:
+    rows: pd.DataFrame  # as they were given
+    whole: Plan  # of those rows
+    sample: Plan  # without the rows that were taken for being extreme, which would mislead a model
+    brief: Plan  # of a few rows: the decisions, in a form that is cheap to send
+
+    @property
+    def examples(self) -> pd.DataFrame:
+        """A few rows that hold every level."""
+        return self.rows[witnesses(self.rows, self.whole.spec)]
+
+
+def plan_from_sample(
+    partitions: Partitions, spec: Spec, seed: np.random.SeedSequence
+) -> SampledPlan:
+    size = np.clip(_SAMPLE_CELLS // partitions.meta.shape[1], *_SAMPLE_ROWS)
+    shared = partitions.share((spec, size / partitions.n, seed.spawn(len(partitions))))
+    samples, unusual = [], partitions.meta
+    for sample, own in partitions.in_turn(partitions.tasks(_look, shared)):
+        samples.append(sample)
+        unusual = _unusual(joined([unusual, own]), spec)
+    sample = joined(samples)
+    del samples
+    rows = joined([sample, unusual])
+    usual = (np.arange(len(rows)) < len(sample)) | witnesses(rows, spec)
+    kept = usual | extremes(rows, spec)
+    rows, usual = rows[kept], usual[kept]
+    plan = _planned(rows, spec)
+    for _ in range(_MOST_PLANS if len(sample) < partitions.n else 0):
+        if not len(more := _objections(partitions, plan, rows)):
+            break
+        before, rows = _rules(plan), joined([rows, more])
+        usual, plan = np.pad(usual, (0, len(more))), _planned(rows, spec)
+        if _rules(plan) == before:
+            break
+    return SampledPlan(rows, plan, taken(plan, np.flatnonzero(usual)), _brief(plan, rows))
+
+
+def plan_of_partition(brief: Plan, rows: pd.DataFrame) -> Plan:
+    plan = follow(brief, rows, Codebook())
+    strayed = (plan.variables[v.index] for v in brief.variables if v.outliers)
+    return plan.changed(v.changed(values=v.values.clip(*v.support[[0, -1]])) for v in strayed)
+
+
+def _look(
+    shared: tuple[Spec, float, list[np.random.SeedSequence]], rows: pd.DataFrame, number: int
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A random share of the rows, and the unusual ones among the rest."""
+    spec, share, seeds = shared
+    book = codebook_of(rows, rows)
+    if marked := [*book.not_applicable, *book.untraced]:
+        raise GerbilError(
+            f"The blanks of {listed(marked)} are marked as not applicable, and such marks cannot "
+            "follow rows onto a cluster. State those rules in Spec's asked_if, and clear the marks."
+        )
+    chosen = np.random.default_rng(seeds[number]).random(len(rows)) < share
+    return rows[chosen], _unusual(rows[~chosen], spec)
+
+
+def _unusual(rows: pd.DataFrame, spec: Spec) -> pd.DataFrame:
+    return rows[witnesses(rows, spec) | extremes(rows, spec)]
+
+
+def _planned(rows: pd.DataFrame, spec: Spec) -> Plan:
+    frame = as_frame(rows)
+    return make_plan(frame, spec, codebook_of(rows, frame), _IN_MEMORY)
+
+
+def _brief(plan: Plan, rows: pd.DataFrame) -> Plan:
+    few = taken(plan, np.flatnonzero(witnesses(rows, plan.spec)))
+    roles = (v.changed(role=old.role) for v, old in zip(few.variables, plan.variables, strict=True))
+    return few.changed(roles, model_order=plan.model_order)
+
+
+def _rules(plan: Plan) -> tuple[object, ...]:
+    copies = [(twin.source, twin.copy) for twin in plan.copies]
+    roles = [v.role for v in plan.variables]
+    return [rule.text for rule in plan.constraints], copies, dict(plan.spec.asked_if), roles
+
+
+def _objections(partitions: Partitions, plan: Plan, rows: pd.DataFrame) -> pd.DataFrame:
+    """Rows that break what the sample seemed to show."""
+    found = partitions.meta
+    if plan.constraints or plan.copies or plan.rules:
+        for own in partitions.in_turn(
+            partitions.tasks(_offending, partitions.share(_brief(plan, rows)))
+        ):
+            found = joined([found, own]) if len(found) < _MOST_OFFENDERS else found
+    return found
+
+
+def _offending(brief: Plan, rows: pd.DataFrame, number: int) -> pd.DataFrame:
+    return rows[offenders(plan_of_partition(brief, rows), brief)]
