@@ -26,8 +26,8 @@ from threadpoolctl import threadpool_limits
 import gerbil
 from gerbil.compute.runner import Runner
 from gerbil.engines.latent.model import posterior_model
-from gerbil.engines.latent.plain import PlainChain
-from gerbil.engines.latent.structure import make_structure
+from gerbil.engines.latent.dense.kernel import PlainChain
+from gerbil.engines.latent.model.structure import make_structure
 from gerbil.plan import make_plan
 
 ROWS, COLUMNS = 33_641, 347

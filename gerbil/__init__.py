@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from gerbil.api.imputations import Imputations, load
     from gerbil.api.impute import impute
     from gerbil.diagnostics.missingness import Missingness, missingness
-    from gerbil.engines.gibbs import Gibbs
+    from gerbil.engines.gibbs.engine import Gibbs
     from gerbil.engines.hotdeck import HotDeck
     from gerbil.engines.ml import ML
     from gerbil.errors import ConvergenceWarning, GerbilError, GerbilWarning
@@ -40,7 +40,7 @@ _HOMES = {
     "Description": "inference.description",
     "GerbilError": "errors",
     "GerbilWarning": "errors",
-    "Gibbs": "engines.gibbs",
+    "Gibbs": "engines.gibbs.engine",
     "HotDeck": "engines.hotdeck",
     "Imputations": "api.imputations",
     "JointTest": "inference.joint",

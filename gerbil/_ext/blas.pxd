@@ -43,29 +43,17 @@ cdef inline void gemm(bint single, char trans_a, char trans_b, int m, int n, int
               &keep, <double *>c, &ldc)
 
 
-cdef inline void gemv(bint single, int m, int n, const void *a, int lda,
-                      const void *x, void *y) noexcept nogil:
-    """y += a x"""
-    cdef float one_f = 1
+cdef inline void gemv(bint single, char trans, int m, int n, const void *a, int lda,
+                      const void *x, double keep, void *y) noexcept nogil:
+    """y = keep y + op(a) x, for an m by n matrix a"""
+    cdef float one_f = 1, keep_f = <float>keep
     cdef double one = 1
     cdef int step = 1
     if single:
-        sgemv(b"N", &m, &n, &one_f, <float *>a, &lda, <float *>x, &step, &one_f, <float *>y, &step)
-    else:
-        dgemv(b"N", &m, &n, &one, <double *>a, &lda, <double *>x, &step, &one, <double *>y, &step)
-
-
-cdef inline void times(bint single, char trans, int m, int n, const void *a, int lda,
-                       const void *x, void *y) noexcept nogil:
-    """y = op(a) x, for an m by n matrix a"""
-    cdef float one_f = 1, zero_f = 0
-    cdef double one = 1, zero = 0
-    cdef int step = 1
-    if single:
-        sgemv(&trans, &m, &n, &one_f, <float *>a, &lda, <float *>x, &step, &zero_f, <float *>y,
+        sgemv(&trans, &m, &n, &one_f, <float *>a, &lda, <float *>x, &step, &keep_f, <float *>y,
               &step)
     else:
-        dgemv(&trans, &m, &n, &one, <double *>a, &lda, <double *>x, &step, &zero, <double *>y,
+        dgemv(&trans, &m, &n, &one, <double *>a, &lda, <double *>x, &step, &keep, <double *>y,
               &step)
 
 

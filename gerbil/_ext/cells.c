@@ -3,12 +3,12 @@
 #include "normal_math.h"
 #include "vector.h"
 
-#define LONGEST_SEARCHED 16
+#define LONGEST_SEARCHED 16 /* rows of a table of bounds: see look_up */
 #define FAR 1e6f /* stands for infinity, in standard scores */
 
-void OWN(subtract_columns)(float *restrict out, const float *restrict start,
-                           const float *restrict z, ptrdiff_t height, const ptrdiff_t *columns,
-                           const double *weights, ptrdiff_t count, int rows) {
+void AT_WIDTH(subtract_columns)(float *restrict out, const float *restrict start,
+                                const float *restrict z, ptrdiff_t height, const ptrdiff_t *columns,
+                                const double *weights, ptrdiff_t count, int rows) {
     ptrdiff_t k = 0;
     memcpy(out, start, rows * sizeof(float));
     for (; k + 4 <= count; k += 4) {
@@ -26,8 +26,8 @@ void OWN(subtract_columns)(float *restrict out, const float *restrict start,
     }
 }
 
-void OWN(add_products)(double *sums, const float *restrict score, const float *restrict z,
-                       ptrdiff_t height, const ptrdiff_t *columns, ptrdiff_t count, int rows) {
+void AT_WIDTH(add_products)(double *sums, const float *restrict score, const float *restrict z,
+                            ptrdiff_t height, const ptrdiff_t *columns, ptrdiff_t count, int rows) {
     ptrdiff_t k = 0;
     for (; k + 4 <= count; k += 4) {
         const float *a = z + columns[k] * height, *b = z + columns[k + 1] * height;
@@ -53,7 +53,7 @@ typedef struct {
     float log_mass, mean, variance;
 } truncated_t;
 
-/* Of a standard normal from a to b. Below zero, the density at b is factored out. */
+/* Of a standard normal truncated to (from, to). In a tail, the density at b is factored out. */
 INLINE truncated_t truncated_moments(float from, float to) {
     int mirror = greater(from, -FAR) + lesser(to, FAR) > 0;
     float a = greater(pick(mirror, -to, from), -FAR), b = lesser(pick(mirror, -from, to), FAR);
@@ -70,36 +70,37 @@ INLINE truncated_t truncated_moments(float from, float to) {
                          pick(mirror, -mean, mean), variance};
 }
 
+/* tau = 1 / variance. `expected` is E[e + d], and `left` is tau Var[d]. */
 INLINE double likelihood_loop(const cells_t *cells, const float *restrict residual, double variance,
                               float *restrict score, float *restrict weight, const int truncated) {
-    const float *restrict stiffness = cells->stiffness, *restrict pull = cells->pull;
+    const float *restrict curvature = cells->curvature, *restrict gradient = cells->gradient;
     const float *restrict low = cells->low, *restrict high = cells->high;
-    const float *restrict teaches = cells->teaches;
-    const float own = (float)(1 / variance), log_variance = (float)log(variance);
+    const float *restrict fitted = cells->fitted;
+    const float tau = (float)(1 / variance), log_variance = (float)log(variance);
     const int rows = cells->rows;
     float total = 0;
 #pragma omp simd reduction(+ : total)
     for (int i = 0; i < rows; i++) {
-        float e = residual[i], t = stiffness[i], h = pull[i];
-        float spread = 1 / (own + t), sd = sqrtf(spread), centre = (h - own * e) * spread;
-        float expected = (t * e + h) * spread, left = own * spread;
-        float density = 0.5f * (spread * (h * h - own * e * (2 * h + t * e)) + log_positive(left));
+        float e = residual[i], h = curvature[i], g = gradient[i];
+        float v = 1 / (tau + h), sd = sqrtf(v), centre = (g - tau * e) * v;
+        float expected = (h * e + g) * v, left = tau * v;
+        float density = 0.5f * (v * (g * g - tau * e * (2 * g + h * e)) + log_positive(left));
         if (truncated) {
-            float root = sd * (own + t);
+            float root = sd * (tau + h);
             float from = (low[i] - centre) * root, to = (high[i] - centre) * root;
             truncated_t cut = truncated_moments(from, to);
             density += cut.log_mass, expected += sd * cut.mean, left *= cut.variance;
         }
-        int frozen = low[i] > high[i], counts = teaches[i] > 0;
-        total += pick(counts, pick(frozen, -0.5f * (own * e * e + log_variance), density), 0);
-        score[i] = pick(counts, own * pick(frozen, e, expected), 0);
-        weight[i] = pick(counts, own * pick(frozen, 1, greater(1 - left, 0)), 0);
+        int frozen = low[i] > high[i], is_fitted = fitted[i] > 0;
+        total += pick(is_fitted, pick(frozen, -0.5f * (tau * e * e + log_variance), density), 0);
+        score[i] = pick(is_fitted, tau * pick(frozen, e, expected), 0);
+        weight[i] = pick(is_fitted, tau * pick(frozen, 1, greater(1 - left, 0)), 0);
     }
     return total;
 }
 
-double OWN(collapsed_likelihood)(const cells_t *cells, const float *residual, double variance,
-                                 float *score, float *weight) {
+double AT_WIDTH(collapsed_likelihood)(const cells_t *cells, const float *residual, double variance,
+                                      float *score, float *weight) {
     return cells->truncated ? likelihood_loop(cells, residual, variance, score, weight, 1)
                             : likelihood_loop(cells, residual, variance, score, weight, 0);
 }
@@ -126,62 +127,63 @@ INLINE void look_up(const ranges_t *ranges, float *restrict low, float *restrict
     for (int i = 0; i < rows; i++) low[i] -= z[i], high[i] -= z[i];
 }
 
-void OWN(open_cells)(const cells_t *cells, const ranges_t *ranges) {
-    float *restrict teaches = cells->teaches;
+void AT_WIDTH(reset_cells)(const cells_t *cells, const ranges_t *ranges) {
+    float *restrict fitted = cells->fitted;
     const uint8_t *restrict state = cells->state;
     const int rows = cells->rows;
-    memset(cells->stiffness, 0, rows * sizeof(float));
-    memset(cells->pull, 0, rows * sizeof(float));
+    memset(cells->curvature, 0, rows * sizeof(float));
+    memset(cells->gradient, 0, rows * sizeof(float));
     look_up(ranges, cells->low, cells->high, rows);
 #pragma omp simd
-    for (int i = 0; i < rows; i++) teaches[i] = (state[i] != LOOSE) & (state[i] < UNASKED);
+    for (int i = 0; i < rows; i++) fitted[i] = (state[i] != MONOTONE) & (state[i] < UNASKED);
 }
 
-void OWN(hear)(const cells_t *cells, float slope, const float *restrict extra,
-               const float *restrict residual, const uint8_t *restrict state, float precision) {
-    float *restrict stiffness = cells->stiffness, *restrict pull = cells->pull;
+void AT_WIDTH(add_quadratic)(const cells_t *cells, float slope, const float *restrict indirect,
+                             const float *restrict residual, const uint8_t *restrict state,
+                             float precision) {
+    float *restrict curvature = cells->curvature, *restrict gradient = cells->gradient;
     const int rows = cells->rows;
-    if (extra) {
+    if (indirect) {
 #pragma omp simd
         for (int i = 0; i < rows; i++) {
-            float t = pick(state[i] != LOOSE, slope + extra[i], 0);
-            stiffness[i] += precision * t * t, pull[i] += precision * t * residual[i];
+            float t = pick(state[i] != MONOTONE, slope + indirect[i], 0);
+            curvature[i] += precision * t * t, gradient[i] += precision * t * residual[i];
         }
         return;
     }
     const float once = precision * slope, twice = once * slope;
 #pragma omp simd
     for (int i = 0; i < rows; i++) {
-        stiffness[i] += pick(state[i] != LOOSE, twice, 0);
-        pull[i] += pick(state[i] != LOOSE, once * residual[i], 0);
+        curvature[i] += pick(state[i] != MONOTONE, twice, 0);
+        gradient[i] += pick(state[i] != MONOTONE, once * residual[i], 0);
     }
 }
 
-void OWN(tell)(float *restrict target, const float *restrict move, float slope,
-               const float *restrict extra, float sign, int rows) {
-    if (extra) {
+void AT_WIDTH(add_scaled)(float *restrict target, const float *restrict move, float slope,
+                          const float *restrict indirect, float sign, int rows) {
+    if (indirect) {
 #pragma omp simd
-        for (int i = 0; i < rows; i++) target[i] += sign * (slope + extra[i]) * move[i];
+        for (int i = 0; i < rows; i++) target[i] += sign * (slope + indirect[i]) * move[i];
         return;
     }
 #pragma omp simd
     for (int i = 0; i < rows; i++) target[i] += sign * slope * move[i];
 }
 
-void OWN(follow)(const cells_t *cells, float slope, float *restrict extra,
-                 const uint8_t *restrict state, int bit, float *restrict response) {
-    const uint8_t *restrict own = cells->state;
+void AT_WIDTH(keep_residual)(const cells_t *cells, float slope, float *restrict indirect,
+                             const uint8_t *restrict state, int bit, float *restrict response) {
+    const uint8_t *restrict parent = cells->state;
     const int rows = cells->rows;
 #pragma omp simd
     for (int i = 0; i < rows; i++) {
-        int both = (own[i] & state[i] & bit) != 0;
-        response[i] = pick(both, slope + extra[i], 0);
-        extra[i] = pick(both, -slope, extra[i]);
+        int both = (parent[i] & state[i] & bit) != 0;
+        response[i] = pick(both, slope + indirect[i], 0);
+        indirect[i] = pick(both, -slope, indirect[i]);
     }
 }
 
-void OWN(confine)(const cells_t *cells, const float *restrict response,
-                  const ranges_t *ranges) {
+void AT_WIDTH(narrow_ranges)(const cells_t *cells, const float *restrict response,
+                             const ranges_t *ranges) {
     float *restrict low = cells->low, *restrict high = cells->high;
     _Alignas(64) float down[MAX_ROWS], up[MAX_ROWS];
     const int rows = cells->rows;
@@ -191,38 +193,38 @@ void OWN(confine)(const cells_t *cells, const float *restrict response,
         int binds = fabsf(response[i]) > 1e-20f;
         float inverse = 1 / pick(binds, response[i], 1);
         float a = down[i] * inverse, b = up[i] * inverse;
-        /* Rounding can leave a follower just outside, so staying put is always allowed. */
+        /* Rounding can leave a descendant just outside, so d = 0 is always allowed. */
         low[i] = pick(binds, greater(low[i], lesser(lesser(a, b), 0)), low[i]);
         high[i] = pick(binds, lesser(high[i], greater(greater(a, b), 0)), high[i]);
     }
 }
 
-void OWN(standardise)(const cells_t *cells, const float *restrict residual, double variance,
-                      float *restrict pairs) {
-    const float *restrict stiffness = cells->stiffness, *restrict pull = cells->pull;
+void AT_WIDTH(standardise)(const cells_t *cells, const float *restrict residual, double variance,
+                           float *restrict pairs) {
+    const float *restrict curvature = cells->curvature, *restrict gradient = cells->gradient;
     const float *restrict low = cells->low, *restrict high = cells->high;
-    const float own = (float)(1 / variance);
+    const float tau = (float)(1 / variance);
     const int rows = cells->rows;
 #pragma omp simd
     for (int i = 0; i < rows; i++) {
-        float precision = own + stiffness[i], root = sqrtf(precision);
-        float centre = (pull[i] - own * residual[i]) / precision;
+        float total = tau + curvature[i], root = sqrtf(total);
+        float centre = (gradient[i] - tau * residual[i]) / total;
         int frozen = !(low[i] < high[i]);
         pairs[2 * i] = pick(frozen, 1, (low[i] - centre) * root);
         pairs[2 * i + 1] = pick(frozen, -1, (high[i] - centre) * root);
     }
 }
 
-void OWN(unstandardise)(const cells_t *cells, const float *restrict residual, double variance,
-                        float *restrict move) {
-    const float *restrict stiffness = cells->stiffness, *restrict pull = cells->pull;
+void AT_WIDTH(unstandardise)(const cells_t *cells, const float *restrict residual, double variance,
+                             float *restrict move) {
+    const float *restrict curvature = cells->curvature, *restrict gradient = cells->gradient;
     const float *restrict low = cells->low, *restrict high = cells->high;
-    const float own = (float)(1 / variance);
+    const float tau = (float)(1 / variance);
     const int rows = cells->rows;
 #pragma omp simd
     for (int i = 0; i < rows; i++) {
-        float precision = own + stiffness[i];
-        float x = (pull[i] - own * residual[i]) / precision + move[i] / sqrtf(precision);
+        float total = tau + curvature[i];
+        float x = (gradient[i] - tau * residual[i]) / total + move[i] / sqrtf(total);
         move[i] = pick(low[i] < high[i], lesser(greater(x, low[i]), high[i]), 0);
     }
 }

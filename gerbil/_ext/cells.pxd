@@ -4,18 +4,18 @@ from libc.stdint cimport int32_t, uint8_t
 
 cdef extern from "cells.h" nogil:
     enum:
-        LOOSE
+        MONOTONE
         MISSING
         MOVABLE
         FROZEN_CELL
         UNASKED
 
     ctypedef struct cells_t:
-        float *stiffness
-        float *pull
+        float *curvature
+        float *gradient
         float *low
         float *high
-        float *teaches
+        float *fitted
         const uint8_t *state
         int rows
         int truncated
@@ -37,19 +37,19 @@ cdef extern from "cells.h" nogil:
     double collapsed_likelihood "CHOSEN(collapsed_likelihood)" (
         const cells_t *cells, const float *residual, double variance, float *score, float *weight
     )
-    void open_cells "CHOSEN(open_cells)" (const cells_t *cells, const ranges_t *ranges)
-    void hear "CHOSEN(hear)" (
-        const cells_t *cells, float slope, const float *extra, const float *residual,
+    void reset_cells "CHOSEN(reset_cells)" (const cells_t *cells, const ranges_t *ranges)
+    void add_quadratic "CHOSEN(add_quadratic)" (
+        const cells_t *cells, float slope, const float *indirect, const float *residual,
         const uint8_t *state, float precision
     )
-    void tell "CHOSEN(tell)" (
-        float *target, const float *move, float slope, const float *extra, float sign, int rows
+    void add_scaled "CHOSEN(add_scaled)" (
+        float *target, const float *move, float slope, const float *indirect, float sign, int rows
     )
-    void follow "CHOSEN(follow)" (
-        const cells_t *cells, float slope, float *extra, const uint8_t *state, int bit,
+    void keep_residual "CHOSEN(keep_residual)" (
+        const cells_t *cells, float slope, float *indirect, const uint8_t *state, int bit,
         float *response
     )
-    void confine "CHOSEN(confine)" (
+    void narrow_ranges "CHOSEN(narrow_ranges)" (
         const cells_t *cells, const float *response, const ranges_t *ranges
     )
     void standardise "CHOSEN(standardise)" (

@@ -2,7 +2,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gerbil._ext.gibbs import Stage
+from gerbil._ext.gibbs import Step
 from gerbil._ext.inputs import Monitored, Prior, Roles
 from gerbil._ext.margins import Knots
 from gerbil._ext.network import Network
@@ -12,9 +12,9 @@ from gerbil._ext.stream import Stream
 class CollapsedSampler:
     iteration: int
     curvatures: memoryview
-    tuning: memoryview
-    moving: memoryview
-    resting: memoryview
+    step_sizes: memoryview
+    knots_move: memoryview
+    alternating: memoryview
     def __init__(
         self,
         network: Network,
@@ -23,9 +23,9 @@ class CollapsedSampler:
         probit: np.ndarray,
         prior: Prior,
         stream: Stream,
-        watch: Monitored,
+        monitored: Monitored,
         rows: Rows | None = None,
-        stages: Sequence[Stage] = (),
+        steps: Sequence[Step] = (),
     ) -> None: ...
     def refresh(self) -> None: ...
     def run(self, statistics: np.ndarray, max_columns: int) -> int: ...

@@ -2,8 +2,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gerbil._ext.gibbs import Stage
-from gerbil._ext.inputs import Decoding, Reach, Tally
+from gerbil._ext.gibbs import Step
+from gerbil._ext.inputs import Acceptances, Decoding, DependentTerms
 from gerbil._ext.outcome import Outcome
 from gerbil._ext.rows import Rows
 
@@ -14,9 +14,9 @@ class OutcomeCells(Cells):
         self,
         rows: Rows,
         outcome: Outcome,
-        reach: Reach,
+        dependents: DependentTerms,
         values: np.ndarray,
-        tally: Tally,
+        accepted: Acceptances,
         levels: np.ndarray,
         ends: tuple[float, float, float],
     ) -> None: ...
@@ -26,16 +26,16 @@ class LatentCells(Cells):
         self,
         rows: Rows,
         outcome: Outcome | None,
-        reach: Reach,
+        dependents: DependentTerms,
         values: np.ndarray,
-        tally: Tally,
-        tier: Rows,
+        accepted: Acceptances,
+        units: Rows,
         decoding: Decoding,
         codes: np.ndarray,
         knots: np.ndarray,
     ) -> None: ...
 
-class Compatible(Stage):
+class Compatible(Step):
     def __init__(
         self,
         rows: Rows,

@@ -1,9 +1,9 @@
-"""Metropolis draws of the cells that an analysis's terms are made from.
+"""Substantive-model-compatible draws of the cells that an analysis's terms are made from.
 
-The terms are fixed columns of the rows, and the other steps take these cells as known. So all that
-those steps assume of a joint normal still holds. A move here changes a cell and its terms together,
-and is judged by every equation that holds either, and by the outcome's likelihood. The row's later
-missing cells follow it, and keep their residuals, so that they cannot hold it to one of two modes.
+The terms are fixed columns of the rows, and the other steps take these cells as known, so their
+joint normal still holds. A Metropolis move changes a cell and its terms together. Its target is the
+density of every equation that holds either, times the outcome's likelihood. The row's later missing
+cells are non-centred: they keep their residuals, so they cannot hold the cell to one of two modes.
 """
 
 import numpy as np
@@ -11,69 +11,69 @@ import numpy as np
 from libc.math cimport INFINITY, exp, floor, isfinite, isnan, pow, sqrt
 from libc.stdint cimport int32_t, uint8_t
 
-from gerbil._ext.blas cimport address, gemm, load, store, times
-from gerbil._ext.gibbs cimport Stage
+from gerbil._ext.blas cimport address, gemm, gemv, load, store
+from gerbil._ext.gibbs cimport Step
 from gerbil._ext.outcome cimport Outcome
-from gerbil._ext.program cimport Machine, interpolate, search
+from gerbil._ext.program cimport Interpreter, interpolate, search
 from gerbil._ext.rows cimport FIRST_SEGMENT, FROZEN, Rows
 from gerbil._ext.stream cimport Stream
 
 cdef enum:
     THIN = 4  # equations too few for a BLAS product
 
-cdef double WIDE_SHARE = 0.2, WIDENING = 2.5  # of the proposals that look for a far mode
+cdef double WIDE_SHARE = 0.2, WIDENING = 2.5  # the share and sd ratio of proposals for a far mode
 
 
 cdef class Cells:
-    """One column's missing cells, as a `Reach` describes them.
+    """One column's missing cells, as a `DependentTerms` describes them.
 
     A subclass proposes their values. Arrays of a batch are [term, row] or by cell.
     """
 
     cdef Rows rows
     cdef Outcome outcome
-    cdef Machine machine
-    cdef Cells following
-    cdef Py_ssize_t source, terms, own_column, first_equation, top, partner, first, last
+    cdef Interpreter interpreter
+    cdef Cells next_cells
+    cdef Py_ssize_t source, terms, latent_column, first_equation, top, partner, first, last
     cdef bint is_outcome
     cdef const Py_ssize_t[::1] columns, starts, slots, batches
-    cdef Py_ssize_t[::1] places, code_places, followers
+    cdef Py_ssize_t[::1] places, code_places, noncentred
     cdef int32_t[:, ::1] codes
     cdef int32_t[::1] moves
     cdef uint8_t[::1] undefined
-    cdef double[:, ::1] gathered, residuals, loadings, changes, ripples
-    cdef double[::1] trial, eta, new_eta, likelihood, new_likelihood, value, shift, bonus
+    cdef double[:, ::1] gathered, residuals, loadings, changes, deltas
+    cdef double[::1] trial, eta, new_eta, likelihood, new_likelihood, value, shift, log_hastings
 
-    def __init__(self, Rows rows not None, Outcome outcome, reach, double[:, ::1] values not None,
-                 tally):
-        cdef Py_ssize_t k = len(reach.columns), room
-        self.rows, self.outcome, self.source, self.terms = rows, outcome, reach.source, k
-        self.columns, self.starts, self.slots = reach.columns, reach.starts, reach.slots
-        self.batches, self.top, self.partner = reach.batches, reach.top, reach.partner
-        self.moves, self.undefined, self.own_column = tally.moves, tally.undefined, 0
-        self.check(reach, values)
-        room = np.diff(reach.starts[reach.batches]).max()
-        self.machine = Machine(reach.program, values, room)
-        self.places = flat_places(rows, reach.slots, rows.d)
-        self.code_places = flat_places(rows, reach.slots, rows.q)
-        self.followers, self.codes = np.zeros(rows.q, np.intp), np.zeros((room, rows.q), np.int32)
+    def __init__(self, Rows rows not None, Outcome outcome, dependents, double[:, ::1] values not None,
+                 accepted):
+        cdef Py_ssize_t k = len(dependents.columns), room
+        self.rows, self.outcome, self.source, self.terms = rows, outcome, dependents.source, k
+        self.columns, self.starts, self.slots = dependents.columns, dependents.starts, dependents.slots
+        self.batches, self.top, self.partner = dependents.batches, dependents.top, dependents.partner
+        self.moves, self.undefined, self.latent_column = accepted.moves, accepted.undefined, 0
+        self.check(dependents, values)
+        room = np.diff(dependents.starts[dependents.batches]).max()
+        self.interpreter = Interpreter(dependents.program, values, room)
+        self.places = flat_places(rows, dependents.slots, rows.d)
+        self.code_places = flat_places(rows, dependents.slots, rows.q)
+        self.noncentred, self.codes = np.zeros(rows.q, np.intp), np.zeros((room, rows.q), np.int32)
         self.gathered, self.loadings = np.zeros((rows.d, room)), np.zeros((rows.q, k + 1))
-        self.residuals, self.ripples = np.zeros((rows.q, room)), np.zeros((room, rows.q))
+        self.residuals, self.deltas = np.zeros((rows.q, room)), np.zeros((room, rows.q))
         self.changes = np.zeros((room, k + 1))
         self.trial, self.eta, self.new_eta = np.zeros((3, room))
         self.likelihood, self.new_likelihood = np.zeros((2, room))
-        self.value, self.shift, self.bonus = np.zeros((3, room))
+        self.value, self.shift, self.log_hastings = np.zeros((3, room))
 
-    def check(self, reach, values):
+    def check(self, dependents, values):
         cdef Rows rows = self.rows
-        count, columns = len(reach.starts) - 1, reach.columns
+        count, columns = len(dependents.starts) - 1, dependents.columns
         if rows.in_bytes:
             raise ValueError("the rows' codes must be 32-bit integers")
         if not (values.shape[1] == rows.blocks * rows.height and 0 <= self.source < values.shape[0]
                 and len(self.moves) == len(self.undefined) == count
-                and reach.starts[0] == reach.batches[0] == 0 and (np.diff(reach.starts) > 0).all()
-                and reach.starts[count] == len(reach.slots) and (np.diff(reach.batches) > 0).all()
-                and reach.batches.max() == count and len(reach.program.outputs) == self.terms + 1
+                and dependents.starts[0] == dependents.batches[0] == 0 and (np.diff(dependents.starts) > 0).all()
+                and dependents.starts[count] == len(dependents.slots) and (np.diff(dependents.batches) > 0).all()
+                and dependents.batches.max() == count and len(dependents.program.outputs) == self.terms + 1
                 and ((columns > 0) & (columns < rows.d - rows.q)).all()
                 and 0 <= min(self.top, self.partner) <= max(self.top, self.partner) < rows.d
                 and (self.outcome is None or self.outcome.rows is rows)):
@@ -82,17 +82,17 @@ cdef class Cells:
     cdef void redraw(self, Stream stream) noexcept nogil:
         pass
 
-    cdef void keep(self, Py_ssize_t cell) noexcept nogil:
+    cdef void store_latent(self, Py_ssize_t cell) noexcept nogil:
         """After its proposal was accepted."""
 
-    cdef void weigh(self) noexcept nogil:
-        """What each term, and then `own_column`, adds to each equation's standardised residual."""
+    cdef void find_loadings(self) noexcept nogil:
+        """The standardised residuals' derivatives in each term, and then in `latent_column`."""
         cdef Py_ssize_t s, j
         for j in range(self.rows.q):
             for s in range(self.terms):
                 self.loadings[j, s] = self.rows.scaled[j, self.columns[s]]
-            if self.own_column:
-                self.loadings[j, self.terms] = self.rows.scaled[j, self.own_column]
+            if self.latent_column:
+                self.loadings[j, self.terms] = self.rows.scaled[j, self.latent_column]
 
     cdef void gather(self, Py_ssize_t batch) noexcept nogil:
         self.first, self.last = self.batches[batch], self.batches[batch + 1]
@@ -115,52 +115,56 @@ cdef class Cells:
             gemm(False, b"N", b"N", <int>count, q, d, &self.gathered[0, 0], room,
                  &self.rows.scaled[0, 0], d, 0, &self.residuals[0, 0], room)
         for k in range(self.first_equation, q if q <= THIN else 0):
-            times(False, b"N", <int>count, d, &self.gathered[0, 0], room, &self.rows.scaled[k, 0],
-                  &self.residuals[k, 0])
+            gemv(False, b"N", <int>count, d, &self.gathered[0, 0], room, &self.rows.scaled[k, 0],
+                 0, &self.residuals[k, 0])
         if self.outcome is not None:
-            times(False, b"N", <int>count, d - q, &self.gathered[0, 0], room,
-                  &self.outcome.theta[0], &self.eta[0])
+            gemv(False, b"N", <int>count, d - q, &self.gathered[0, 0], room,
+                 &self.outcome.theta[0], 0, &self.eta[0])
             for r in range(count):
                 k = self.slots[start + r]
-                self.likelihood[r] = self.of_outcome(k, self.outcome.y[k], self.eta[r])
+                self.likelihood[r] = self.log_likelihood(k, self.outcome.y[k], self.eta[r])
 
-    cdef inline double of_outcome(self, Py_ssize_t slot, double y, double eta) noexcept nogil:
+    cdef inline double log_likelihood(self, Py_ssize_t slot, double y, double eta) noexcept nogil:
         if isnan(y):
             return 0
-        return self.outcome.at(slot, y, eta) + (self.outcome.of_value(y) if self.is_outcome else 0)
+        cdef double rest = self.outcome.log_normaliser(y) if self.is_outcome else 0
+        return self.outcome.log_kernel(slot, y, eta) + rest
 
-    cdef void judge(self, Stream stream) noexcept nogil:
-        """Accept or refuse the batch's `value`, `shift` of `own_column`, and log odds `bonus`."""
+    cdef void metropolis(self, Stream stream) noexcept nogil:
+        """Accept or refuse each cell's `value` and latent `shift`, given its `log_hastings`."""
         cdef Py_ssize_t cell, r, start = self.starts[self.first]
-        cdef double gain
+        cdef double log_ratio
         for cell in range(self.first, self.last):
             for r in range(self.starts[cell] - start, self.starts[cell + 1] - start):
                 self.trial[r] = self.value[cell - self.first]
-        self.machine.run(&self.slots[start], self.starts[self.last] - start, self.source,
+        self.interpreter.run(&self.slots[start], self.starts[self.last] - start, self.source,
                          &self.trial[0])
         for cell in range(self.first, self.last):
-            gain = self.bonus[cell - self.first]
+            log_ratio = self.log_hastings[cell - self.first]
             for r in range(self.starts[cell] - start, self.starts[cell + 1] - start):
-                gain += self.gain_in(r, self.shift[cell - self.first])
-            # A proposal whose terms are undefined has no finite gain.
-            if isfinite(gain) and (
-                gain >= 0 or self.undefined[cell] or stream.uniform() < exp(gain)
+                log_ratio += self.row_log_ratio(r, self.shift[cell - self.first])
+            # A proposal whose terms are undefined has no finite ratio.
+            if isfinite(log_ratio) and (
+                log_ratio >= 0 or self.undefined[cell] or stream.uniform() < exp(log_ratio)
             ):
                 for r in range(self.starts[cell] - start, self.starts[cell + 1] - start):
                     self.accept(r)
-                self.keep(cell)
+                self.store_latent(cell)
                 self.moves[cell] += 1
                 self.undefined[cell] = False
 
     cdef inline double output(self, Py_ssize_t s, Py_ssize_t r) noexcept nogil:
-        return self.machine.registers[self.machine.outputs[s], r]
+        return self.interpreter.registers[self.interpreter.outputs[s], r]
 
-    cdef double gain_in(self, Py_ssize_t r, double shift) noexcept nogil:
-        """It leaves in `ripples` each follower's move, and each other residual's change."""
+    cdef double row_log_ratio(self, Py_ssize_t r, double shift) noexcept nogil:
+        """-sum ((e + de)^2 - e^2) / 2 over the known cells, plus the change in log p(y).
+
+        It leaves in `deltas` each known cell's de, and each non-centred cell's move.
+        """
         cdef Py_ssize_t s, j, bound, slot, count = 0, k = self.terms, p = self.rows.d - self.rows.q
         cdef double *change = &self.changes[r, 0]
-        cdef double *ripple = &self.ripples[r, 0]
-        cdef double moved, total, gain = 0
+        cdef double *deltas = &self.deltas[r, 0]
+        cdef double moved, total, log_ratio = 0
         cdef bint single = self.rows.single
         change[k] = shift
         for s in range(k):
@@ -170,28 +174,28 @@ cdef class Cells:
             for s in range(k + 1):
                 total += self.loadings[j, s] * change[s]
             for s in range(count):
-                total += self.rows.scaled[j, p + self.followers[s]] * ripple[self.followers[s]]
+                total += self.rows.scaled[j, p + self.noncentred[s]] * deltas[self.noncentred[s]]
             if self.codes[r, j] >= FROZEN:
-                ripple[j] = total
-                gain -= total * (self.residuals[j, r] + total / 2)
+                deltas[j] = total
+                log_ratio -= total * (self.residuals[j, r] + total / 2)
                 continue
-            ripple[j], self.followers[count] = -total * self.rows.forward_sd[j], j
+            deltas[j], self.noncentred[count] = -total * self.rows.forward_sd[j], j
             count += 1
-            moved = self.gathered[p + j, r] + ripple[j]
+            moved = self.gathered[p + j, r] + deltas[j]
             bound = 2 * (self.rows.offsets[j] + self.codes[r, j])
             if not (load(single, self.rows.table, bound) <= moved
                     <= load(single, self.rows.table, bound + 1)):
                 return -INFINITY
         if self.outcome is None:
-            return gain
+            return log_ratio
         total, slot = self.eta[r], self.slots[self.starts[self.first] + r]
         for s in range(k):
             total += change[s] * self.outcome.theta[self.columns[s]]
         self.new_eta[r] = total
-        self.new_likelihood[r] = self.of_outcome(
+        self.new_likelihood[r] = self.log_likelihood(
             slot, self.output(k, r) if self.is_outcome else self.outcome.y[slot], total
         )
-        return gain + self.new_likelihood[r] - self.likelihood[r]
+        return log_ratio + self.new_likelihood[r] - self.likelihood[r]
 
     cdef void accept(self, Py_ssize_t r) noexcept nogil:
         cdef Py_ssize_t s, j, p = self.rows.d - self.rows.q, row = self.starts[self.first] + r
@@ -199,10 +203,10 @@ cdef class Cells:
             self.put(r, self.columns[s], self.output(s, r))
         for j in range(self.first_equation, self.rows.q):
             if self.codes[r, j] >= FROZEN:
-                self.residuals[j, r] += self.ripples[r, j]
+                self.residuals[j, r] += self.deltas[r, j]
             else:
-                self.put(r, p + j, self.gathered[p + j, r] + self.ripples[r, j])
-        self.machine.values[self.source, self.slots[row]] = self.trial[r]
+                self.put(r, p + j, self.gathered[p + j, r] + self.deltas[r, j])
+        self.interpreter.values[self.source, self.slots[row]] = self.trial[r]
         self.eta[r], self.likelihood[r] = self.new_eta[r], self.new_likelihood[r]
         if self.is_outcome:
             self.outcome.y[self.slots[row]] = self.output(self.terms, r)
@@ -213,21 +217,21 @@ cdef class Cells:
         store(self.rows.single, self.rows.cells, place, value)
 
     cdef void summarise(self, double *out) noexcept nogil:
-        """The mean of the `top` term in its rows, of its square, and of its product with y."""
+        """The means of x, x^2 and x y, for the `top` term x and its `partner` y."""
         cdef Py_ssize_t r, count = self.places.shape[0], height = self.rows.height
         cdef bint single = self.rows.single
         cdef double term
         out[0] = out[1] = out[2] = 0
         for r in range(count if self.top else 0):
-            term = tamed(load(single, self.rows.cells, self.places[r] + self.top * height))
+            term = bounded(load(single, self.rows.cells, self.places[r] + self.top * height))
             out[0] += term / count
             out[1] += term * term / count
-            out[2] += term / count * tamed(load(single, self.rows.cells,
-                                                self.places[r] + self.partner * height))
+            out[2] += term / count * bounded(load(single, self.rows.cells,
+                                                  self.places[r] + self.partner * height))
 
 
-cdef inline double tamed(double x) noexcept nogil:
-    """So that one outlying row does not make a statistic its own."""
+cdef inline double bounded(double x) noexcept nogil:
+    """Within (-2, 2), so that no outlying row dominates a statistic."""
     return x / sqrt(1 + x * x / 4)
 
 
@@ -240,20 +244,20 @@ cdef flat_places(Rows rows, slots, width):
 
 
 cdef class OutcomeCells(Cells):
-    """The outcome's own. A proposal is any of the `levels`, or else a whole step within `ends`."""
+    """The outcome's cells. A proposal is any of the `levels`, or a whole step within `ends`."""
 
     cdef const double[::1] levels
-    cdef double low, high, reach
+    cdef double low, high, longest_step
 
-    def __init__(self, rows, Outcome outcome not None, reach, values, tally, levels, ends):
-        super().__init__(rows, outcome, reach, values, tally)
+    def __init__(self, rows, Outcome outcome not None, dependents, values, accepted, levels, ends):
+        super().__init__(rows, outcome, dependents, values, accepted)
         self.is_outcome, self.levels = True, levels
-        self.low, self.high, self.reach = ends
+        self.low, self.high, self.longest_step = ends
 
     cdef void redraw(self, Stream stream) noexcept nogil:
         cdef Py_ssize_t batch, cell, _turn, count = self.levels.shape[0]
         cdef double value, step
-        self.weigh()
+        self.find_loadings()
         for batch in range(self.batches.shape[0] - 1):
             self.gather(batch)
             for _turn in range(2 if count == 2 else 4):
@@ -261,114 +265,114 @@ cdef class OutcomeCells(Cells):
                     if count:
                         value = self.levels[<Py_ssize_t>(count * stream.uniform())]
                     else:
-                        value = self.machine.values[self.source, self.slots[self.starts[cell]]]
-                        step = floor(pow(self.reach + 1, stream.uniform()))
+                        value = self.interpreter.values[self.source, self.slots[self.starts[cell]]]
+                        step = floor(pow(self.longest_step + 1, stream.uniform()))
                         step = step if stream.uniform() < 0.5 else -step
                         value += step * (self.low <= value + step <= self.high)
                     self.value[cell - self.first] = value
-                self.judge(stream)
+                self.metropolis(stream)
 
 
 cdef class LatentCells(Cells):
-    """Those of a column that `decoding` reads from latent columns of its `tier`.
+    """The cells of a column that `decoding` reads from latent columns of `units`.
 
-    A row's cell is proposed from its own equation, and a cluster's from all those of its tier. It
-    then takes a random step, which finds a narrow peak.
+    Those are the rows or their clusters. A row's cell is proposed from its own equation, and a
+    cluster's from all those of its level. A random-walk step follows, which finds a narrow peak.
     """
 
-    cdef Rows tier
-    cdef Py_ssize_t first_column, flags, parts, part
-    cdef const Py_ssize_t[::1] own_places, own_code_places
+    cdef Rows units
+    cdef Py_ssize_t first_column, probits, parts, part
+    cdef const Py_ssize_t[::1] unit_places, segment_places
     cdef const double[:, :, ::1] bounds
     cdef const double[::1] levels, knots, first_knots, breaks, amounts
-    cdef int32_t[::1] own_codes
+    cdef int32_t[::1] unit_codes
     cdef double power, centre, scale, sd
     cdef bint whole
-    cdef double[::1] aim, means
+    cdef double[::1] weights, means
 
-    def __init__(self, Rows rows not None, outcome, reach, values, tally, Rows tier not None,
+    def __init__(self, Rows rows not None, outcome, dependents, values, accepted, Rows units not None,
                  decoding, codes, knots):
-        super().__init__(rows, outcome, reach, values, tally)
-        self.tier, self.first_column = tier, decoding.column
+        super().__init__(rows, outcome, dependents, values, accepted)
+        self.units, self.first_column = units, decoding.column
         self.levels, self.bounds = decoding.levels, decoding.bounds
         self.parts = len(decoding.bounds)
         self.knots, self.first_knots = knots, decoding.knots
         self.breaks, self.amounts = decoding.breaks, decoding.amounts
         self.power, self.centre, self.scale, self.whole = decoding.power
-        self.flags, self.own_codes = len(decoding.levels) - 1, codes.reshape(-1)
+        self.probits, self.unit_codes = len(decoding.levels) - 1, codes.reshape(-1)
         end = self.first_column + self.parts
-        if not (0 <= self.first_column < end <= tier.q
-                and self.parts == self.flags + np.isnan(decoding.levels).any()
+        if not (0 <= self.first_column < end <= units.q
+                and self.parts == self.probits + np.isnan(decoding.levels).any()
                 and decoding.bounds.shape[1:] == (len(decoding.slots), 2)
-                and len(decoding.slots) == len(reach.starts) - 1
-                and codes.shape == (tier.blocks, tier.q, tier.height)
+                and len(decoding.slots) == len(dependents.starts) - 1
+                and codes.shape == (units.blocks, units.q, units.height)
                 and len(knots) == len(decoding.knots)
                 and len(decoding.amounts) in (0, len(decoding.breaks) + 1)
-                and (not len(knots) or np.diff(tier.offsets)[end - 1]
+                and (not len(knots) or np.diff(units.offsets)[end - 1]
                      == FIRST_SEGMENT + len(knots) + 1)):
-            raise ValueError("the decoding does not fit its tier")
-        self.own_places = flat_places(tier, decoding.slots, tier.d)
-        self.own_code_places = flat_places(tier, decoding.slots, tier.q) + (end - 1) * tier.height
-        self.aim, self.means = np.zeros(tier.d), np.zeros(len(self.value))
+            raise ValueError("the decoding does not fit its level")
+        self.unit_places = flat_places(units, decoding.slots, units.d)
+        self.segment_places = flat_places(units, decoding.slots, units.q) + (end - 1) * units.height
+        self.weights, self.means = np.zeros(units.d), np.zeros(len(self.value))
 
     cdef inline Py_ssize_t place(self, Py_ssize_t cell, Py_ssize_t part) noexcept nogil:
-        cdef Py_ssize_t column = self.tier.d - self.tier.q + self.first_column + part
-        return self.own_places[cell] + column * self.tier.height
+        cdef Py_ssize_t column = self.units.d - self.units.q + self.first_column + part
+        return self.unit_places[cell] + column * self.units.height
 
     cdef inline double latent(self, Py_ssize_t cell, Py_ssize_t part) noexcept nogil:
-        return load(self.tier.single, self.tier.cells, self.place(cell, part))
+        return load(self.units.single, self.units.cells, self.place(cell, part))
 
     cdef void redraw(self, Stream stream) noexcept nogil:
         cdef Py_ssize_t batch, part
         for part in range(self.parts):
             self.part = part
-            self.take_aim()
-            self.weigh()
+            self.find_proposal()
+            self.find_loadings()
             for batch in range(self.batches.shape[0] - 1):
                 self.gather(batch)
                 self.find_means()
                 self.propose(False, stream)
-                self.judge(stream)
+                self.metropolis(stream)
                 if self.parts <= 2:
                     self.propose(True, stream)
-                    self.judge(stream)
+                    self.metropolis(stream)
 
-    cdef void take_aim(self) noexcept nogil:
-        """The weights of the proposal's mean, and its sd."""
+    cdef void find_proposal(self) noexcept nogil:
+        """The proposal is N(weights' z, sd^2)."""
         cdef Py_ssize_t j, k, equation = self.first_column + self.part
-        cdef Py_ssize_t own = self.tier.d - self.tier.q + equation
+        cdef Py_ssize_t column = self.units.d - self.units.q + equation
         cdef double precision
-        if self.tier is self.rows:
-            self.own_column, self.first_equation = own, equation
-        self.aim[:] = 0
-        for j in range(equation, equation + 1 if self.tier is self.rows else self.tier.q):
-            for k in range(self.tier.d):
-                self.aim[k] += self.tier.scaled[j, own] * self.tier.scaled[j, k]
-        precision, self.aim[own] = self.aim[own], 0
+        if self.units is self.rows:
+            self.latent_column, self.first_equation = column, equation
+        self.weights[:] = 0
+        for j in range(equation, equation + 1 if self.units is self.rows else self.units.q):
+            for k in range(self.units.d):
+                self.weights[k] += self.units.scaled[j, column] * self.units.scaled[j, k]
+        precision, self.weights[column] = self.weights[column], 0
         self.sd = 1 / sqrt(precision)
-        for k in range(self.tier.d):
-            self.aim[k] /= -precision
+        for k in range(self.units.d):
+            self.weights[k] /= -precision
 
     cdef void find_means(self) noexcept nogil:
         cdef Py_ssize_t cell, k, count = self.last - self.first
-        if self.tier is self.rows:
-            times(False, b"N", <int>count, <int>self.tier.d, &self.gathered[0, 0],
-                  <int>self.gathered.shape[1], &self.aim[0], &self.means[0])
+        if self.units is self.rows:
+            gemv(False, b"N", <int>count, <int>self.units.d, &self.gathered[0, 0],
+                 <int>self.gathered.shape[1], &self.weights[0], 0, &self.means[0])
             return
         for cell in range(count):
             self.means[cell] = 0
-            for k in range(self.tier.d):
-                self.means[cell] += self.aim[k] * load(
-                    self.tier.single, self.tier.cells,
-                    self.own_places[self.first + cell] + k * self.tier.height
+            for k in range(self.units.d):
+                self.means[cell] += self.weights[k] * load(
+                    self.units.single, self.units.cells,
+                    self.unit_places[self.first + cell] + k * self.units.height
                 )
 
     cdef void propose(self, bint walk, Stream stream) noexcept nogil:
         cdef Py_ssize_t cell, i
         cdef double old, new, mean, low, high, sd
-        cdef bint amount = self.part == self.flags
-        # The rows' gain leaves out a cluster's own equations.
-        cdef double own_precision = 0 if self.tier is self.rows else self.sd ** -2
+        cdef bint amount = self.part == self.probits
+        # `row_log_ratio` leaves out the equations of a cluster's level.
+        cdef double unit_precision = 0 if self.units is self.rows else self.sd ** -2
         for cell in range(self.first, self.last):
             i, old = cell - self.first, self.latent(cell, self.part)
             mean, sd = self.means[i], self.sd
@@ -378,21 +382,21 @@ cdef class LatentCells(Cells):
             else:
                 sd *= WIDENING if amount and stream.uniform() < WIDE_SHARE else 1
                 new = mean + sd * stream.truncated((low - mean) / sd, (high - mean) / sd)
-            self.bonus[i] = (new - old) * (new + old - 2 * mean) / 2 * (
-                (0 if walk else 1 / (sd * sd)) - own_precision
+            self.log_hastings[i] = (new - old) * (new + old - 2 * mean) / 2 * (
+                (0 if walk else 1 / (sd * sd)) - unit_precision
             )
             if not low <= new <= high:
-                new, self.bonus[i] = old, -INFINITY
+                new, self.log_hastings[i] = old, -INFINITY
             self.shift[i], self.value[i] = new - old, self.decode(cell, new)
 
     cdef inline double decode(self, Py_ssize_t cell, double new) noexcept nogil:
-        """The level of the first positive flag, or the last level. A NaN level is the amount."""
+        """The level of the first positive probit, or the last. A NaN level is the amount."""
         cdef Py_ssize_t part = 0
-        while part < self.flags and (new if part == self.part else self.latent(cell, part)) <= 0:
+        while part < self.probits and (new if part == self.part else self.latent(cell, part)) <= 0:
             part += 1
         if not isnan(self.levels[part]):
             return self.levels[part]
-        return self.amount(new if self.part == self.flags else self.latent(cell, self.flags))
+        return self.amount(new if self.part == self.probits else self.latent(cell, self.probits))
 
     cdef inline double amount(self, double z) noexcept nogil:
         cdef Py_ssize_t size = self.knots.shape[0]
@@ -410,17 +414,17 @@ cdef class LatentCells(Cells):
             )
         return self.amounts[search(&self.breaks[0], self.breaks.shape[0], z)]
 
-    cdef void keep(self, Py_ssize_t cell) noexcept nogil:
+    cdef void store_latent(self, Py_ssize_t cell) noexcept nogil:
         """An amount is coded by its segment, so that it keeps its value while the knots move."""
         cdef double z = self.latent(cell, self.part) + self.shift[cell - self.first]
-        store(self.tier.single, self.tier.cells, self.place(cell, self.part), z)
-        if self.part == self.flags and self.knots.shape[0]:
-            self.own_codes[self.own_code_places[cell]] = <int32_t>(
+        store(self.units.single, self.units.cells, self.place(cell, self.part), z)
+        if self.part == self.probits and self.knots.shape[0]:
+            self.unit_codes[self.segment_places[cell]] = <int32_t>(
                 FIRST_SEGMENT + search(&self.knots[0], self.knots.shape[0], z)
             )
 
 
-cdef class Compatible(Stage):
+cdef class Compatible(Step):
     """The outcome's parameters, unless they are `fixed`, and then the cells.
 
     The terms are columns 1 to `terms` of the rows.
@@ -432,15 +436,15 @@ cdef class Compatible(Stage):
     cdef void *products
 
     def __init__(self, Rows rows not None, Outcome outcome, cells, Py_ssize_t terms, bint fixed):
-        cdef Cells own
+        cdef Cells column
         self.rows, self.outcome, self.terms = rows, None if fixed else outcome, terms
         self.width = len(cells)
         if not 0 <= terms < rows.d - rows.q:
             raise ValueError("the steps were built for different data")
-        for own in reversed(cells):
-            if own.rows is not rows or own.following is not None or own is self.cells:
+        for column in reversed(cells):
+            if column.rows is not rows or column.next_cells is not None or column is self.cells:
                 raise ValueError("the steps were built for different data")
-            own.following, self.cells = self.cells, own
+            column.next_cells, self.cells = self.cells, column
         self.buffer = np.zeros((terms + 1, rows.d), rows.z.dtype)
         self.products = address(self.buffer)
 
@@ -475,11 +479,11 @@ cdef class Compatible(Stage):
 
 cdef void redraw_each(Cells cells, Stream stream) noexcept nogil:
     cells.redraw(stream)
-    if cells.following is not None:
-        redraw_each(cells.following, stream)
+    if cells.next_cells is not None:
+        redraw_each(cells.next_cells, stream)
 
 
 cdef void summarise_each(Cells cells, double *out) noexcept nogil:
     cells.summarise(out)
-    if cells.following is not None:
-        summarise_each(cells.following, out + 3)
+    if cells.next_cells is not None:
+        summarise_each(cells.next_cells, out + 3)

@@ -81,37 +81,37 @@ def cluster(const double[:, ::1] points not None, Py_ssize_t donors, Py_ssize_t 
     labels = np.zeros(n, np.intp)
     cdef Py_ssize_t[::1] label = labels, order = np.arange(n, dtype=np.intp)
     cdef Py_ssize_t[::1] ends = np.zeros(donors + 1, np.intp)  # a stack
-    cdef double[::1] mean = np.zeros(axes), spread = np.zeros(axes)
-    cdef Py_ssize_t i, a, axis, own, below, middle, start = 0, depth = 0, clusters = 0
+    cdef double[::1] mean = np.zeros(axes), variance = np.zeros(axes)
+    cdef Py_ssize_t i, a, axis, count, below, middle, start = 0, depth = 0, clusters = 0
     ends[0] = n
     with nogil:
         while depth >= 0:
             mean[:] = 0
-            spread[:] = 0
-            own = 0
+            variance[:] = 0
+            count = 0
             for i in range(start, ends[depth]):
                 if order[i] < donors:
-                    own += 1
+                    count += 1
                     for a in range(axes):
                         mean[a] += points[order[i], a]
-                        spread[a] += points[order[i], a] * points[order[i], a]
+                        variance[a] += points[order[i], a] * points[order[i], a]
             for a in range(axes):
-                mean[a] /= own
-                spread[a] = spread[a] / own - mean[a] * mean[a]
+                mean[a] /= count
+                variance[a] = variance[a] / count - mean[a] * mean[a]
             axis = -1
-            while axis < 0 and own >= 2 * least:
+            while axis < 0 and count >= 2 * least:
                 axis = 0
                 for a in range(axes):
-                    if spread[a] > spread[axis]:
+                    if variance[a] > variance[axis]:
                         axis = a
-                if not spread[axis] > 1e-12:
+                if not variance[axis] > 1e-12:
                     axis = -1
                     break
                 below = 0
                 for i in range(start, ends[depth]):
                     below += order[i] < donors and points[order[i], axis] < mean[axis]
-                if below < least or own - below < least:
-                    spread[axis], axis = 0, -1
+                if below < least or count - below < least:
+                    variance[axis], axis = 0, -1
             if axis < 0:
                 for i in range(start, ends[depth]):
                     label[order[i]] = clusters

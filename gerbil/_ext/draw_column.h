@@ -1,8 +1,8 @@
 /* The body of draw_column, included once for each REAL.
  *
- * Adler's over-relaxed move is reversible for the untruncated normal, so a cell may keep its value
- * when the move leaves its bounds. It is used where the mean is well inside them. The other cells
- * try a plain normal, and get an exact draw if that misses. */
+ * Adler's over-relaxed move, mu + alpha (mu - z) + sd sqrt(1 - alpha^2) N(0, 1), is reversible for
+ * N(mu, sd^2), so a cell keeps its value when the move leaves its bounds. It is used where mu is an
+ * sd inside them. The other cells try N(mu, sd^2), and get an exact draw if that misses. */
 
 /* The cells that need an exact draw. A vector may be stored past the last. */
 typedef struct {
@@ -65,10 +65,10 @@ INLINE void NAMED(propose)(const column_t *column, int first, const float *restr
 #pragma omp simd reduction(| : any_missed)
     for (int i = first; i < rows; i++) {
         REAL low = lows[i], high = highs[i], mu = mean[i], old = z[i];
-        REAL pull = PICK(code[i] == 0, relax_target, relax);
-        REAL spread = PICK(code[i] == 0, noise_target, noise);
-        int relaxed = (pull > 0) & (mu - sd > low) & (mu + sd < high);
-        REAL proposal = mu + PICK(relaxed, pull * (mu - old) + spread * random[i], sd * random[i]);
+        REAL alpha = PICK(code[i] == 0, relax_target, relax);
+        REAL scale = PICK(code[i] == 0, noise_target, noise);
+        int relaxed = (alpha > 0) & (mu - sd > low) & (mu + sd < high);
+        REAL proposal = mu + PICK(relaxed, alpha * (mu - old) + scale * random[i], sd * random[i]);
         int inside = (proposal > low) & (proposal < high);
         z[i] = PICK(inside, proposal, old);
         missed[i] = !inside & !relaxed & (low <= high);

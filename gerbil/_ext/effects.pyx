@@ -12,16 +12,18 @@ from libc.string cimport memcpy
 from scipy.linalg.cython_lapack cimport dgesv, dsygv
 
 from gerbil._ext.blas cimport dot, gemm, load, store
-from gerbil._ext.gibbs cimport Sampler, Stage
+from gerbil._ext.gibbs cimport Sampler, Step
 from gerbil._ext.rows cimport Rows
 from gerbil._ext.stream cimport Stream
 from gerbil._ext.vector cimport LANES, fill_normal
 
 
-cdef class Effects(Stage):
-    """Draws the effects, and then takes the clusters' sampler `upper` through one iteration.
+cdef class Effects(Step):
+    """Draws the effects u, and then takes the clusters' sampler `upper` through one iteration.
 
-    Arrays of clusters are [column, cluster]. A `pull` is the gradient of minus a log density.
+    A cluster of n rows has u ~ N(u - inverse(H) g, inverse(H)). Here H = Q + n A'A, where Q is u's
+    precision in `upper` and A its columns of `rows.scaled`, and g is the gradient of minus the log
+    density. Arrays of clusters are [column, cluster].
     """
 
     cdef Sampler upper
@@ -30,8 +32,9 @@ cdef class Effects(Stage):
     cdef const Py_ssize_t[:, ::1] shifts, cells, pairs
     cdef const Py_ssize_t[::1] starts, pair_starts
     cdef const uint8_t[::1] probit
-    cdef double[:, ::1] table, totals, pull, rows_pull, weights, axes, metric, moves, bends
-    cdef double[::1] gains, work
+    cdef double[:, ::1] table, totals, gradient, rows_gradient, weights
+    cdef double[:, ::1] axes, metric, moves, move_gradients
+    cdef double[::1] eigenvalues, work
     cdef double *effects
     cdef const double *prior
     cdef float[::1] noise
@@ -48,10 +51,10 @@ cdef class Effects(Stage):
         self.pairs, self.pair_starts = nesting.pairs, nesting.pair_starts
         self.probit = nesting.probit
         self.table, self.totals = np.zeros((above.d, count)), np.zeros((d, count))
-        self.pull, self.rows_pull = np.zeros((q, count)), np.zeros((q, count))
-        self.axes, self.metric, self.moves, self.bends = np.zeros((4, q, q))
+        self.gradient, self.rows_gradient = np.zeros((q, count)), np.zeros((q, count))
+        self.axes, self.metric, self.moves, self.move_gradients = np.zeros((4, q, q))
         self.weights, self.work = np.zeros((q, d)), np.zeros(64 * q)
-        self.gains, self.pivots = np.zeros(q), np.zeros(q, np.intc)
+        self.eigenvalues, self.pivots = np.zeros(q), np.zeros(q, np.intc)
         self.noise = np.zeros(count + 2 * LANES, np.float32)
         self.effects, self.prior = &self.table[above.d - q, 0], &above.precision[above.q - q, 0]
         self.add_up(0, self.first)
@@ -92,7 +95,7 @@ cdef class Effects(Stage):
         self.add_up(first, last)
 
     cdef void summarise(self, double *out) noexcept nogil:
-        """An effect's statistics are the covariances of its column's imputed cells with pairs."""
+        """For an effect, the covariances of its column's imputed cells within clusters."""
         cdef Py_ssize_t j, k
         self.upper.summarise(out)
         out += 3 * (self.upper.rows.q - self.q)
@@ -100,13 +103,13 @@ cdef class Effects(Stage):
             for k in range(1, self.pairs.shape[1]):
                 out[3 * j + k] = self.covariance(j, k)
 
-    cdef double covariance(self, Py_ssize_t j, Py_ssize_t mate) noexcept nogil:
+    cdef double covariance(self, Py_ssize_t j, Py_ssize_t other) noexcept nogil:
         cdef Py_ssize_t i, count = max(self.pair_starts[j + 1] - self.pair_starts[j], 1)
         cdef bint single = self.rows.single, binary = self.probit[j]
         cdef double x, y, sum_x = 0, sum_y = 0, sum_xy = 0
         for i in range(self.pair_starts[j], self.pair_starts[j + 1]):
             x = load(single, self.rows.cells, self.pairs[i, 0])
-            y = load(single, self.rows.cells, self.pairs[i, mate])
+            y = load(single, self.rows.cells, self.pairs[i, other])
             x, y = <double>(x > 0) if binary else x, <double>(y > 0) if binary else y
             sum_x += x
             sum_y += y
@@ -118,33 +121,33 @@ cdef class Effects(Stage):
         cdef int above = <int>self.upper.rows.d
         cdef double *scaled = &self.rows.scaled[0, 0]
         self.exchange(0, False)
-        self.weigh_effects()
+        self.sum_effects()
         self.add_up(d - q, d)
         gemm(False, b"N", b"T", d, q, q, scaled, d, scaled + self.first, d, 0,
              &self.weights[0, 0], d)
         gemm(False, b"N", b"N", count, q, d, &self.totals[0, 0], count, &self.weights[0, 0], d, 0,
-             &self.rows_pull[0, 0], count)
+             &self.rows_gradient[0, 0], count)
         gemm(False, b"N", b"N", count, q, above, &self.table[0, 0], count, self.prior, above, 0,
-             &self.pull[0, 0], count)
+             &self.gradient[0, 0], count)
         if self.shifts.shape[0] and self.find_moves():
             self.shift(stream)
         if self.diagonalise():
             self.draw_along_axes(stream)
         self.exchange(above - q, True)
-        self.hand_down()
+        self.copy_to_rows()
 
     cdef void exchange(self, Py_ssize_t first, bint back) noexcept nogil:
         """Copy the clusters' columns from their blocks to `table`, or back."""
         cdef Py_ssize_t block, k, size
-        cdef void *own
+        cdef void *copy
         for block in range(self.upper.rows.blocks):
             size = self.upper.rows.sizes[block] * sizeof(double)
             for k in range(first, self.upper.rows.d):
-                own = &self.table[k, block * self.upper.rows.height]
+                copy = &self.table[k, block * self.upper.rows.height]
                 if back:
-                    memcpy(self.upper.rows.column(block, k), own, size)
+                    memcpy(self.upper.rows.column(block, k), copy, size)
                 else:
-                    memcpy(own, self.upper.rows.column(block, k), size)
+                    memcpy(copy, self.upper.rows.column(block, k), size)
 
     cdef void add_up(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
         """Each cluster's sums of some columns of its fitted rows. Column 0 gives their count."""
@@ -161,7 +164,7 @@ cdef class Effects(Stage):
                 for i in range(self.rows.sizes[block]):
                     total[clusters[i]] += load(single, z, i)
 
-    cdef void weigh_effects(self) noexcept nogil:
+    cdef void sum_effects(self) noexcept nogil:
         cdef Py_ssize_t k, c
         for k in range(self.q):
             for c in range(self.count):
@@ -182,14 +185,14 @@ cdef class Effects(Stage):
                 self.moves[k, j] = -self.rows.scaled[j, self.first + q + k]
         dgesv(&q, &q, &self.metric[0, 0], &q, &self.pivots[0], &self.moves[0, 0], &q, &failed)
         gemm(False, b"N", b"N", q, q, q, self.precision(0), <int>self.upper.rows.d,
-             &self.moves[0, 0], q, 0, &self.bends[0, 0], q)
+             &self.moves[0, 0], q, 0, &self.move_gradients[0, 0], q)
         return not failed
 
     cdef void shift(self, Stream stream) noexcept nogil:
         """Move all of a cluster's cells in one column together with its effects.
 
-        No row's residual changes. Without this, cells and effects that the data leave free would
-        hold each other in place.
+        No row's residual changes, so the step is normal under `upper` alone, within the cells'
+        bounds. Without it, cells and effects that the data leave free would mix slowly.
         """
         cdef Py_ssize_t s, j, c, k, i, place, row
         cdef bint single = self.rows.single
@@ -201,9 +204,9 @@ cdef class Effects(Stage):
                 value, row = load(single, z, self.cells[i, 0]), 2 * self.cells[i, 1]
                 low = max(low, load(single, self.rows.table, row) - value)
                 high = min(high, load(single, self.rows.table, row + 1) - value)
-            sd = 1 / sqrt(dot(<int>self.q, &self.moves[j, 0], &self.bends[j, 0]))
+            sd = 1 / sqrt(dot(<int>self.q, &self.moves[j, 0], &self.move_gradients[j, 0]))
             for k in range(self.q):
-                mean -= self.moves[j, k] * self.pull[k, c] * sd * sd
+                mean -= self.moves[j, k] * self.gradient[k, c] * sd * sd
             step = mean + sd * stream.truncated((low - mean) / sd, (high - mean) / sd)
             if not isfinite(step):
                 continue
@@ -212,39 +215,39 @@ cdef class Effects(Stage):
                 store(single, z, place, load(single, z, place) + step)
             for k in range(self.q):
                 self.effects[k * self.count + c] += step * self.moves[j, k]
-                self.pull[k, c] += step * self.bends[j, k]
+                self.gradient[k, c] += step * self.move_gradients[j, k]
 
     cdef bint diagonalise(self) noexcept nogil:
-        """Along axis k, the effects of a cluster of n rows have precision 1 + n gains[k]."""
+        """Solve A'A v = lambda Q v, so that H is 1 + n lambda_k along axis v_k."""
         cdef int k, failed, kind = 1, q = <int>self.q, room = <int>self.work.shape[0]
         for k in range(q):
             memcpy(&self.axes[k, 0], &self.weights[k, self.first], q * sizeof(double))
             memcpy(&self.metric[k, 0], self.precision(k), q * sizeof(double))
-        dsygv(&kind, b"V", b"L", &q, &self.axes[0, 0], &q, &self.metric[0, 0], &q, &self.gains[0],
-              &self.work[0], &room, &failed)
+        dsygv(&kind, b"V", b"L", &q, &self.axes[0, 0], &q, &self.metric[0, 0], &q,
+              &self.eigenvalues[0], &self.work[0], &room, &failed)
         return not failed
 
     cdef void draw_along_axes(self, Stream stream) noexcept nogil:
         cdef int q = <int>self.q, count = <int>self.count
         cdef Py_ssize_t k, c
-        cdef double sd, gain
-        cdef double *steps = &self.rows_pull[0, 0]
+        cdef double sd, eigenvalue
+        cdef double *steps = &self.rows_gradient[0, 0]
         for k in range(q):
             for c in range(count):
-                self.pull[k, c] += self.rows_pull[k, c]
-        gemm(False, b"N", b"N", count, q, q, &self.pull[0, 0], count, &self.axes[0, 0], q, 0,
+                self.gradient[k, c] += self.rows_gradient[k, c]
+        gemm(False, b"N", b"N", count, q, q, &self.gradient[0, 0], count, &self.axes[0, 0], q, 0,
              steps, count)
         for k in range(q):
             fill_normal(stream.raw, &self.noise[0], count)
-            gain = max(self.gains[k], 0.0)
+            eigenvalue = max(self.eigenvalues[k], 0.0)
             for c in range(count):
-                sd = 1 / sqrt(1 + self.totals[0, c] * gain)
+                sd = 1 / sqrt(1 + self.totals[0, c] * eigenvalue)
                 steps[k * count + c] = sd * (self.noise[c] - sd * steps[k * count + c])
         gemm(False, b"N", b"T", count, q, q, steps, count, &self.axes[0, 0], q, 1, self.effects,
              count)
 
-    cdef void hand_down(self) noexcept nogil:
-        """Give each row its cluster's effects, and the Gram matrix their fixed products."""
+    cdef void copy_to_rows(self) noexcept nogil:
+        """Give each row its cluster's effects, and `gram` their products with fixed columns."""
         cdef Py_ssize_t block, k, i, p = self.first + self.q
         cdef bint single = self.rows.single
         cdef const int32_t *clusters
@@ -256,7 +259,7 @@ cdef class Effects(Stage):
                 z, effect = self.rows.column(block, self.first + k), self.effects + k * self.count
                 for i in range(self.rows.sizes[block]):
                     store(single, z, i, effect[clusters[i]])
-        self.weigh_effects()
+        self.sum_effects()
         gemm(False, b"T", b"N", <int>p, <int>self.q, <int>self.count, &self.totals[0, 0],
              <int>self.count, self.effects, <int>self.count, 0, &self.rows.gram[self.first, 0],
              <int>self.rows.d)

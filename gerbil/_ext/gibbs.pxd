@@ -23,7 +23,7 @@ cdef class Monitor:
     cdef void summarise(self, double *out) noexcept nogil
 
 
-cdef class Stage:
+cdef class Step:
     cdef Rows rows
     cdef Py_ssize_t width, terms
 
@@ -33,9 +33,9 @@ cdef class Stage:
 
 
 @cython.final
-cdef class Stages(Stage):
-    cdef Stage first
-    cdef Stages rest
+cdef class Steps(Step):
+    cdef Step first
+    cdef Steps rest
 
 
 cdef class Sampler:
@@ -45,7 +45,7 @@ cdef class Sampler:
     cdef Rows rows
     cdef Margins margins
     cdef Groups groups
-    cdef Stages stages
+    cdef Steps steps
     cdef Stream stream
     cdef bint alternate, fixed
     cdef Monitor monitor

@@ -12,10 +12,9 @@ from gerbil._ext.regression cimport Regressions
 from gerbil._ext.rows cimport Rows
 from gerbil._ext.stream cimport Stream
 
-# A bounded cell that lies far from its mean has every over-relaxed move thrown past its bound, and
-# stays where it is. A plain pass now and then frees it.
+# Every over-relaxed move of a cell far from its mean may cross its bound, and be refused.
 cdef enum:
-    PLAIN_EVERY = 16
+    PLAIN_EVERY = 16  # iterations, of which one is not over-relaxed
 
 cdef enum:
     COUNT, X, Y, XX, XY, N_SUMS
@@ -23,26 +22,26 @@ cdef enum:
 
 @cython.final
 cdef class Monitor:
-    """The mean, variance and partner covariance of each latent column's imputed cells.
+    """The mean and variance of each latent column's imputed cells, and a covariance.
 
-    `watch.cells[watch.starts[j]:watch.starts[j + 1]]` are the places of column j's imputed cells
-    in the flat latent matrix, and `watch.partners[j]` is the column that they are compared with.
+    `cells[starts[j]:starts[j + 1]]` of `monitored` are the places of column j's imputed cells in
+    the flat latent matrix, and `partners[j]` is the other column of the covariance.
     """
 
-    def __init__(self, z, probit, watch):
+    def __init__(self, z, probit, monitored):
         self.z, self.latent, self.single = z, address(z), z.dtype == np.float32
         self.probit, self.q, self.d, self.height = probit, len(probit), z.shape[1], z.shape[2]
-        self.cells, self.partners, starts = watch.cells, watch.partners, watch.starts
+        self.cells, self.partners, starts = monitored.cells, monitored.partners, monitored.starts
         self.starts, self.ends, self.sums = starts[:self.q], starts[1:], np.zeros((self.q, N_SUMS))
-        earlier = np.zeros(self.q, np.intp) if watch.earlier is None else watch.earlier
+        earlier = np.zeros(self.q, np.intp) if monitored.earlier is None else monitored.earlier
         self.earlier = earlier
-        if not (len(watch.partners) == len(earlier) == len(starts) - 1 == self.q and starts[0] == 0
+        if not (len(self.partners) == len(earlier) == len(starts) - 1 == self.q and starts[0] == 0
                 and (earlier <= np.arange(self.q)).all()
-                and 0 <= watch.partners.min() <= watch.partners.max() < self.d
-                and (np.diff(starts) >= 0).all() and starts[self.q] <= len(watch.cells)):
-            raise ValueError("the watch does not fit z")
-        for k, own in enumerate(np.split(watch.cells, starts[1:])[:self.q], self.d - self.q):
-            if not ((own >= 0) & (own < z.size) & (own // self.height % self.d == k)).all():
+                and 0 <= monitored.partners.min() <= monitored.partners.max() < self.d
+                and (np.diff(starts) >= 0).all() and starts[self.q] <= len(monitored.cells)):
+            raise ValueError("the monitored cells do not fit z")
+        for k, cells in enumerate(np.split(monitored.cells, starts[1:])[:self.q], self.d - self.q):
+            if not ((cells >= 0) & (cells < z.size) & (cells // self.height % self.d == k)).all():
                 raise ValueError("the monitored cells are outside their columns")
 
     def of_blocks(self, Py_ssize_t first, Py_ssize_t last):
@@ -59,7 +58,7 @@ cdef class Monitor:
 
     cdef inline double value(self, Py_ssize_t place, bint binary,
                              Py_ssize_t earlier) noexcept nogil:
-        """Of a probit, whether its level is picked. A branch on the sign would be mispredicted."""
+        """z; or for a probit, 1 if z > 0 and no `earlier` one is. It has no branch on the sign."""
         cdef double x = load(self.single, self.latent, place)
         cdef Py_ssize_t k
         if not binary:
@@ -106,7 +105,7 @@ cdef void write_statistics(const double[:, ::1] sums, double *out) noexcept nogi
 
 
 def statistics_of(const double[:, ::1] sums not None):
-    """From the total of some watchers' sums."""
+    """The statistics, from the total of several monitors' sums."""
     cdef double[:, ::1] out = np.zeros((sums.shape[0], 3))
     if sums.shape[1] != N_SUMS or not sums.shape[0]:
         raise ValueError("these are not a monitor's sums")
@@ -128,14 +127,14 @@ def redraw_cells(Rows rows not None, Groups groups not None, Monitor monitor not
         monitor.add_up()
 
 
-cdef class Stage:
+cdef class Step:
     """A further step of each iteration, which redraws part of the model given the rest.
 
     It reads the cells and the equations' standardised slopes from `rows`, under either kernel. It
     has `width` rows of statistics, and rewrites the fixed columns 1 to `terms`.
     """
 
-    def step(self, Stream stream not None):
+    def take(self, Stream stream not None):
         with nogil:
             self.update(stream)
 
@@ -155,15 +154,15 @@ cdef class Stage:
 
 
 @cython.final
-cdef class Stages(Stage):
-    """A list of stages, which run in turn."""
+cdef class Steps(Step):
+    """A list of steps, which run in turn."""
 
-    def __init__(self, Rows rows not None, stages):
-        self.rows, self.first = rows, stages[0] if stages else None
+    def __init__(self, Rows rows not None, steps):
+        self.rows, self.first = rows, steps[0] if steps else None
         if self.first is not None:
             if self.first.rows is not rows:
                 raise ValueError("the steps were built for different data")
-            self.rest = Stages(rows, stages[1:])
+            self.rest = Steps(rows, steps[1:])
             self.width = self.first.width + self.rest.width
 
     cdef void update(self, Stream stream) noexcept nogil:
@@ -184,19 +183,19 @@ cdef class Stages(Stage):
 
 
 cdef class Sampler:
-    """The dense kernel. A `fixed` one keeps its equations' parameters as they are."""
+    """The dense kernel: each iteration is a P step, unless it is `fixed`, and an I step."""
 
     def __init__(self, Regressions equations not None, Rows rows not None, Margins margins not None,
-                 Groups groups not None, Stream stream not None, watch, bint alternate,
-                 bint fixed=False, stages=()):
+                 Groups groups not None, Stream stream not None, monitored, bint alternate,
+                 bint fixed=False, steps=()):
         if not (equations.q == rows.q and equations.d == rows.d
                 and margins.rows is rows is groups.rows):
             raise ValueError("the steps were built for different data")
         self.equations, self.rows, self.margins, self.groups = equations, rows, margins, groups
         self.stream, self.alternate, self.fixed = stream, alternate, fixed
-        self.monitor = Monitor(rows.z, np.asarray(equations.probit), watch)
-        self.stages = Stages(rows, stages)
-        self.width = rows.q + self.stages.width
+        self.monitor = Monitor(rows.z, np.asarray(equations.probit), monitored)
+        self.steps = Steps(rows, steps)
+        self.width = rows.q + self.steps.width
 
     def regroup(self, Groups groups not None):
         if groups.rows is not self.rows:
@@ -232,11 +231,11 @@ cdef class Sampler:
         self.rows.condition(self.equations.coefficients, self.equations.variances)
         self.margins.update(self.iteration, self.stream)
         self.groups.update(self.stream)
-        self.stages.update(self.stream)
+        self.steps.update(self.stream)
 
     cdef void redraw(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
         self.rows.redraw(first, last, self.iteration % PLAIN_EVERY != 0, self.stream)
 
     cdef void summarise(self, double *out) noexcept nogil:
         self.monitor.summarise(out)
-        self.stages.summarise(out + 3 * self.rows.q)
+        self.steps.summarise(out + 3 * self.rows.q)

@@ -1,7 +1,4 @@
-"""Joint draws of a row's missing cells in tightly linked columns.
-
-Drawn one at a time, two such cells hold each other in place.
-"""
+"""Block Gibbs draws of a row's missing cells in columns too correlated to mix one at a time."""
 
 import numpy as np
 
@@ -13,7 +10,7 @@ from gerbil._ext.rows cimport FROZEN, Rows
 from gerbil._ext.stream cimport Stream
 
 cdef enum:
-    WIDEST = 64
+    WIDEST = 64  # a row's pattern of missing cells is one 64-bit word
 
 MAX_GROUP = WIDEST
 
@@ -64,7 +61,7 @@ cdef class Groups:
 
     cdef Py_ssize_t factorise(self, const Py_ssize_t *columns, Py_ssize_t size,
                               uint64_t pattern) noexcept nogil:
-        """The Cholesky factor of the missing cells' precision. Returns their number, or 0."""
+        """L L' = Q_mm, the precision of the missing cells m. Returns their number, or 0."""
         cdef Py_ssize_t a, b, k, count = 0, p = self.rows.d - self.rows.q
         cdef double rest
         for a in range(size):
@@ -83,7 +80,7 @@ cdef class Groups:
 
     cdef void draw_row(self, const Py_ssize_t *columns, Py_ssize_t count, Py_ssize_t block,
                        Py_ssize_t i, Stream stream) noexcept nogil:
-        """Propose from the untruncated conditional, and keep the proposal if it is in bounds."""
+        """Propose z + N(-inverse(Q_mm) Q_m z, inverse(Q_mm)), and accept if it is in bounds."""
         cdef Py_ssize_t a, k, j, row, p = self.rows.d - self.rows.q
         cdef bint single = self.rows.single
         cdef double *step = &self.step[0]

@@ -18,13 +18,13 @@ class BlockLayout:
     fitted_blocks: int
 
     def of_blocks(self, first: int, last: int) -> "BlockLayout":
-        own, fitted = slice(first, last), max(min(self.fitted_blocks, last) - first, 0)
-        parts = self.sizes[own], self.tails[own], self.drawn[own]
-        return BlockLayout(self.codes[own], self.offsets, *parts, fitted)
+        blocks, fitted = slice(first, last), max(min(self.fitted_blocks, last) - first, 0)
+        parts = self.sizes[blocks], self.tails[blocks], self.drawn[blocks]
+        return BlockLayout(self.codes[blocks], self.offsets, *parts, fitted)
 
 
 class Roles(Protocol):
-    """What each equation of the collapsed sampler learns from."""
+    """Each equation's pivot or NaN, and whether its likelihood is its own column's `alone`."""
 
     pivots: np.ndarray
 
@@ -37,12 +37,11 @@ class Prior:
     """Coefficient over residual sd has a density of Normal(0, 1 / ridge) times Cauchy(0, cauchy).
 
     A zero leaves a factor out. A residual variance is scaled inverse chi-square, with `df` and a
-    sum of `squares`, below `max_variance`. The plain sampler takes those two for each equation.
+    sum of `squares`, below `max_variance`. Those two may be given for each equation.
     """
 
     ridge: np.ndarray
     cauchy: np.ndarray
-    relax: np.ndarray
     df: float | np.ndarray = 0.0
     squares: float | np.ndarray = 1e-7
     max_variance: float = 25.0
@@ -55,7 +54,7 @@ class KnotMoves:
     column: int
     knots: np.ndarray
     directions: np.ndarray
-    stiffness: np.ndarray
+    curvatures: np.ndarray
 
 
 @dataclass
@@ -95,8 +94,8 @@ class Nesting:
 class Descendants:
     """The equations that a move of column j reaches are `rows[starts[j]:starts[j + 1]]`, in order.
 
-    A row has the equation, its slot among the followers or 0, its link to j or -1, and whether it
-    is tight. Its `links` to followers, from `link_starts`, each have a slot and a link.
+    A row has the equation, its slot among the non-centred ones or 0, its link to j or -1, and
+    whether it is tight. Its `links` to those, from `link_starts`, each have a slot and a link.
     """
 
     starts: np.ndarray
@@ -106,7 +105,7 @@ class Descendants:
 
 
 @dataclass
-class Steps:
+class Instructions:
     """Step i is (operation, a, b), and puts its result in register i.
 
     Table b of a look-up has the `points` and `heights` from `table_starts[b]`.
@@ -121,7 +120,7 @@ class Steps:
 
 
 @dataclass
-class Reach:
+class DependentTerms:
     """What the missing cells of input `source` change.
 
     Cell c is in `slots[starts[c]:starts[c + 1]]`. The program gives the terms in `columns`, and
@@ -130,7 +129,7 @@ class Reach:
     """
 
     source: int
-    program: Steps
+    program: Instructions
     columns: np.ndarray
     starts: np.ndarray
     slots: np.ndarray
@@ -140,7 +139,7 @@ class Reach:
 
 
 @dataclass
-class Tally:
+class Acceptances:
     """Of each cell: its accepted moves, and whether its terms are undefined, as they may start."""
 
     moves: np.ndarray
@@ -149,7 +148,7 @@ class Tally:
 
 @dataclass
 class Decoding:
-    """How cells in `slots` of a tier are read from its latent columns, from `column` on.
+    """How cells in `slots` of a level are read from its latent columns, from `column` on.
 
     The first positive one picks among `levels`, where NaN is an amount in the last. That is a
     `power` (exponent, centre, scale, whole), or `amounts` between `breaks` under these `knots`.

@@ -1,13 +1,13 @@
 /* The vector loops are compiled once for each width of vector, and one build is chosen at run time.
  *
- * A header declares a loop with LOOP, its source defines it as OWN(name), and callers reach it as
+ * A header declares a loop with LOOP, its source defines it as AT_WIDTH(name), and callers use
  * CHOSEN(name). Width 0 is the compiler's baseline, which is the only build away from x86-64. */
 #ifndef GERBIL_LEVELS_H
 #define GERBIL_LEVELS_H
 
 #define PASTE(a, b) a##b
 #define JOIN(a, b) PASTE(a, b)
-#define OWN(name) JOIN(name##_, WIDTH)
+#define AT_WIDTH(name) JOIN(name##_, WIDTH)
 #define LOOP(type, name, ...)                                                                      \
     type name##_0(__VA_ARGS__), name##_8(__VA_ARGS__), name##_16(__VA_ARGS__)
 

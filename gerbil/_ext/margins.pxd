@@ -15,7 +15,7 @@ cdef enum:
 cdef class Knots:
     cdef readonly double[::1] knots
     cdef const Py_ssize_t[::1] columns, starts, direction_starts
-    cdef const double[::1] directions, stiffness
+    cdef const double[::1] directions, curvatures
     cdef double[:, ::1] sums, maps
     cdef double[::1] shift
     cdef Py_ssize_t count, batch

@@ -23,10 +23,10 @@ cdef enum:
 
 
 cdef class Knots:
-    """The knots of the columns in `knot_moves`, each a (column, knots, directions, stiffness).
+    """The knots of the columns in `knot_moves`, which are `KnotMoves`.
 
     Code FIRST_SEGMENT + s marks a cell between knots s - 1 and s, and column j's codes start at row
-    `offsets[j]` of the bounds. The knots move along the rows of `directions`; `stiffness` is the
+    `offsets[j]` of the bounds. The knots move along the rows of `directions`; `curvatures` is the
     Jacobian's rough curvature along each.
 
     A sampler calls `begin`, adds its cells to `sums`, calls `draw`, and moves the cells by `maps`.
@@ -34,20 +34,21 @@ cdef class Knots:
 
     def __init__(self, knot_moves, offsets):
         cdef Py_ssize_t j
-        sizes = [len(warp.knots) for warp in knot_moves]
-        for warp, size in zip(knot_moves, sizes):
-            j = warp.column
-            if not (0 <= j < len(offsets) - 1 and 0 < len(warp.stiffness) < size
-                    and warp.directions.shape == (len(warp.stiffness), size)
+        sizes = [len(moves.knots) for moves in knot_moves]
+        for moves, size in zip(knot_moves, sizes):
+            j = moves.column
+            if not (0 <= j < len(offsets) - 1 and 0 < len(moves.curvatures) < size
+                    and moves.directions.shape == (len(moves.curvatures), size)
                     and offsets[j + 1] - offsets[j] == FIRST_SEGMENT + size + 1):
                 raise ValueError(f"the knots of column {j} do not fit its bounds")
-        self.columns = np.array([warp.column for warp in knot_moves], dtype=np.intp)
+        self.columns = np.array([moves.column for moves in knot_moves], dtype=np.intp)
         self.starts = np.cumsum([0, *sizes], dtype=np.intp)
-        self.direction_starts = np.cumsum([0, *(w.directions.size for w in knot_moves)], dtype=np.intp)
-        self.knots = np.concatenate([[], *(warp.knots for warp in knot_moves)])
-        self.directions = np.concatenate([[], *(warp.directions.ravel() for warp in knot_moves)])
-        padded = (np.resize(warp.stiffness, len(warp.knots)) for warp in knot_moves)
-        self.stiffness = np.concatenate([[], *padded])
+        directions = [moves.directions.ravel() for moves in knot_moves]
+        self.direction_starts = np.cumsum([0, *map(len, directions)], dtype=np.intp)
+        self.knots = np.concatenate([[], *(moves.knots for moves in knot_moves)])
+        self.directions = np.concatenate([[], *directions])
+        padded = (np.resize(moves.curvatures, len(moves.knots)) for moves in knot_moves)
+        self.curvatures = np.concatenate([[], *padded])
         codes = max(sizes, default=0) + 1 + FIRST_SEGMENT
         self.sums, self.maps = np.zeros((codes, N_SUMS)), np.zeros((codes, N_MAPS))
         self.shift = np.zeros(codes)
@@ -123,18 +124,21 @@ cdef class Knots:
 
     cdef double log_density(self, Py_ssize_t which, const double *direction, double step,
                             double sd) noexcept nogil:
-        """At the knots moved by shift + step direction."""
+        """sum count log(1 + slope) - sum w ((e + d)^2 - e^2) / (2 sd^2), for cells' moves d.
+
+        Here d = offset + slope u, when the knots move by shift + step direction.
+        """
         cdef Py_ssize_t s, size = self.size(which)
         cdef const double *knots = &self.knots[self.starts[which]]
         cdef const double *total
         cdef double squares = 0, jacobian = 0, slope, offset = self.shift[0] + step * direction[0]
-        cdef double following = offset
+        cdef double next_offset = offset
         for s in range(size + 1):
             total = &self.sums[FIRST_SEGMENT + s, 0]
-            offset, slope = following, 0
+            offset, slope = next_offset, 0
             if 0 < s < size:
-                following = self.shift[s] + step * direction[s]
-                slope = (following - offset) / (knots[s] - knots[s - 1])
+                next_offset = self.shift[s] + step * direction[s]
+                slope = (next_offset - offset) / (knots[s] - knots[s - 1])
                 if not slope > -1:
                     return -INFINITY
                 jacobian += total[<int>COUNT] * log(1 + slope)
@@ -152,7 +156,7 @@ cdef class Knots:
         self.shift[:] = 0
         for k in range((self.direction_starts[which + 1] - self.direction_starts[which]) // size):
             # Directions have unit length in the metric of the cells that they move.
-            width = 4 / sqrt(precision + self.stiffness[self.starts[which] + k])
+            width = 4 / sqrt(precision + self.curvatures[self.starts[which] + k])
             level = height + log(stream.uniform())
             low = -width * stream.uniform()
             high = low + width
@@ -203,7 +207,7 @@ cdef class Margins(Knots):
                       at(self.rows.single, self.rows.table, 2 * self.rows.offsets[j]), stream)
             self.move(which, slot)
 
-    def adopt(self, const double[::1] knots not None):
+    def set_knots(self, const double[::1] knots not None):
         """Take knots that were drawn elsewhere, and put them in the rows' bounds."""
         cdef Py_ssize_t which
         self.knots[:] = knots
@@ -212,15 +216,15 @@ cdef class Margins(Knots):
                 self.rows.single, self.rows.table, 2 * self.rows.offsets[self.columns[which]]
             ))
 
-    def tally(self, Py_ssize_t turn, Py_ssize_t slot, const double[::1] knots not None):
-        """These rows' sums for `Knots.redraw`. A turn's slots go in order, each with a `follow`."""
+    def sums_for(self, Py_ssize_t turn, Py_ssize_t slot, const double[::1] knots not None):
+        """These rows' sums for `Knots.redraw`. A turn's slots go in order, each with a `apply_maps`."""
         self.check_slot(turn, slot)
         self.knots[:] = knots
         with nogil:
             self.collect(turn, slot)
         return np.array(self.sums)
 
-    def follow(self, Py_ssize_t turn, Py_ssize_t slot, const double[:, ::1] maps not None):
+    def apply_maps(self, Py_ssize_t turn, Py_ssize_t slot, const double[:, ::1] maps not None):
         """Move the cells by what `Knots.redraw` gave."""
         self.check_slot(turn, slot)
         self.maps[:, :] = maps
@@ -228,6 +232,7 @@ cdef class Margins(Knots):
             self.move(self.in_slot(turn, slot), slot)
 
     cdef void find_residuals(self, Py_ssize_t turn) noexcept nogil:
+        """e_j = Q_j z / Q_jj, the residual of the full conditional, for the turn's columns."""
         cdef Py_ssize_t slot, k, j, block, d = self.rows.d, p = d - self.rows.q
         cdef Py_ssize_t height = self.rows.height
         cdef bint single = self.rows.single
@@ -259,15 +264,15 @@ cdef class Margins(Knots):
             store(single, self.coupling, s, load(single, self.weights, i))
         self.begin(which)
         for block in range(self.rows.fitted_blocks):
-            self.rows.look_ahead(block + 1, j)
+            self.rows.prefetch_column(block + 1, j)
             z = self.rows.column(block, p + j)
             code = self.rows.codes_of(block, j)
             # The earlier slots now hold their columns' moves, which change this one's residuals.
             earlier = at(single, self.residuals, block * self.batch * height)
             residual = at(single, earlier, slot * height)
             if slot:
-                gemv(single, <int>self.rows.sizes[block], <int>slot, earlier, <int>height,
-                     self.coupling, residual)
+                gemv(single, b"N", <int>self.rows.sizes[block], <int>slot, earlier, <int>height,
+                     self.coupling, 1, residual)
             for i in range(self.rows.sizes[block]):
                 u = load(single, z, i) - maps[code[i] * N_MAPS + ANCHOR]
                 e = load(single, residual, i)
@@ -291,7 +296,7 @@ cdef class Margins(Knots):
         cdef void *z
         cdef void *moves
         for block in range(self.rows.fitted_blocks):
-            self.rows.look_ahead(block + 1, j)
+            self.rows.prefetch_column(block + 1, j)
             z = self.rows.column(block, self.rows.d - self.rows.q + j)
             code = self.rows.codes_of(block, j)
             moves = at(single, self.residuals, (block * self.batch + slot) * height)

@@ -12,12 +12,12 @@ cdef class Outcome:
     cdef void *slopes
     cdef void *column
 
-    cdef double at(self, Py_ssize_t slot, double y, double eta) noexcept nogil
-    cdef double of_value(self, double y) noexcept nogil
+    cdef double log_kernel(self, Py_ssize_t slot, double y, double eta) noexcept nogil
+    cdef double log_normaliser(self, double y) noexcept nogil
     cdef void prepare(self) noexcept nogil
     cdef double log_likelihood(self) noexcept nogil
-    cdef void finish(self, Stream stream) noexcept nogil
+    cdef void draw_nuisance(self, Stream stream) noexcept nogil
     cdef void predict(self) noexcept nogil
     cdef double log_posterior(self) noexcept nogil
-    cdef void kick(self, double step) noexcept nogil
+    cdef void update_momentum(self, double step) noexcept nogil
     cdef void update(self, Stream stream) noexcept nogil

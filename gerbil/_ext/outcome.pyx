@@ -9,19 +9,21 @@ import numpy as np
 from libc.math cimport INFINITY, exp, expm1, fabs, isnan, lgamma, log, log1p
 from libc.stdint cimport int32_t
 
-from gerbil._ext.blas cimport address, dot, load, store, times
+from gerbil._ext.blas cimport address, dot, gemv, load, store
 from gerbil._ext.rows cimport Rows
 from gerbil._ext.stream cimport Stream
 
 cdef enum:
-    LEAPS = 3
+    LEAPFROG_STEPS = 3
 
-cdef double LEAST_DISPERSION = 1e-6, DISPERSION_PRIOR = 5
+cdef double LEAST_DISPERSION = 1e-6  # so that its inverse is finite
+cdef double DISPERSION_PRIOR = 5  # the scale of the prior's factor exp(-dispersion / scale)
 
 
 cdef class Outcome:
-    """Hamiltonian Monte Carlo (Neal 2011), in which `root` times a standard normal is about the
-    posterior's error. Each of `theta` has a prior of Normal(0, 1 / ridge) times Cauchy(0, cauchy).
+    """Hamiltonian Monte Carlo (Neal 2011) for `theta`, with an inverse mass of root' root.
+
+    Each of `theta` has a prior of Normal(0, 1 / ridge) times Cauchy(0, cauchy).
     """
 
     def __init__(self, Rows rows not None, state, prior):
@@ -46,22 +48,22 @@ cdef class Outcome:
         with nogil:
             self.update(stream)
 
-    cdef double at(self, Py_ssize_t slot, double y, double eta) noexcept nogil:
+    cdef double log_kernel(self, Py_ssize_t slot, double y, double eta) noexcept nogil:
         """The part of a row's log likelihood that depends on eta."""
         return 0
 
-    cdef double of_value(self, double y) noexcept nogil:
-        """The rest of it."""
+    cdef double log_normaliser(self, double y) noexcept nogil:
+        """The rest of it, which depends on y."""
         return 0
 
     cdef void prepare(self) noexcept nogil:
         """After a change of `theta`."""
 
     cdef double log_likelihood(self) noexcept nogil:
-        """It sets each slot's `score`, and the gradient of the parameters after the slopes."""
+        """Sets each slot's `score` in eta, and the gradient of the parameters after slopes."""
         return 0
 
-    cdef void finish(self, Stream stream) noexcept nogil:
+    cdef void draw_nuisance(self, Stream stream) noexcept nogil:
         """Draw the parameters that `root` leaves alone."""
 
     cdef void predict(self) noexcept nogil:
@@ -70,8 +72,8 @@ cdef class Outcome:
         for i in range(self.p):
             store(single, self.slopes, i, self.theta[i])
         for block in range(self.rows.blocks):
-            times(single, b"N", <int>self.rows.sizes[block], <int>self.p,
-                  self.rows.column(block, 0), <int>height, self.slopes, self.column)
+            gemv(single, b"N", <int>self.rows.sizes[block], <int>self.p,
+                 self.rows.column(block, 0), <int>height, self.slopes, 0, self.column)
             for i in range(self.rows.sizes[block]):
                 self.eta[block * height + i] = load(single, self.column, i)
         self.prepare()
@@ -86,8 +88,8 @@ cdef class Outcome:
         for block in range(self.rows.blocks):
             for i in range(self.rows.sizes[block]):
                 store(single, self.column, i, self.score[block * height + i])
-            times(single, b"T", <int>self.rows.sizes[block], <int>self.p,
-                  self.rows.column(block, 0), <int>height, self.column, self.slopes)
+            gemv(single, b"T", <int>self.rows.sizes[block], <int>self.p,
+                 self.rows.column(block, 0), <int>height, self.column, 0, self.slopes)
             for i in range(self.p):
                 self.gradient[i] += load(single, self.slopes, i)
         for i in range(self.theta.shape[0]):
@@ -99,7 +101,7 @@ cdef class Outcome:
                 self.gradient[i] -= 2 * value / (scale * scale + value * value)
         return total
 
-    cdef void kick(self, double step) noexcept nogil:
+    cdef void update_momentum(self, double step) noexcept nogil:
         cdef Py_ssize_t k
         for k in range(self.root.shape[0]):
             self.momentum[k] += step * dot(<int>self.theta.shape[0], &self.root[k, 0],
@@ -107,25 +109,25 @@ cdef class Outcome:
 
     cdef void update(self, Stream stream) noexcept nogil:
         cdef Py_ssize_t i, k, leap, free = self.root.shape[0]
-        # Some short steps get it moving where `root` is out of date.
+        # Some steps are short, so that some are accepted where `root` is out of date.
         cdef double step = 0.6 * (1 - 0.9 * stream.uniform() ** 3), after = 0
         cdef double before = self.log_posterior()
         for k in range(free):
             self.momentum[k] = stream.normal()
         before -= dot(<int>free, &self.momentum[0], &self.momentum[0]) / 2
         self.start[:] = self.theta
-        for leap in range(LEAPS):
-            self.kick(step if leap else step / 2)
+        for leap in range(LEAPFROG_STEPS):
+            self.update_momentum(step if leap else step / 2)
             for k in range(free):
                 for i in range(self.theta.shape[0]):
                     self.theta[i] += step * self.momentum[k] * self.root[k, i]
             after = self.log_posterior()
-        self.kick(step / 2)
+        self.update_momentum(step / 2)
         after -= dot(<int>free, &self.momentum[0], &self.momentum[0]) / 2
         if not log(stream.uniform()) < after - before:
             self.theta[:] = self.start
             self.predict()
-        self.finish(stream)
+        self.draw_nuisance(stream)
 
 
 cdef inline double softplus(double x, double *slope) noexcept nogil:
@@ -135,16 +137,15 @@ cdef inline double softplus(double x, double *slope) noexcept nogil:
 
 
 cdef class Logistic(Outcome):
-    """Cumulative logits of levels from 0. The first cut point is 0, and `theta` ends with the logs
-    of the gaps to the others."""
+    """P(y <= k) = expit(cut_k - eta), with cut_0 = 0. `theta` ends with the cuts' log gaps."""
 
     cdef Py_ssize_t top
-    cdef double[::1] cuts, widths, pulls, counts
+    cdef double[::1] cuts, widths, cut_scores, counts
 
     def __init__(self, rows, state, prior):
         super().__init__(rows, state, prior)
         self.top = len(state.theta) - self.p + 1
-        self.cuts, self.widths, self.pulls, self.counts = np.zeros((4, self.top + 1))
+        self.cuts, self.widths, self.cut_scores, self.counts = np.zeros((4, self.top + 1))
         self.prepare()
 
     cdef inline Py_ssize_t level(self, double y) noexcept nogil:
@@ -157,7 +158,7 @@ cdef class Logistic(Outcome):
             gap = exp(self.theta[self.p + k - 1])
             self.cuts[k], self.widths[k] = self.cuts[k - 1] + gap, log(-expm1(-gap))
 
-    cdef double at(self, Py_ssize_t slot, double y, double eta) noexcept nogil:
+    cdef double log_kernel(self, Py_ssize_t slot, double y, double eta) noexcept nogil:
         cdef Py_ssize_t k = self.level(y)
         cdef double slope, total = 0
         if k < self.top:
@@ -166,13 +167,13 @@ cdef class Logistic(Outcome):
             total -= softplus(self.cuts[k - 1] - eta, &slope)
         return total
 
-    cdef double of_value(self, double y) noexcept nogil:
+    cdef double log_normaliser(self, double y) noexcept nogil:
         return self.widths[self.level(y)]
 
     cdef double log_likelihood(self) noexcept nogil:
         cdef Py_ssize_t slot, k
         cdef double above, below, gap, total = 0, later = 0
-        self.pulls[:] = 0
+        self.cut_scores[:] = 0
         self.counts[:] = 0
         for slot in range(self.y.shape[0]):
             if isnan(self.y[slot]):
@@ -180,14 +181,14 @@ cdef class Logistic(Outcome):
             k, above, below = self.level(self.y[slot]), 0, 0
             if k < self.top:
                 total -= softplus(self.eta[slot] - self.cuts[k], &above)
-                self.pulls[k] += above
+                self.cut_scores[k] += above
             if k:
                 total -= softplus(self.cuts[k - 1] - self.eta[slot], &below)
-                self.pulls[k - 1] -= below
+                self.cut_scores[k - 1] -= below
             self.score[slot] = below - above
             self.counts[k] += 1
         for k in range(self.top - 1, 0, -1):
-            later += self.pulls[k]
+            later += self.cut_scores[k]
             gap = self.cuts[k] - self.cuts[k - 1]
             total += self.counts[k] * self.widths[k]
             self.gradient[self.p + k - 1] = gap * (later + self.counts[k] / expm1(gap))
@@ -195,8 +196,10 @@ cdef class Logistic(Outcome):
 
 
 cdef class Counts(Outcome):
-    """Negative binomial, with a variance of mean + dispersion mean^2. `theta` ends with the
-    dispersion, so Poisson counts are the case in which that is near 0."""
+    """Negative binomial: mean exp(eta), and variance mean + dispersion mean^2.
+
+    `theta` ends with the dispersion, which is near 0 for Poisson counts.
+    """
 
     cdef double dispersion
 
@@ -209,10 +212,10 @@ cdef class Counts(Outcome):
     cdef void prepare(self) noexcept nogil:
         self.dispersion = max(self.theta[self.p], LEAST_DISPERSION)
 
-    cdef double at(self, Py_ssize_t slot, double y, double eta) noexcept nogil:
+    cdef double log_kernel(self, Py_ssize_t slot, double y, double eta) noexcept nogil:
         return y * eta - (y + 1 / self.dispersion) * log1p(self.dispersion * exp(eta))
 
-    cdef double of_value(self, double y) noexcept nogil:
+    cdef double log_normaliser(self, double y) noexcept nogil:
         cdef double size = 1 / self.dispersion
         return lgamma(y + size) - lgamma(size) - y * log(size) - lgamma(y + 1) if y else 0
 
@@ -227,28 +230,28 @@ cdef class Counts(Outcome):
                 self.score[slot] = (y - size * excess) / (1 + excess)
         return total
 
-    cdef double of_dispersion(self) noexcept nogil:
+    cdef double dispersion_density(self) noexcept nogil:
         cdef Py_ssize_t slot, k
         cdef double y, total = -self.dispersion / DISPERSION_PRIOR
         cdef double known[32]
         for k in range(32):
-            known[k] = self.of_value(k)
+            known[k] = self.log_normaliser(k)
         for slot in range(self.y.shape[0]):
             y = self.y[slot]
             if not isnan(y):
                 k = <Py_ssize_t>y if 0 <= y < 32 else 0
-                total += self.at(slot, y, self.eta[slot]) + (
-                    known[k] if k == y else self.of_value(y)
+                total += self.log_kernel(slot, y, self.eta[slot]) + (
+                    known[k] if k == y else self.log_normaliser(y)
                 )
         return total
 
-    cdef void finish(self, Stream stream) noexcept nogil:
-        """A random walk on the dispersion's root, whose steps have all sizes."""
-        cdef double old = self.dispersion, root = old ** 0.5, before = self.of_dispersion()
+    cdef void draw_nuisance(self, Stream stream) noexcept nogil:
+        """A random-walk Metropolis step of sqrt(dispersion), with a log-uniform step size."""
+        cdef double old = self.dispersion, root = old ** 0.5, before = self.dispersion_density()
         cdef double moved = fabs(root + stream.normal() * 0.5 * exp(-4.5 * stream.uniform()))
         self.dispersion = moved * moved
         if not (self.dispersion > LEAST_DISPERSION
-                and log(stream.uniform()) < self.of_dispersion() - before):
+                and log(stream.uniform()) < self.dispersion_density() - before):
             self.dispersion = old
         self.theta[self.p] = self.dispersion
 
@@ -275,11 +278,11 @@ cdef class Hazards(Outcome):
     cdef inline double exposure(self, Py_ssize_t slot) noexcept nogil:
         return self.baseline[self.spans[slot, 1]] - self.baseline[self.spans[slot, 0]]
 
-    cdef double at(self, Py_ssize_t slot, double y, double eta) noexcept nogil:
+    cdef double log_kernel(self, Py_ssize_t slot, double y, double eta) noexcept nogil:
         return y * eta - self.exposure(slot) * exp(eta)
 
     cdef void sum_risks(self) noexcept nogil:
-        """It leaves each row's risk in `score`."""
+        """score = exp(eta), and at_risk[k] is its sum over the risk set at time k."""
         cdef Py_ssize_t slot, k
         cdef double total = 0
         self.at_risk[:] = 0
@@ -293,7 +296,7 @@ cdef class Hazards(Outcome):
             self.at_risk[k] = total
 
     cdef double log_likelihood(self) noexcept nogil:
-        """The partial likelihood, in which the baseline is integrated out."""
+        """sum y eta - sum_k deaths_k log(at_risk_k). It leaves Breslow's `baseline`."""
         cdef Py_ssize_t slot, k
         cdef double total = 0
         self.sum_risks()
@@ -308,7 +311,8 @@ cdef class Hazards(Outcome):
                 self.score[slot] = self.y[slot] - self.score[slot] * self.exposure(slot)
         return total if total < INFINITY else -INFINITY
 
-    cdef void finish(self, Stream stream) noexcept nogil:
+    cdef void draw_nuisance(self, Stream stream) noexcept nogil:
+        """Each jump of the baseline is Gamma(deaths_k) / at_risk_k."""
         cdef Py_ssize_t k
         self.sum_risks()
         for k in range(1, self.deaths.shape[0]):

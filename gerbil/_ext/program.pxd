@@ -1,4 +1,4 @@
-cdef class Machine:
+cdef class Interpreter:
     cdef const Py_ssize_t[:, ::1] steps
     cdef const double[::1] constants, points, heights
     cdef const Py_ssize_t[::1] table_starts, outputs

@@ -1,7 +1,7 @@
 import numpy as np
 
-from gerbil._ext.inputs import Steps
+from gerbil._ext.inputs import Instructions
 
-class Machine:
-    def __init__(self, program: Steps, values: np.ndarray, room: int) -> None: ...
+class Interpreter:
+    def __init__(self, program: Instructions, values: np.ndarray, room: int) -> None: ...
     def evaluate(self) -> np.ndarray: ...

@@ -10,7 +10,7 @@ cdef enum:
     ADD, SUBTRACT, MULTIPLY, DIVIDE, POWER, MAXIMUM, LESS, EQUAL, FILL, KEEP, N_OPS
 
 
-cdef class Machine:
+cdef class Interpreter:
     """Reads `values[input, slot]`, for at most `room` slots at a time."""
 
     def __init__(self, program, double[:, ::1] values not None, Py_ssize_t room):

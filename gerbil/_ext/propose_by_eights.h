@@ -47,14 +47,15 @@ INLINE int propose_from(const column_t *column, const float *lows, const float *
         __m256 low = looked_up(lows, size, code, i), high = looked_up(highs, size, code, i);
         __m256 mu = _mm256_loadu_ps(mean + i), old = _mm256_loadu_ps(z + i);
         __m256 target = _mm256_castsi256_ps(_mm256_cmpeq_epi32(code, _mm256_setzero_si256()));
-        __m256 pull = _mm256_blendv_ps(relax, relax_target, target);
+        __m256 alpha = _mm256_blendv_ps(relax, relax_target, target);
         __m256 relaxed = _mm256_and_ps(
-            BELOW(zero, pull),
+            BELOW(zero, alpha),
             _mm256_and_ps(BELOW(low, _mm256_sub_ps(mu, sd)), BELOW(_mm256_add_ps(mu, sd), high)));
-        __m256 spread = _mm256_blendv_ps(noise, noise_target, target);
+        __m256 scale = _mm256_blendv_ps(noise, noise_target, target);
+        __m256 reflected = _mm256_mul_ps(alpha, _mm256_sub_ps(mu, old));
         __m256 proposal = _mm256_fmadd_ps(
-            _mm256_blendv_ps(sd, spread, relaxed), _mm256_load_ps(random + i),
-            _mm256_add_ps(mu, _mm256_and_ps(relaxed, _mm256_mul_ps(pull, _mm256_sub_ps(mu, old)))));
+            _mm256_blendv_ps(sd, scale, relaxed), _mm256_load_ps(random + i),
+            _mm256_add_ps(mu, _mm256_and_ps(relaxed, reflected)));
         __m256 inside = _mm256_and_ps(BELOW(low, proposal), BELOW(proposal, high));
         _mm256_storeu_ps(z + i, _mm256_blendv_ps(old, proposal, inside));
         int missed = _mm256_movemask_ps(

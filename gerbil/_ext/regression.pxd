@@ -13,7 +13,7 @@ cdef class Regressions:
     cdef const double[::1] relax, prior_df, prior_squares
     cdef double max_variance, jitter
     cdef bint flat, maximise, collinear
-    cdef double[:, ::1] swept, basis, own_basis, cross
+    cdef double[:, ::1] swept, basis, subset_basis, cross
     cdef double[::1] work, precision
     cdef Py_ssize_t[::1] kept
     cdef float[::1] random

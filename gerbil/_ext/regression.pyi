@@ -13,6 +13,7 @@ class Regressions:
         prior: Prior | None = None,
         maximise: bool = False,
         jitter: float = 0,
+        relax: float | np.ndarray = 0.0,
     ) -> None: ...
     def draw(
         self, gram: np.ndarray, n: float, stream: Stream, by_coordinate: bool = False

@@ -14,7 +14,7 @@ from gerbil._ext.stream cimport Stream
 from gerbil._ext.sweep cimport conjugate_basis
 from gerbil._ext.vector cimport LANES, direction_sums, fill_exponential, fill_normal
 
-cdef double COLLINEAR = 1e-11
+cdef double COLLINEAR = 1e-11  # of a sum of squares: a residual below it is rounding error
 
 
 cdef class Regressions:
@@ -25,7 +25,7 @@ cdef class Regressions:
     """
 
     def __init__(self, const uint8_t[:, ::1] allowed not None, const uint8_t[::1] probit not None,
-                 prior=None, bint maximise=False, double jitter=0):
+                 prior=None, bint maximise=False, double jitter=0, relax=0.0):
         cdef Py_ssize_t q = allowed.shape[0], d = allowed.shape[1]
         if not 0 < q < d < 46000 or probit.shape[0] != q:
             raise ValueError("allowed must be q by d with 0 < q < d, and probit must have length q")
@@ -34,15 +34,15 @@ cdef class Regressions:
         self.q, self.d, self.allowed, self.probit = q, d, allowed, probit
         self.flat, self.maximise, self.jitter = prior is None, maximise, jitter
         if prior is not None:
-            if not prior.ridge.shape == prior.cauchy.shape == (q, d) or len(prior.relax) != q:
+            if not prior.ridge.shape == prior.cauchy.shape == (q, d):
                 raise ValueError("the prior's shape is not that of allowed")
-            self.ridge, self.cauchy, self.relax = prior.ridge, prior.cauchy, prior.relax
+            self.ridge, self.cauchy, self.relax = prior.ridge, prior.cauchy, np.full(q, relax, float)
             self.prior_df = np.full(q, prior.df, float)
             self.prior_squares = np.full(q, prior.squares, float)
             self.max_variance = prior.max_variance
         self.coefficients, self.variances = np.zeros((q, d)), np.ones(q)
         self.swept, self.basis = np.zeros((d, d)), np.zeros((d, d))
-        self.own_basis, self.cross = np.zeros((d, d)), np.zeros((q, d))
+        self.subset_basis, self.cross = np.zeros((d, d)), np.zeros((q, d))
         self.work, self.precision = np.zeros(d), np.zeros(d)
         self.kept = np.zeros(d, dtype=np.intp)
         self.random = np.zeros(d + 2 * LANES, dtype=np.float32)
@@ -78,10 +78,10 @@ cdef class Regressions:
 
     cdef double *directions(self, const double[:, ::1] gram, Py_ssize_t j,
                             Py_ssize_t size) noexcept nogil:
-        """The conjugate basis of equation j's own predictors. Row k is w_k, if k is one."""
+        """Rows w_k with sum w_k w_k' = inverse(V'V), for equation j's predictors V."""
         cdef Py_ssize_t k, out, count = 0, d = self.d
         cdef double cost = 0, radius
-        cdef double *w = &self.own_basis[0, 0]
+        cdef double *w = &self.subset_basis[0, 0]
         for k in range(size):
             if self.allowed[j, k]:
                 self.kept[count] = k
@@ -114,32 +114,35 @@ cdef class Regressions:
             for k in range(i + 1):
                 self.swept[i, k] = gram[self.kept[i], self.kept[k]]
             self.swept[i, i] += self.jitter
-        conjugate_basis(&self.swept[0, 0], count, self.d, COLLINEAR, &self.own_basis[0, 0],
+        conjugate_basis(&self.swept[0, 0], count, self.d, COLLINEAR, &self.subset_basis[0, 0],
                         &self.work[0])
         for i in range(count - 1, -1, -1):
-            memcpy(&self.work[0], &self.own_basis[i, 0], (i + 1) * sizeof(double))
-            memset(&self.own_basis[self.kept[i], 0], 0, size * sizeof(double))
+            memcpy(&self.work[0], &self.subset_basis[i, 0], (i + 1) * sizeof(double))
+            memset(&self.subset_basis[self.kept[i], 0], 0, size * sizeof(double))
             for k in range(i + 1):
-                self.own_basis[self.kept[i], self.kept[k]] = self.work[k]
+                self.subset_basis[self.kept[i], self.kept[k]] = self.work[k]
 
     cdef void draw_flat(self, const double[:, ::1] gram, double n, Py_ssize_t j, Py_ssize_t size,
                         Stream stream) noexcept nogil:
-        cdef Py_ssize_t k, d = self.d, own = d - self.q + j
+        """sigma^2 = e'e / chi-square(n - k), and beta ~ N(beta_hat, sigma^2 inverse(V'V)).
+
+        These are equations 6 and 7 of Robbins (2023). A probit has sigma = 1.
+        """
+        cdef Py_ssize_t k, d = self.d, outcome = d - self.q + j
         cdef double *w = self.directions(gram, j, size)
         cdef double *beta = &self.coefficients[j, 0]
-        cdef double squares = gram[own, own], df = n, along, sd
+        cdef double squares = gram[outcome, outcome], df = n, projection, sd
         memset(beta, 0, d * sizeof(double))
         for k in range(size):
             if self.allowed[j, k] and w[k * d + k]:
-                along = dot(<int>k + 1, w + k * d, &gram[own, 0])
-                axpy(<int>k + 1, along, w + k * d, beta)
-                squares -= along * along
+                projection = dot(<int>k + 1, w + k * d, &gram[outcome, 0])
+                axpy(<int>k + 1, projection, w + k * d, beta)
+                squares -= projection * projection
                 df -= 1
-        squares = max(squares, COLLINEAR * gram[own, own])
+        squares = max(squares, COLLINEAR * gram[outcome, outcome])
         if self.maximise:
             self.variances[j] = 1 if self.probit[j] else squares / n
             return
-        # Robbins (2023), equations 6 and 7
         self.variances[j] = 1 if self.probit[j] else squares / stream.chi_square(max(df, 1.0))
         sd = sqrt(self.variances[j])
         fill_normal(stream.raw, &self.random[0], size)
@@ -149,19 +152,23 @@ cdef class Regressions:
 
     cdef void draw_shrunk(self, const double[:, ::1] gram, double n, Py_ssize_t j,
                           Py_ssize_t size, bint by_coordinate, Stream stream) noexcept nogil:
-        """beta_k / sigma has a density of Normal(0, 1 / ridge) times Cauchy(0, cauchy)."""
-        cdef Py_ssize_t k, d = self.d, own = d - self.q + j
+        """Draw the prior precisions P and sigma^2, as in collapsed.pyx, and then beta.
+
+        beta ~ N(inverse(V'V + P) V'z, sigma^2 inverse(V'V + P)), by an over-relaxed Gibbs step
+        along each of the `directions`, or each coordinate.
+        """
+        cdef Py_ssize_t k, d = self.d, outcome = d - self.q + j
         cdef double *beta = &self.coefficients[j, 0]
         cdef double *gradient = &self.cross[j, 0]
         cdef double *precision = &self.precision[0]
         cdef double *w
         cdef double sums[3]
         cdef double variance = self.variances[j], df = n + self.prior_df[j], scale, curvature, step
-        cdef double squares = gram[own, own] - dot(<int>size, beta, &gram[own, 0])
+        cdef double squares = gram[outcome, outcome] - dot(<int>size, beta, &gram[outcome, 0])
 
         fill_exponential(stream.raw, &self.random[0], size)
         for k in range(size):
-            gradient[k] = gram[own, k] - gradient[k]
+            gradient[k] = gram[outcome, k] - gradient[k]
             squares -= beta[k] * gradient[k]
         squares = max(squares, 0.0) + self.prior_squares[j]
         for k in range(size):
@@ -188,7 +195,7 @@ cdef class Regressions:
                     beta[k] += step
                     axpy(<int>size, -step, &gram[k, 0], gradient)
             return
-        # The directions are conjugate for gram + jitter, so the prior gives that much back, and
+        # The directions are conjugate for gram + jitter, so the jitter is taken off P, and
         # no step changes the gradient along another direction.
         w = self.directions(gram, j, size)
         for k in range(size):

@@ -5,11 +5,10 @@ from gerbil._ext.stream cimport Stream
 
 
 cdef enum:
-    # The first rows of every column's table of bounds.
-    TARGET = 0   # a missing cell that will be reported
-    PHANTOM = 1  # a missing cell that exists only in the model
-    FROZEN = 2   # a known latent value
-    FIRST_SEGMENT = 3
+    # Rows of each column's table of bounds. Row 0 is of missing cells that will be reported, and
+    # row 1 of those that exist only in the model.
+    FROZEN = 2  # a known latent value
+    FIRST_SEGMENT = 3  # of those between its knots
 
 
 cdef struct Scan:
@@ -26,7 +25,7 @@ cdef class Rows:
     cdef readonly Py_ssize_t n_fitted
     cdef readonly int lanes
     cdef object buffers
-    cdef bint single, streamed, in_bytes, follows
+    cdef bint single, streamed, in_bytes, shares_parameters
     cdef Py_ssize_t q, d, height, blocks, fitted_blocks
     cdef void *cells
     cdef void *table
@@ -51,13 +50,13 @@ cdef class Rows:
                        void *out) noexcept nogil
     cdef void add_means(self, const Scan *scan, Py_ssize_t first, Py_ssize_t last,
                         Py_ssize_t start, Py_ssize_t stop, double keep) noexcept nogil
-    cdef void descend(self, const Scan *scan, Py_ssize_t first, Py_ssize_t last,
-                      Stream stream) noexcept nogil
+    cdef void scan_halves(self, const Scan *scan, Py_ssize_t first, Py_ssize_t last,
+                          Stream stream) noexcept nogil
     cdef void scan_strips(self, const Scan *scan, Py_ssize_t first, Py_ssize_t last, bint forward,
                           Stream stream) noexcept nogil
     cdef void draw_column(self, const Scan *scan, Py_ssize_t j, const void *mean,
                           Stream stream) noexcept nogil
-    cdef void look_ahead(self, Py_ssize_t block, Py_ssize_t j) noexcept nogil
+    cdef void prefetch_column(self, Py_ssize_t block, Py_ssize_t j) noexcept nogil
     cdef void scan(self, Py_ssize_t block, Py_ssize_t first, Py_ssize_t last, bint forward,
                    bint relaxed, Stream stream) noexcept nogil
     cdef void redraw(self, Py_ssize_t first, Py_ssize_t last, bint relaxed,

@@ -10,8 +10,8 @@ from libc.string cimport memcpy, memset
 from gerbil._ext.blas cimport address, at, gemm, gemv, load, store, syrk, trmm
 from gerbil._ext.stream cimport Stream
 from gerbil._ext.vector cimport (
-    MAX_ROWS, STRIP_COLUMNS, STRIP_ROWS, column_t, prefetch, strip_gram, strip_means,
-    strip_pass_on, strip_t, vector_width
+    MAX_ROWS, STRIP_COLUMNS, STRIP_ROWS, column_t, prefetch, strip_correct, strip_gram, strip_means,
+    strip_t, vector_width
 )
 
 cdef enum:
@@ -49,7 +49,7 @@ cdef class Rows:
     def __init__(self, z, bounds, layout, relax, relax_target, int most_lanes=16,
                  Rows leader=None):
         self.z, self.bounds, self.single = z, bounds, z.dtype == np.float32
-        self.in_bytes, self.follows = layout.codes.dtype == np.uint8, leader is not None
+        self.in_bytes, self.shares_parameters = layout.codes.dtype == np.uint8, leader is not None
         if self.in_bytes:
             self.byte_codes = layout.codes
         else:
@@ -67,16 +67,16 @@ cdef class Rows:
         self.n_fitted = layout.sizes[:self.fitted_blocks].sum()
         self.gram, self.widened = np.zeros((d, d)), np.zeros(self.height, np.int32)
         means = STRIP_COLUMNS + 1 if self.lanes else q
-        self.buffers = [aligned(np.zeros(own, z.dtype)) for own in [(means, self.height), (q, d)]]
-        if self.follows:
-            self.follow(leader)
+        self.buffers = [aligned(np.zeros(n, z.dtype)) for n in [(means, self.height), (q, d)]]
+        if self.shares_parameters:
+            self.share_parameters(leader)
         else:
-            self.lead()
+            self.allocate_parameters()
         self.means, self.partial_gram = address(self.buffers[0]), address(self.buffers[1])
         self.conditional, self.forward = address(self.buffers[2]), address(self.buffers[3])
         self.cells, self.table = address(z), address(bounds)
 
-    def lead(self):
+    def allocate_parameters(self):
         q, d, gram = self.q, self.d, np.asarray(self.gram)
         self.precision, self.scaled = np.zeros((q, d)), np.zeros((q, d))
         self.conditional_sd, self.forward_sd = np.ones(q), np.ones(q)
@@ -85,7 +85,7 @@ cdef class Rows:
             fixed = self.z[block, :d - q, :self.sizes[block]].astype(float)
             gram[:d - q, :d - q] += fixed @ fixed.T
 
-    def follow(self, Rows leader not None):
+    def share_parameters(self, Rows leader not None):
         if (leader.q, leader.d, leader.single) != (self.q, self.d, self.single):
             raise ValueError("the leader has other columns")
         self.precision, self.scaled = leader.precision, leader.scaled
@@ -127,7 +127,7 @@ cdef class Rows:
         return at(self.single, self.cells, (block * self.d + k) * self.height)
 
     cdef const int32_t *codes_of(self, Py_ssize_t block, Py_ssize_t j) noexcept nogil:
-        """They last until the next call."""
+        """As 32-bit integers, which last until the next call."""
         if not self.in_bytes:
             return &self.codes[block, j, 0]
         cdef const uint8_t *narrow = &self.byte_codes[block, j, 0]
@@ -139,7 +139,11 @@ cdef class Rows:
 
     cdef void condition(self, const double[:, ::1] coefficients,
                         const double[::1] variances) noexcept nogil:
-        """Turn the sequential regressions into full conditionals."""
+        """Turn the regressions z_j = B_j z + sigma_j e_j into full conditionals.
+
+        `scaled` is A = (I - B) / sigma by rows, so A z is e, and `precision` is the latent rows
+        of Q = A'A. Then z_j | rest ~ N(-sum_{k != j} Q_jk z_k / Q_jj, 1 / Q_jj).
+        """
         cdef Py_ssize_t j, k, q = self.q, d = self.d, p = d - q
         cdef double scale
         for j in range(q):
@@ -147,7 +151,6 @@ cdef class Rows:
             for k in range(p + j):
                 self.scaled[j, k] = -coefficients[j, k] / self.forward_sd[j]
             self.scaled[j, p + j] = 1 / self.forward_sd[j]
-        # The latent rows of (I - B)' D^-1 (I - B)
         gemm(False, b"N", b"T", <int>d, <int>q, <int>q, &self.scaled[0, 0], <int>d,
              &self.scaled[0, p], <int>d, 0, &self.precision[0, 0], <int>d)
         for j in range(q):
@@ -180,7 +183,7 @@ cdef class Rows:
 
     cdef void add_means(self, const Scan *scan, Py_ssize_t first, Py_ssize_t last,
                         Py_ssize_t start, Py_ssize_t stop, double keep) noexcept nogil:
-        """Add what columns start to stop of z give to the means of latent columns first to last."""
+        """means[j] = keep means[j] + weights[j, start:stop] z[start:stop], for j in first:last."""
         if stop > start:
             gemm(self.single, b"N", b"N", <int>self.sizes[scan.block], <int>(last - first),
                  <int>(stop - start), self.column(scan.block, start), <int>self.height,
@@ -205,7 +208,7 @@ cdef class Rows:
             self.scan_strips(&scan, first, last, forward, stream)
             return
         cdef void *means = at(self.single, self.means, first * self.height)
-        if not forward:  # what each column's successors say, before they are redrawn
+        if not forward:  # the later columns' part of each mean, before they are redrawn
             memcpy(means, self.column(block, p + first),
                    (last - first) * self.height * (4 if self.single else 8))
             trmm(self.single, <int>self.sizes[block], <int>(last - first),
@@ -213,26 +216,26 @@ cdef class Rows:
                  means, <int>self.height)
             self.add_means(&scan, first, last, p + last, self.d, 1)
         self.add_means(&scan, first, last, 0, p + first, 0 if forward else 1)
-        self.descend(&scan, first, last, stream)
+        self.scan_halves(&scan, first, last, stream)
 
-    cdef void descend(self, const Scan *scan, Py_ssize_t first, Py_ssize_t last,
-                      Stream stream) noexcept nogil:
-        """Draw the first half of the columns, pass their values on, and draw the second half."""
+    cdef void scan_halves(self, const Scan *scan, Py_ssize_t first, Py_ssize_t last,
+                          Stream stream) noexcept nogil:
+        """Draw half of the columns, add them to the other half's means, and draw those."""
         cdef Py_ssize_t j, middle, p = self.d - self.q
         cdef void *mean
         if last - first > THIN:
             middle = first + ((last - first + THIN - 1) // THIN + 1) // 2 * THIN
-            self.descend(scan, first, middle, stream)
+            self.scan_halves(scan, first, middle, stream)
             self.add_means(scan, middle, last, p + first, p + middle, 1)
-            self.descend(scan, middle, last, stream)
+            self.scan_halves(scan, middle, last, stream)
             return
         for j in range(first, last):
             if self.drawn[scan.block, j]:
                 mean = at(self.single, self.means, j * self.height)
                 if j > first:
-                    gemv(self.single, <int>self.sizes[scan.block], <int>(j - first),
+                    gemv(self.single, b"N", <int>self.sizes[scan.block], <int>(j - first),
                          self.column(scan.block, p + first), <int>self.height,
-                         at(self.single, scan.weights, j * self.d + p + first), mean)
+                         at(self.single, scan.weights, j * self.d + p + first), 1, mean)
                 self.draw_column(scan, j, mean, stream)
 
     cdef void scan_strips(self, const Scan *scan, Py_ssize_t first, Py_ssize_t last, bint forward,
@@ -259,23 +262,22 @@ cdef class Rows:
             for c in range(count):
                 memcpy(old, self.column(scan.block, p + columns[c]), 4 * strip.rows)
                 self.draw_column(scan, columns[c], strip.means + c * self.height, stream)
-                strip_pass_on(&strip, <int>(p + columns[c]), old, c + 1)
+                strip_correct(&strip, <int>(p + columns[c]), old, c + 1)
 
     cdef void draw_column(self, const Scan *scan, Py_ssize_t j, const void *mean,
                           Stream stream) noexcept nogil:
-        cdef Py_ssize_t own = self.d - self.q + j
         cdef column_t column
-        column.z, column.mean = self.column(scan.block, own), mean
+        column.z, column.mean = self.column(scan.block, self.d - self.q + j), mean
         column.rows, column.code = <int>self.sizes[scan.block], self.codes_of(scan.block, j)
         column.bounds = at(self.single, self.table, 2 * self.offsets[j])
         column.codes = <int>(self.offsets[j + 1] - self.offsets[j])
         column.sd = scan.sd[j]
         column.relax = self.relax[j] if scan.relaxed else 0
         column.relax_target = self.relax_target[j] if scan.relaxed else 0
-        self.look_ahead(scan.block + 1, j)
+        self.prefetch_column(scan.block + 1, j)
         stream.redraw(&column, self.single)
 
-    cdef void look_ahead(self, Py_ssize_t block, Py_ssize_t j) noexcept nogil:
+    cdef void prefetch_column(self, Py_ssize_t block, Py_ssize_t j) noexcept nogil:
         """Start loading a latent column of that block, if there is one."""
         if self.streamed and block < self.blocks:
             prefetch(self.column(block, self.d - self.q + j),
@@ -294,6 +296,7 @@ cdef class Rows:
                 self.accumulate(block)
 
     cdef void accumulate(self, Py_ssize_t block) noexcept nogil:
+        """gram += z z', in its latent rows."""
         cdef Py_ssize_t j, k, q = self.q, d = self.d, p = d - q
         cdef int height = <int>self.height, rows = <int>self.sizes[block]
         cdef double keep = 1 if block % FLUSH else 0
@@ -315,7 +318,7 @@ cdef class Rows:
                 total = &self.gram[p + j, 0]
                 for k in range(p + j + 1):
                     total[k] = keep * total[k] + load(single, self.partial_gram, j * d + k)
-        if last and not self.follows:
+        if last and not self.shares_parameters:
             for j in range(p, d):
                 for k in range(j):
                     self.gram[k, j] = self.gram[j, k]

@@ -44,12 +44,12 @@ typedef __m256 vector;
         COLUMNS(WRITE)                                                                             \
     }
 
-void OWN(strip_means)(const strip_t *strip) {
+void AT_WIDTH(strip_means)(const strip_t *strip) {
     const ptrdiff_t height = strip->height, depth = strip->depth;
     if (strip->count <= 3) MEANS(THREE) else MEANS(SIX)
 }
 
-void OWN(strip_pass_on)(const strip_t *strip, int k, const float *old, int first) {
+void AT_WIDTH(strip_correct)(const strip_t *strip, int k, const float *old, int first) {
     const ptrdiff_t height = strip->height;
     const float *z = strip->z + k * height;
     const int rows = strip->rows, count = strip->count;
@@ -78,28 +78,28 @@ INLINE __m128 totals(vector a, vector b, vector c, vector d) {
     return _mm_add_ps(_mm256_castps256_ps128(pairs), _mm256_extractf128_ps(pairs, 1));
 }
 
-#define EACH_OWN(DO, b) DO(0, b) DO(1, b) DO(2, b)
-#define TILE(DO) EACH_OWN(DO, 0) EACH_OWN(DO, 1) EACH_OWN(DO, 2) EACH_OWN(DO, 3)
-#define READ_OWN(a, _) vector x##a = VECTOR(loadu)(own[a] + i);
-#define MULTIPLY(a, b) sum##a##b = VECTOR(fmadd)(x##a, VECTOR(loadu)(other[b] + i), sum##a##b);
+#define EACH_LEFT(DO, b) DO(0, b) DO(1, b) DO(2, b)
+#define TILE(DO) EACH_LEFT(DO, 0) EACH_LEFT(DO, 1) EACH_LEFT(DO, 2) EACH_LEFT(DO, 3)
+#define READ_LEFT(a, _) vector x##a = VECTOR(loadu)(left[a] + i);
+#define MULTIPLY(a, b) sum##a##b = VECTOR(fmadd)(x##a, VECTOR(loadu)(right[b] + i), sum##a##b);
 #define TOTAL(a, _) _mm_storeu_ps(tile[a], totals(sum##a##0, sum##a##1, sum##a##2, sum##a##3));
 
 /* Three columns from j by four from k. A tile that overhangs repeats the last column. */
 INLINE void gram_tile(const float *z, ptrdiff_t height, int rows, int j, int k, int d, float *out) {
     const int whole = rows / WIDTH * WIDTH;
-    const float *own[3], *other[4];
+    const float *left[3], *right[4];
     float tile[3][4];
-    UNROLLED for (int a = 0; a < 3; a++) own[a] = z + (j + a < d ? j + a : d - 1) * height;
-    UNROLLED for (int b = 0; b < 4; b++) other[b] = z + (k + b < d ? k + b : d - 1) * height;
+    UNROLLED for (int a = 0; a < 3; a++) left[a] = z + (j + a < d ? j + a : d - 1) * height;
+    UNROLLED for (int b = 0; b < 4; b++) right[b] = z + (k + b < d ? k + b : d - 1) * height;
     TILE(START)
     for (ptrdiff_t i = 0; i < whole; i += WIDTH) {
-        EACH_OWN(READ_OWN, _)
+        EACH_LEFT(READ_LEFT, _)
         TILE(MULTIPLY)
     }
-    EACH_OWN(TOTAL, _)
+    EACH_LEFT(TOTAL, _)
     for (int i = whole; i < rows; i++)
         for (int a = 0; a < 3; a++)
-            for (int b = 0; b < 4; b++) tile[a][b] += own[a][i] * other[b][i];
+            for (int b = 0; b < 4; b++) tile[a][b] += left[a][i] * right[b][i];
     for (int a = 0; a < 3 && j + a < d; a++, out += d) {
         if (k + 4 <= d)
             _mm_storeu_ps(out, _mm_add_ps(_mm_loadu_ps(out), _mm_loadu_ps(tile[a])));
@@ -110,7 +110,7 @@ INLINE void gram_tile(const float *z, ptrdiff_t height, int rows, int j, int k, 
 
 #define PANEL_CELLS 4608 /* of the columns that stay in the first-level cache while others pass */
 
-void OWN(strip_gram)(const float *z, int height, int rows, int p, int d, float *gram) {
+void AT_WIDTH(strip_gram)(const float *z, int height, int rows, int p, int d, float *gram) {
     const int panel = PANEL_CELLS / height / 3 * 3;
     for (int first = p; first < d; first += panel) {
         const int last = first + panel < d ? first + panel : d;
@@ -122,8 +122,8 @@ void OWN(strip_gram)(const float *z, int height, int rows, int p, int d, float *
 
 #else
 
-void OWN(strip_means)(const strip_t *strip) {}
-void OWN(strip_pass_on)(const strip_t *strip, int k, const float *old, int first) {}
-void OWN(strip_gram)(const float *z, int height, int rows, int p, int d, float *gram) {}
+void AT_WIDTH(strip_means)(const strip_t *strip) {}
+void AT_WIDTH(strip_correct)(const strip_t *strip, int k, const float *old, int first) {}
+void AT_WIDTH(strip_gram)(const float *z, int height, int rows, int p, int d, float *gram) {}
 
 #endif

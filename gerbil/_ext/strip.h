@@ -18,10 +18,11 @@ typedef struct {
     int count; /* of the means that are wanted */
 } strip_t;
 
+/* means[c] = weights[c] . z, for c < count */
 LOOP(void, strip_means, const strip_t *strip);
 
-/* Column k of z was `old`, and has been redrawn. Correct the means from `first` on. */
-LOOP(void, strip_pass_on, const strip_t *strip, int k, const float *old, int first);
+/* means[c] += weights[c][k] (column k of z - old), for c >= first */
+LOOP(void, strip_correct, const strip_t *strip, int k, const float *old, int first);
 
 /* gram[j - p, k] += column j . column k, for p <= j < d and k <= j. It may add to later k too. */
 LOOP(void, strip_gram, const float *z, int height, int rows, int p, int d, float *gram);

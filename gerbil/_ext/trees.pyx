@@ -5,8 +5,8 @@ import numpy as np
 from libc.math cimport sqrt
 
 cdef enum:
-    BINS = 12
-    MOST_RESPONSES = 8
+    BINS = 12  # of a feature in a node, so that no cut needs a sort
+    MOST_RESPONSES = 8  # so that the sums fit on the stack
 
 cdef double REACH = 1.8  # of the outermost cut from a node's mean, in standard deviations
 MAX_RESPONSES = MOST_RESPONSES
@@ -48,8 +48,8 @@ cdef class Tree:
             self.grow(&self.donors[0], count, &self.recipients[0], n - count)
 
     cdef void grow(self, Py_ssize_t *donors, Py_ssize_t count, Py_ssize_t *recipients,
-                   Py_ssize_t waiting) noexcept nogil:
-        cdef Py_ssize_t i, below, recipients_below
+                   Py_ssize_t n_recipients) noexcept nogil:
+        cdef Py_ssize_t i, below, left
         cdef Split split
         # The smaller side is the one that recurses, which bounds the depth.
         while count >= 2 * self.least:
@@ -58,20 +58,19 @@ cdef class Tree:
                 break
             self.gains[split.feature] += split.gain
             below = self.partition(donors, count, split)
-            recipients_below = self.partition(recipients, waiting, split)
+            left = self.partition(recipients, n_recipients, split)
             if below == 0 or below == count:
                 break
             if 2 * below < count:
-                self.grow(donors, below, recipients, recipients_below)
+                self.grow(donors, below, recipients, left)
                 donors, count = donors + below, count - below
-                recipients, waiting = recipients + recipients_below, waiting - recipients_below
+                recipients, n_recipients = recipients + left, n_recipients - left
             else:
-                self.grow(donors + below, count - below, recipients + recipients_below,
-                          waiting - recipients_below)
-                count, waiting = below, recipients_below
+                self.grow(donors + below, count - below, recipients + left, n_recipients - left)
+                count, n_recipients = below, left
         for i in range(count):
             self.labels[donors[i]] = self.leaves
-        for i in range(waiting):
+        for i in range(n_recipients):
             self.labels[recipients[i]] = self.leaves
         self.leaves += 1
 
@@ -88,7 +87,7 @@ cdef class Tree:
         cdef Py_ssize_t i, k, width = self.responses.shape[1]
         cdef double means[MOST_RESPONSES]
         cdef double squares = 0
-        cdef Split own, best = Split(-1, 0, -1e-300)
+        cdef Split split, best = Split(-1, 0, -1e-300)
         for k in range(width):
             means[k] = 0
             for i in range(count):
@@ -97,30 +96,30 @@ cdef class Tree:
             squares -= means[k] * means[k] / count
             means[k] /= count
         for k in range(self.features.shape[0]):
-            own = self.best_cut(k, donors, count, means)
+            split = self.best_cut(k, donors, count, means)
             if k >= self.predictions:
-                own.gain -= self.penalty * max(squares - own.gain, 1e-9) / count
-            if own.feature >= 0 and own.gain > best.gain:
-                best = own
+                split.gain -= self.penalty * max(squares - split.gain, 1e-9) / count
+            if split.feature >= 0 and split.gain > best.gain:
+                best = split
         return best
 
     cdef Split best_cut(self, Py_ssize_t feature, const Py_ssize_t *donors, Py_ssize_t count,
                         const double *means) noexcept nogil:
-        """Among even steps about the node's mean."""
+        """The best of equal steps, by gain = |sum_left (y - mean)|^2 n / (n_left n_right)."""
         cdef Py_ssize_t i, k, place, below = 0, width = self.responses.shape[1]
         cdef const double *x = &self.features[feature, 0]
         cdef Py_ssize_t sizes[BINS]
         cdef double sums[BINS][MOST_RESPONSES]
-        cdef double first = x[donors[0]], mean = 0, spread = 0, step, start, gain
+        cdef double first = x[donors[0]], mean = 0, variance = 0, step, start, gain
         cdef Split best = Split(-1, 0, -1)
         for i in range(count):
             mean += x[donors[i]] - first
-            spread += (x[donors[i]] - first) * (x[donors[i]] - first)
+            variance += (x[donors[i]] - first) * (x[donors[i]] - first)
         mean /= count
-        spread = spread / count - mean * mean
-        if not spread > 1e-12:
+        variance = variance / count - mean * mean
+        if not variance > 1e-12:
             return best
-        step = 2 * REACH * sqrt(spread) / (BINS - 2)
+        step = 2 * REACH * sqrt(variance) / (BINS - 2)
         start = first + mean - step * BINS / 2
         for place in range(BINS):
             sizes[place] = 0

@@ -59,7 +59,7 @@ INLINE void normals(stream_t *stream, float *out, ptrdiff_t n) {
     }
 }
 
-#define LONGEST_SEARCHED 10
+#define LONGEST_SEARCHED 10 /* rows of a table of bounds: see draw_column.h */
 
 #define REAL float
 #define NAMED(name) name##_single
@@ -105,19 +105,19 @@ static int draw_all_double(const column_t *column, stream_t *stream, int32_t *le
 #define draw_few(column, stream, left) -1
 #endif
 
-int OWN(draw_column)(const column_t *column, int single, stream_t *stream, int32_t *left) {
+int AT_WIDTH(draw_column)(const column_t *column, int single, stream_t *stream, int32_t *left) {
     if (!single) return draw_all_double(column, stream, left);
     int n_left = draw_few(column, stream, left);
     return n_left < 0 ? draw_all_single(column, stream, left) : n_left;
 }
 
-void OWN(fill_normal)(stream_t *stream, float *out, ptrdiff_t n) { normals(stream, out, n); }
+void AT_WIDTH(fill_normal)(stream_t *stream, float *out, ptrdiff_t n) { normals(stream, out, n); }
 
-void OWN(fill_exponential)(stream_t *stream, float *out, ptrdiff_t n) {
+void AT_WIDTH(fill_exponential)(stream_t *stream, float *out, ptrdiff_t n) {
     to_exponentials(out, raw_bits(stream, out, n));
 }
 
-void OWN(direction_sums)(const double *w, const double *a, const double *weight,
+void AT_WIDTH(direction_sums)(const double *w, const double *a, const double *weight,
                          const double *b, ptrdiff_t n, double *sums) {
     double along = 0, curvature = 0, slope = 0;
 #pragma omp simd reduction(+ : along, curvature, slope)

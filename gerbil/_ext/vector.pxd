@@ -48,7 +48,7 @@ cdef extern from "strip.h" nogil:
 
     int vector_width()
     void strip_means "CHOSEN(strip_means)" (const strip_t *strip)
-    void strip_pass_on "CHOSEN(strip_pass_on)" (
+    void strip_correct "CHOSEN(strip_correct)" (
         const strip_t *strip, int k, const float *old, int first
     )
     void strip_gram "CHOSEN(strip_gram)" (

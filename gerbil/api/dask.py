@@ -13,7 +13,7 @@ from gerbil.api.imputations import Imputations
 from gerbil.compute.partitions import Partitions, client_for
 from gerbil.compute.runner import Runner, one_blas_thread, seed_sequence
 from gerbil.engines.dask.recipe import DaskOutcome, impute_partitions
-from gerbil.engines.gibbs import Gibbs
+from gerbil.engines.gibbs.engine import Gibbs
 from gerbil.engines.interface import Engine
 from gerbil.errors import GerbilError, warn
 from gerbil.inference.codes import Codes
@@ -60,7 +60,9 @@ class DaskImputations(Frames[Any]):
     def __init__(self, cells: DaskCells, planned: SampledPlan, outcome: DaskOutcome) -> None:
         plan, choices = planned.whole, outcome.choices
         self._cells, self._log, self._spec = cells, outcome.log, plan.spec
-        self._table = plan_table(plan, choices.models, choices.links).assign(missing=outcome.blanks)
+        self._table = plan_table(plan, choices.models, choices.links, choices.priors).assign(
+            missing=outcome.blanks
+        )
         self._knowledge = Knowledge.of(plan, choices.curved, None)
         self._codes = Codes(plan.codebook, label_orders(v.codec for v in plan.variables))
         self._unrecorded = [v.name for v in plan.variables if len(v.blank) and not v.formula]

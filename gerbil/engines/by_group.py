@@ -1,6 +1,6 @@
 """An engine that runs another on each group of rows, and joins the results."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -36,22 +36,22 @@ class GroupFits:
                 "was imputed. Fill that column, or impute all the rows together."
             )
         parts = []
-        for key, fit, own in zip(self.keys, self.fits, rows, strict=True):
-            if len(own):
+        for key, fit, members in zip(self.keys, self.fits, rows, strict=True):
+            if len(members):
                 fitted, inside = group_plan(old, key), rows_of(old, key)
                 draws = {
                     v.index: old_draws[v.index][np.isin(old.variables[v.index].targets, inside)]
                     for v in fitted.imputed
                 }
                 fit = fit or DonorFit(None, True, False, [{}] * (imputation + 1))
-                plan = _like(taken(new, own), fitted)
+                plan = _like(taken(new, members), fitted)
                 draws |= fit.context(imputation)
                 drawn = (
                     fit.draw_rows(fitted, draws, plan, imputation, rng)
                     if plan.imputed
                     else complete(plan, {})
                 )
-                parts.append((own, drawn))
+                parts.append((members, drawn))
         return _joined(new, parts)
 
     def row_filler(self, old: Plan, old_draws: Table) -> RowFiller:
@@ -59,28 +59,30 @@ class GroupFits:
 
     def joined(self, other: "GroupFits") -> "GroupFits":
         pairs = zip(self.fits, other.fits, strict=True)
-        return replace(self, fits=[own and own.joined(more) for own, more in pairs])
+        return replace(self, fits=[fit and fit.joined(more) for fit, more in pairs])
 
 
 def _like(new: Plan, fitted: Plan) -> Plan:
     """With the group's own constants, and without the columns that it lacks."""
     unmodelled = (v for v in fitted.variables if v.role in (Role.CONSTANT, Role.CARRIED))
-    own = (new.variables[v.index].changed(role=v.role, low=v.low, high=v.high) for v in unmodelled)
-    return with_roles(new.changed(own, by=()))
+    variables = (
+        new.variables[v.index].changed(role=v.role, low=v.low, high=v.high) for v in unmodelled
+    )
+    return with_roles(new.changed(variables, by=()))
 
 
 def _joined(plan: Plan, parts: list[tuple[np.ndarray, Table]]) -> Table:
     """From each group's rows, and the values of its blank cells."""
     cells = {v.index: np.full(len(v.blank), np.nan) for v in plan.fillable}
-    for rows, own in parts:
+    for rows, values in parts:
         inside = np.zeros(plan.n, bool)
         inside[rows] = True
-        for index in cells.keys() & own.keys():
-            cells[index][inside[plan.variables[index].blank]] = own[index]
+        for index in cells.keys() & values.keys():
+            cells[index][inside[plan.variables[index].blank]] = values[index]
     return cells
 
 
-class Apart(Engine):
+class ByGroup(Engine):
     def __init__(self, inner: Engine) -> None:
         self.inner, self.options = inner, inner.options
         self.name, self.rule = inner.name, inner.rule
@@ -88,20 +90,22 @@ class Apart(Engine):
     def impute(self, job: Job) -> Outcome:
         keys, sizes = np.unique(keys_of(job.plan), axis=0, return_counts=True)
         return self._each(
-            job, keys[np.argsort(-sizes, kind="stable")], lambda own, _: self.inner.impute(own)
+            job, keys[np.argsort(-sizes, kind="stable")], lambda part, _: self.inner.impute(part)
         )
 
     def extend(self, job: Job, fitted: GroupFits, log: Log) -> Outcome:
         return self._each(
-            job, fitted.keys, lambda own, k: self.inner.extend(own, fitted.fits[k], fitted.logs[k])
+            job,
+            fitted.keys,
+            lambda part, k: self.inner.extend(part, fitted.fits[k], fitted.logs[k]),
         )
 
     def _each(self, job: Job, keys: np.ndarray, recipe: Callable[[Job, int], Outcome]) -> Outcome:
         plan, outcomes = job.plan, []
         plans = [group_plan(plan, key) for key in keys]
-        for k, (own, seed) in enumerate(zip(plans, job.seed.spawn(len(keys)), strict=True)):
-            done = recipe(replace(job, plan=own, seed=seed), k) if own.imputed else None
-            outcomes.append(done or Outcome([complete(own, {})] * job.m))
+        for k, (group, seed) in enumerate(zip(plans, job.seed.spawn(len(keys)), strict=True)):
+            done = recipe(replace(job, plan=group, seed=seed), k) if group.imputed else None
+            outcomes.append(done or Outcome([complete(group, {})] * job.m))
         rows = [rows_of(plan, key) for key in keys]
         cells = [
             _joined(plan, [*zip(rows, each, strict=True)])
@@ -122,8 +126,10 @@ class Apart(Engine):
 
     def account(self, plan: Plan, fitted: GroupFits, log: Log) -> Account:
         first = next(k for k, fit in enumerate(fitted.fits) if fit)
-        own = replace(fitted.logs[first], traces=log.traces, trace_step=log.trace_step)
-        account = self.inner.account(group_plan(plan, fitted.keys[first]), fitted.fits[first], own)
+        first_log = replace(fitted.logs[first], traces=log.traces, trace_step=log.trace_step)
+        account = self.inner.account(
+            group_plan(plan, fitted.keys[first]), fitted.fits[first], first_log
+        )
         names = " and ".join(str(v.name) for v in plan.at(plan.by))
         method = (
             f"The {len(fitted.keys)} groups of {names} were imputed apart.{log.verdict} The next "
@@ -133,19 +139,26 @@ class Apart(Engine):
 
 
 def _choices(by_group: dict[str, Choices]) -> Choices:
-    def texts(index: int) -> Iterator[str]:
-        own = {name: c.models[index] for name, c in by_group.items() if index in c.models}
-        if len(own) == len(by_group) and len(set(own.values())) == 1:
-            yield f"in each group: {own.popitem()[1]}"
-        else:
-            yield from (f"where {name}: {text}" for name, text in own.items())
+    def merged(texts: list[Mapping[int, str]]) -> dict[int, str]:
+        return {
+            index: _in_groups(dict(zip(by_group, texts, strict=True)), index)
+            for group in texts
+            for index in group
+        }
 
     every = list(by_group.values())
-    models = {index: ". ".join(texts(index)) for own in every for index in own.models}
-    chosen = set.intersection(*(set(own.links) for own in every))
-    links = {index: sorted({k for own in every for k in own.links[index]}) for index in chosen}
-    held = every[0].analysis if all(own.analysis == every[0].analysis for own in every) else None
-    return Choices(models, links, frozenset.intersection(*(own.curved for own in every)), held)
+    models, priors = merged([c.models for c in every]), merged([c.priors for c in every])
+    chosen = set.intersection(*(set(c.links) for c in every))
+    links = {index: sorted({k for c in every for k in c.links[index]}) for index in chosen}
+    held = every[0].analysis if all(c.analysis == every[0].analysis for c in every) else None
+    return Choices(models, links, frozenset.intersection(*(c.curved for c in every)), held, priors)
+
+
+def _in_groups(texts: dict[str, Mapping[int, str]], index: int) -> str:
+    found = {name: group[index] for name, group in texts.items() if index in group}
+    if len(found) == len(texts) and len(set(found.values())) == 1:
+        return f"in each group: {found.popitem()[1]}"
+    return ". ".join(f"where {name}: {text}" for name, text in found.items())
 
 
 def _log(logs: list[Log]) -> Log:
@@ -154,5 +167,5 @@ def _log(logs: list[Log]) -> Log:
     order = [name for name in ("converged", "ess") if name in table]
     ranked = table.sort_values(order, kind="stable")
     worst = ranked[~ranked.index.duplicated()].reindex(table.index.unique())
-    use = {k: max(log.donor_use.get(k, 0) for log in logs) for own in logs for k in own.donor_use}
+    use = {k: max(log.donor_use.get(k, 0) for log in logs) for each in logs for k in each.donor_use}
     return replace(logs[0], convergence=worst, donor_use=use)

@@ -1,7 +1,7 @@
 """What each engine keeps of its model, to impute other rows."""
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,56 +10,90 @@ from gerbil.engines.donors.each_row import RowwiseDonors
 from gerbil.engines.donors.filling import donate, mend
 from gerbil.engines.donors.pool import DonorPool
 from gerbil.engines.interface import RowFiller
-from gerbil.engines.latent.conditional import fixed_draws, fixed_model, mixing_time
-from gerbil.engines.latent.decoding import decode
-from gerbil.engines.latent.each_row import draw_each
-from gerbil.engines.latent.structure import Parameters, Structure
-from gerbil.plan import Plan, Table
-from gerbil.plan.completion import complete
-from gerbil.plan.rows.other_rows import with_known
+from gerbil.engines.latent.interface import ParameterDraw
+from gerbil.engines.latent.model.description import Model
+from gerbil.engines.latent.multilevel.stage import RandomEffects
+from gerbil.engines.latent.posterior import conditional_of
+from gerbil.engines.latent.running.conditional import imputations_in_turn
+from gerbil.engines.latent.running.each_row import draw_each
+from gerbil.errors import GerbilError
+from gerbil.plan import EFFECTS, Plan, Table
+from gerbil.plan.completion import complete, without_effects
+from gerbil.plan.rows.other_rows import with_known, with_old_rows
 
 
 @dataclass
 class LatentFit:
-    structure: Structure
-    parameters: list[Parameters]  # of each imputation
-    mended: list[int] = field(default_factory=list)  # variables that are finished with donors
-
-    def draw_latent(self, plan: Plan, imputation: int, rng: np.random.Generator) -> Table:
-        """From the latent model alone, for rows that know every covariate."""
-        model = fixed_model(plan, self.structure, self.parameters[imputation], new=True)
-        seed = np.random.SeedSequence(rng.integers(2**63))
-        return decode(model, fixed_draws((model, mixing_time(model)), (seed, 1))[0], rng)
+    model: Model
+    parameters: list[ParameterDraw]  # of each imputation
 
     def context(self, imputation: int) -> Table:
-        return {}
+        stages = self.parameters[imputation].stages if self.parameters else {}
+        return {EFFECTS: stages[RandomEffects.name]} if RandomEffects.name in stages else {}
 
     def draw_rows(
         self, old: Plan, old_draws: Table, new: Plan, imputation: int, rng: np.random.Generator
     ) -> Table:
-        rates = self.parameters[imputation].blank_rates
-        covariates = [index for index in self.structure.bases if len(new.variables[index].targets)]
-        pool = DonorPool(old) if covariates or self.mended else None
-        if pool and covariates:  # the model conditions on these, so it has no law for them
-            new = with_known(new, donate(pool, old_draws, new, rates, rng), covariates)
-        draws = {i: d for i, d in self.draw_latent(new, imputation, rng).items() if len(d)}
-        if pool and self.mended:
-            draws = mend(pool, new, draws, self.mended, rates, rng, old_draws)
+        model, pool = (
+            self.model,
+            functools.cache(
+                lambda analysed: DonorPool(old, design=self.model.design if analysed else None)
+            ),
+        )
+        rates = self.parameters[imputation].levels[0].blank_rates if self.parameters else {}
+        if given := self._given(new):
+            new = with_known(
+                new, donate(pool(False), without_effects(old_draws), new, rates, rng), given
+            )
+        draws = self._draw_latent(old, old_draws, new, imputation, rng) if model.structures else {}
+        if model.mended:
+            draws = mend(pool(bool(model.design)), new, draws, model.mended, rates, rng, old_draws)
         return complete(new, draws)
 
+    def _given(self, new: Plan) -> list[int]:
+        """The variables that have blanks, and that the model conditions on. Donors fill them."""
+        return [v.index for v in new.imputed if self.model.conditions_on(v.index)]
+
+    def _draw_latent(
+        self, old: Plan, old_draws: Table, new: Plan, imputation: int, rng: np.random.Generator
+    ) -> Table:
+        """Old rows of the same clusters are drawn too, since they tell of their effects."""
+        rows = new
+        if old.clusters and not self.model.trial:
+            rows = with_old_rows(
+                new, with_known(old, old_draws, [v.index for v in old.imputed if v.depth])
+            )
+        conditional = conditional_of(self.model, old, rows, self.parameters[imputation], rng)
+        values = next(imputations_in_turn([conditional], rng)).values
+        draws = {
+            v.index: values[v.index][: len(v.targets)] for v in new.imputed if v.index in values
+        }
+        if EFFECTS in values:
+            draws[EFFECTS] = values[EFFECTS][: len(new.clusters[0])]
+        return draws
+
     def row_filler(self, old: Plan, old_draws: Table) -> RowFiller:
+        if self.model.analysis:  # its stage draws the rows together
+            return DonorFit(None, True, False, [{}]).row_filler(old, old_draws)
+        if self.model.trial:
+            raise GerbilError("A Trial's rows are not drawn one by one. Use gerbil.impute.")
+        if old.clusters:
+            raise GerbilError("A row's draw depends on the others in its cluster. Use transform.")
         return functools.partial(self._draw_each, RowwiseDonors(old, old_draws))
 
     def _draw_each(self, donors: RowwiseDonors, new: Plan, noise: RowNoise) -> Table:
-        given = [index for index in self.structure.bases if len(new.variables[index].targets)]
+        given = self._given(new)
         donated = donors.fill(new, {}, range(len(new.variables)) if given else (), noise.part(0))
         known = with_known(new, donated, given) if given else new
-        draws = draw_each(known, self.structure, self.parameters[0], noise.part(1))
+        draws = draw_each(
+            known, self.model.structures[0], self.parameters[0].levels[0], noise.part(1)
+        )
         draws |= {index: donated[index] for index in given if index in donated}
-        return donors.fill(new, draws, self.mended, noise.part(2))
+        return donors.fill(new, draws, self.model.mended, noise.part(2))
 
     def joined(self, other: "LatentFit") -> "LatentFit":
-        return LatentFit(self.structure, self.parameters + other.parameters, self.mended)
+        """The later model is the same, but has the equations if an older release stored none."""
+        return LatentFit(other.model, self.parameters + other.parameters)
 
 
 @dataclass

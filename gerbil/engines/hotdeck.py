@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from gerbil.engines import citations
-from gerbil.engines.donors.cycle import Cycle, Cycled, convergence, impute_once, traces
+from gerbil.engines.donors.cycle import Cycle, CycleResult, convergence, impute_once, traces
 from gerbil.engines.donors.pool import DonorPool
 from gerbil.engines.fits import DonorFit
 from gerbil.engines.interface import Account, Choices, Engine, Job, Log, Outcome, TraceKey
@@ -49,16 +49,20 @@ class HotDeckEngine(Engine):
     name = "hotdeck"
 
     def impute(self, job: Job) -> Outcome:
-        plan, own = job.plan, self.options
+        plan, options = job.plan, self.options
         _refuse_censoring(plan)
-        pool = DonorPool(plan, own.as_printed)
+        pool = DonorPool(plan, options.as_printed)
         targets = pool.prepare(pool.imputed)
-        cycle = Cycle(pool, targets, Evidence(plan), own.groups, own.bootstrap, own.max_sweeps)
+        cycle = Cycle(
+            pool, targets, Evidence(plan), options.groups, options.bootstrap, options.max_sweeps
+        )
         job.runner.progress.stage("matching donors", job.m)
         results = list(
             job.runner.remembered(impute_once, cycle, enumerate(job.seed.spawn(job.m)), job.m)
         )
-        fitted = DonorFit(own.groups, own.bootstrap, own.as_printed, [r.rates for r in results])
+        fitted = DonorFit(
+            options.groups, options.bootstrap, options.as_printed, [r.rates for r in results]
+        )
         return Outcome([r.cells for r in results], _choices(cycle), _log(cycle, results), fitted)
 
     def account(self, plan: Plan, fitted: DonorFit, log: Log) -> Account:
@@ -92,7 +96,7 @@ def _choices(cycle: Cycle) -> Choices:
     return Choices(models, pool.links(targets), frozenset(pool.curved()))
 
 
-def _log(cycle: Cycle, results: list[Cycled]) -> Log:
+def _log(cycle: Cycle, results: list[CycleResult]) -> Log:
     table = convergence(cycle, results)
     if not table["converged"].all() and not cycle.pool.as_printed:
         warn(

@@ -52,6 +52,7 @@ class Choices:
     links: Mapping[int, list[int]] = field(default_factory=dict)  # where predictors were chosen
     curved: frozenset[int] = frozenset()  # variables that may predict nonlinearly
     analysis: Analysis | None = None  # that the model holds, declared or found
+    priors: Mapping[int, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

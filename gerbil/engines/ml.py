@@ -7,21 +7,28 @@ import pandas as pd
 
 from gerbil.compute.runner import Runner
 from gerbil.engines import citations
+from gerbil.engines.describing import describe
 from gerbil.engines.fits import LatentFit
-from gerbil.engines.interface import Account, Engine, Job, Log, Outcome
-from gerbil.engines.latent.conditional import draw_many, fixed_model
-from gerbil.engines.latent.em import expectation_maximisation, is_normal
-from gerbil.engines.latent.model import Model, likelihood_model
-from gerbil.engines.latent.schedule import ALL_COLUMNS, Schedule
-from gerbil.engines.latent.stages import complete, decode
-from gerbil.engines.latent.structure import Parameters, Structure, make_structure
-from gerbil.engines.latent_summary import MODEL, choices_of, trace_key
+from gerbil.engines.interface import Account, Choices, Engine, Job, Log, Outcome
+from gerbil.engines.latent.data.table import LatentTable, likelihood_table
+from gerbil.engines.latent.interface import ParameterDraw
+from gerbil.engines.latent.model.description import Model
+from gerbil.engines.latent.model.levels import Level
+from gerbil.engines.latent.model.structure import Parameters, make_structure
+from gerbil.engines.latent.posterior import Posterior, conditional_of
+from gerbil.engines.latent.running.conditional import draw_many
+from gerbil.engines.latent.running.em import expectation_maximisation, is_normal
+from gerbil.engines.latent.running.finishing import complete_all, decode_all
+from gerbil.engines.latent.running.schedule import Effort, sample
+from gerbil.engines.latent.running.starting import first_state
+from gerbil.engines.latent.running.traces import ALL_COLUMNS
+from gerbil.engines.latent_summary import MODEL, trace_key
 from gerbil.errors import ConvergenceWarning, check_count, listed, warn
 from gerbil.plan import Plan
 
-_MOST_EM_ITERATIONS = 10_000
+_MOST_EM_ITERATIONS = 10_000  # enough where 99.9% of the information is missing
 _AVERAGED = 48  # nearly independent states of stochastic EM
-_EVENTS_A_PREDICTOR = 3
+_EVENTS_A_PREDICTOR = 3  # with fewer, maximum likelihood overfits a level
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,19 +60,23 @@ class MLEngine(Engine):
 
     def impute(self, job: Job) -> Outcome:
         start_seed, estimate_seed, *seeds = job.seed.spawn(4)
-        structure = make_structure(job.plan, "evident")
-        model = likelihood_model(job.plan, structure, start_seed)
-        _warn_of_rare_levels(model)
-        cap = self.options.max_iterations
-        if is_normal(model):
-            estimate, log = _by_em(model, cap or _MOST_EM_ITERATIONS)
+        table = likelihood_table(
+            Level.flat(job.plan, make_structure(job.plan, "evident")), start_seed
+        )
+        _warn_of_rare_levels(table)
+        posterior, cap = Posterior.flat(table), self.options.max_iterations
+        if is_normal(table):
+            estimate, log = _by_em(table, cap or _MOST_EM_ITERATIONS)
         else:
-            estimate, log = _by_stochastic_em(model, cap, estimate_seed, job.runner)
-        del model  # its cells are as large as those that are laid out next
-        return _draw(job, structure, estimate, log, *seeds)
+            estimate, log = _by_stochastic_em(posterior, cap, estimate_seed, job.runner)
+        model, choices = posterior.model, describe(posterior, job.plan)
+        del table, posterior  # their cells are as large as those that are laid out next
+        return _draw(job, model, ParameterDraw([estimate]), choices, log, *seeds)
 
     def extend(self, job: Job, fitted: LatentFit, log: Log) -> Outcome:
-        return _draw(job, fitted.structure, fitted.parameters[0], log, *job.seed.spawn(4)[2:])
+        return _draw(
+            job, fitted.model, fitted.parameters[0], Choices(), log, *job.seed.spawn(4)[2:]
+        )
 
     def pinned_transforms(self, plan: Plan) -> dict[int, str]:
         return make_structure(plan, "evident").transforms()
@@ -82,21 +93,24 @@ class MLEngine(Engine):
 
 def _draw(
     job: Job,
-    structure: Structure,
-    estimate: Parameters,
+    model: Model,
+    estimate: ParameterDraw,
+    choices: Choices,
     log: Log,
     draw_seed: np.random.SeedSequence,
     finish_seed: np.random.SeedSequence,
 ) -> Outcome:
-    model = fixed_model(job.plan, structure, estimate, new=False)
-    drafts = decode(model, draw_many(model, job.m, draw_seed, job.runner), finish_seed, job.runner)
-    fitted = LatentFit(structure, [draft.parameters for draft in drafts])
-    cells = complete(job.plan, drafts, [], finish_seed, job.runner)
-    return Outcome(cells, choices_of(model), log, fitted)
+    plan, runner = job.plan, job.runner
+    conditional = conditional_of(model, plan, plan, estimate, np.random.default_rng(0), new=False)
+    imputations = decode_all(
+        conditional, draw_many(conditional, job.m, draw_seed, runner), finish_seed, runner
+    )
+    fitted = LatentFit(model, [imputation.parameters for imputation in imputations])
+    return Outcome(complete_all(plan, imputations, finish_seed, runner), choices, log, fitted)
 
 
-def _by_em(model: Model, cap: int) -> tuple[Parameters, Log]:
-    estimate, distances = expectation_maximisation(model, cap)
+def _by_em(latent: LatentTable, cap: int) -> tuple[Parameters, Log]:
+    estimate, distances = expectation_maximisation(latent, cap)
     iterations, converged = len(distances), distances[-1] < 1
     if not converged:
         warn(
@@ -111,10 +125,11 @@ def _by_em(model: Model, cap: int) -> tuple[Parameters, Log]:
 
 
 def _by_stochastic_em(
-    model: Model, cap: int | None, seed: np.random.SeedSequence, runner: Runner
+    posterior: Posterior, cap: int | None, seed: np.random.SeedSequence, runner: Runner
 ) -> tuple[Parameters, Log]:
-    sampled = Schedule(model.plan, model, _AVERAGED, None, seed, runner).automatic(None, cap, "ML")
-    states = [draw.parameters for draw in sampled.draws]
+    posterior.start = first_state(posterior, seed)
+    sampled = sample(posterior, Effort(_AVERAGED, cap=cap, options="ML"), seed, runner)
+    states = [draw.levels[0].parameters for draw in sampled.draws]
     estimate = Parameters(
         np.mean([state.coefficients for state in states], axis=0),
         np.mean([state.variances for state in states], axis=0),
@@ -122,19 +137,19 @@ def _by_stochastic_em(
     )
     facts = {
         "estimator": "stochastic EM",
-        "chains": sampled.chains,
-        "iterations": sampled.iterations,
+        "chains": sampled.facts["chains"],
+        "iterations": sampled.facts["iterations"],
     }
     return estimate, Log(facts, sampled.convergence, sampled.traces)
 
 
-def _warn_of_rare_levels(model: Model) -> None:
+def _warn_of_rare_levels(table: LatentTable) -> None:
     rare = []
-    for variable in model.plan.sequence:
+    for variable in table.plan.sequence:
         if variable.kind in ("binary", "categorical") and len(variable.targets):
             values = variable.observed[~np.isnan(variable.observed)]
-            equation = model.structure.columns(variable)[0] - model.structure.p
-            predictors = model.allowed[equation].sum() - 1
+            equation = table.structure.columns(variable)[0] - table.structure.p
+            predictors = table.equations.predictors[equation].sum() - 1
             if np.unique(values, return_counts=True)[1].min() < _EVENTS_A_PREDICTOR * predictors:
                 rare.append(variable.name)
     if rare:

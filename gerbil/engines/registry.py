@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from gerbil.engines.by_group import Apart
-from gerbil.engines.gibbs import Gibbs, GibbsEngine
+from gerbil.engines.by_group import ByGroup
+from gerbil.engines.gibbs.engine import Gibbs, GibbsEngine
 from gerbil.engines.hotdeck import HotDeck, HotDeckEngine
 from gerbil.engines.interface import Engine
 from gerbil.engines.ml import ML, MLEngine
@@ -46,7 +46,7 @@ def cluster_obstacle(engine: Engine, spec: Spec) -> str:
 
 def fitting(engine: Engine, plan: Plan) -> Engine:
     """Run on each group, if the plan has groups to impute apart."""
-    return Apart(engine) if plan.by else engine
+    return ByGroup(engine) if plan.by else engine
 
 
 def engine_for(method: Any) -> Engine:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gerbil.compute import limits
 from gerbil.compute.runner import seed_sequence
-from gerbil.engines.constraints.keeper import Keeper
+from gerbil.engines.constraints.sampler import ConstraintSampler
 from gerbil.engines.interface import Choices, Engine, Fitted, Job, Log, Outcome
 from gerbil.errors import listed, warn
 from gerbil.plan import Plan, Table
@@ -22,7 +22,7 @@ from gerbil.plan.constraints.working import Working
 from gerbil.plan.roles import with_roles
 from gerbil.plan.skips.rules import apply_rules
 
-_KEEPING = 2**31 + 1  # a key that no engine's spawning reaches
+_CONSTRAINTS = 2**31 + 1  # a key that no engine's spawning reaches
 
 
 def run(engine: Engine, job: Job) -> Outcome:
@@ -31,7 +31,7 @@ def run(engine: Engine, job: Job) -> Outcome:
 
 def run_again(engine: Engine, job: Job, fitted: Fitted | None, log: Log) -> Outcome:
     """More imputations of a plan that has been run."""
-    return _around(engine, job, lambda own: engine.extend(own, fitted, log))
+    return _around(engine, job, lambda working: engine.extend(working, fitted, log))
 
 
 def pinned_transforms(engine: Engine, plan: Plan) -> dict[int, str]:
@@ -51,7 +51,9 @@ def _around(engine: Engine, job: Job, recipe: Callable[[Job], Outcome]) -> Outco
         outcome = Outcome([complete(working.plan, {})] * job.m)
     if not job.plan.constraints:
         return replace(outcome, cells=list(map(without_effects, outcome.cells)))
-    kept = _kept(Keeper(working, working.plan, engine.rule == "rubin"), outcome.cells, job)
+    kept = _kept(
+        ConstraintSampler(working, working.plan, engine.rule == "rubin"), outcome.cells, job
+    )
     return Outcome(
         kept,
         choices_of_whole(working, outcome.choices),
@@ -60,19 +62,21 @@ def _around(engine: Engine, job: Job, recipe: Callable[[Job], Outcome]) -> Outco
     )
 
 
-def _keep_one(keeper: Keeper, task: tuple[Table, np.random.SeedSequence]) -> tuple[Table, int]:
-    return keeper.keep(task[0], np.random.default_rng(task[1]))
+def _keep_one(
+    constraint_sampler: ConstraintSampler, task: tuple[Table, np.random.SeedSequence]
+) -> tuple[Table, int]:
+    return constraint_sampler.keep(task[0], np.random.default_rng(task[1]))
 
 
-def _kept(keeper: Keeper, tables: list[Table], job: Job) -> list[Table]:
-    seed = np.random.SeedSequence(job.seed.entropy, spawn_key=(*job.seed.spawn_key, _KEEPING))
+def _kept(constraint_sampler: ConstraintSampler, tables: list[Table], job: Job) -> list[Table]:
+    seed = np.random.SeedSequence(job.seed.entropy, spawn_key=(*job.seed.spawn_key, _CONSTRAINTS))
     runner, tasks = (
         job.runner.for_rows(job.plan.n),
         list(zip(tables, seed.spawn(job.m), strict=True)),
     )
     runner.progress.stage("keeping the constraints", job.m)
-    results = runner.map(_keep_one, keeper, tasks, job.m, counted=True)
-    _report(job.plan, *max(results, key=lambda own: own[1]))
+    results = runner.map(_keep_one, constraint_sampler, tasks, job.m, counted=True)
+    _report(job.plan, *max(results, key=lambda result: result[1]))
     return [table for table, _ in results]
 
 
@@ -115,18 +119,23 @@ def choices_of_whole(working: Working, choices: Choices) -> Choices:
         rest = listed(v.name for v in whole.members(rule) if v.index not in rule.outputs)
         what = {"category": "the category that its dummies code", "ratio": f"its ratio to {rest}"}
         text = f"computed from {what.get(rule.proxy, f'its distance from {rest}')}"
-        own = models.pop(index, "")
-        models |= dict.fromkeys(rule.outputs, f"{text}: {own}" if own else text)
+        of_proxy = models.pop(index, "")
+        models |= dict.fromkeys(rule.outputs, f"{text}: {of_proxy}" if of_proxy else text)
     links = {
-        k: [j for i in own for j in (working.proxies[i].outputs if i in working.proxies else [i])]
-        for k, own in _for_outputs(working, choices.links).items()
+        k: [
+            j for i in linked for j in (working.proxies[i].outputs if i in working.proxies else [i])
+        ]
+        for k, linked in _for_outputs(working, choices.links).items()
     }
-    return Choices(models, links, choices.curved - set(working.proxies), choices.analysis)
+    curved, priors = choices.curved - set(working.proxies), _for_outputs(working, choices.priors)
+    return Choices(models, links, curved, choices.analysis, priors)
 
 
 def log_of_whole(working: Working, log: Log) -> Log:
-    own = working.plan.variables
-    names = {own[k].name: own[rule.outputs[0]].name for k, rule in working.proxies.items()}
+    variables = working.plan.variables
+    names = {
+        variables[k].name: variables[rule.outputs[0]].name for k, rule in working.proxies.items()
+    }
     return replace(
         log,
         convergence=log.convergence.rename(index=names),
@@ -160,22 +169,22 @@ class Drawer:
     def working(self, new: Plan) -> Working:
         return Working.of(new, self.old)
 
-    def keeper(self, new: Working) -> Keeper:
-        return Keeper(new, self.old.plan, bootstrap=True)
+    def constraint_sampler(self, new: Working) -> ConstraintSampler:
+        return ConstraintSampler(new, self.old.plan, bootstrap=True)
 
     def draw(self, new: Plan, rng: np.random.Generator) -> Table:
         """The values of the new plan's blank cells."""
         if new.clusters:
             new = with_roles(deduced(filled_from_old_rows(new, self.old.whole, self.old_table)))
-        own = self.working(new)
-        if own.plan.imputed:
+        working = self.working(new)
+        if working.plan.imputed:
             cells = self.fitted.draw_rows(
-                self.old.plan, self.old_draws, own.plan, self.imputation, rng
+                self.old.plan, self.old_draws, working.plan, self.imputation, rng
             )
         else:
-            cells = complete(own.plan, {})
+            cells = complete(working.plan, {})
         if not new.constraints:
             return without_effects(cells)
-        cells, failed = self.keeper(own).keep(cells, rng, self.old_draws)
+        cells, failed = self.constraint_sampler(working).keep(cells, rng, self.old_draws)
         _report(new, cells, failed * (self.imputation == 0))
         return cells

@@ -11,32 +11,28 @@ from typing import Any
 
 import numpy as np
 
-from gerbil._ext.inputs import OutcomeState, Tally
+from gerbil._ext.inputs import Acceptances, OutcomeState
 from gerbil._ext.rows import aligned
 from gerbil._version import VERSION
-from gerbil.engines.dask.chain import DaskState
-from gerbil.engines.donors.cycle import Cycled
-from gerbil.engines.latent import collapsed, plain
-from gerbil.engines.latent.analysed.chain import Own
-from gerbil.engines.latent.analysis_parts import Drawn
-from gerbil.engines.latent.chain import Draw
-from gerbil.engines.latent.network import Settings
-from gerbil.engines.latent.rounds import Round
-from gerbil.engines.latent.structure import Parameters
+from gerbil.engines.dask.kernel import DaskState
+from gerbil.engines.donors.cycle import CycleResult
+from gerbil.engines.latent.analysis.stage import AnalysisDraw, AnalysisState
+from gerbil.engines.latent.interface import ChainState, KernelState, LatentDraw
+from gerbil.engines.latent.model.structure import Parameters
+from gerbil.engines.latent.running.chain import Draw
+from gerbil.engines.latent.running.rounds import Round
 from gerbil.errors import GerbilError
 from gerbil.io import archive
 from gerbil.io.packing import Part, within
 from gerbil.plan import Plan
 from gerbil.plan.table import plan_table
 
-_FORMAT = 2  # raise it with any change to what is kept, or to how a run draws
+_FORMAT = 3  # raise it with any change to what is kept, or to how a run draws
 _SUFFIX, _RUN = ".checkpoint", "run"
 _LEAST_INTERVAL, _WORK_A_WRITE = 2.0, 20  # seconds, and their ratio
-_KINDS = (plain.State, collapsed.State, DaskState, Settings, Own, OutcomeState, Tally)
-_TAGS = {
-    f"{kind.__module__}.{kind.__name__}": kind
-    for kind in (*_KINDS, Round, Draw, Drawn, Parameters, Cycled)
-}
+_STATES = ChainState, KernelState, DaskState, AnalysisState, OutcomeState, Acceptances
+_RESULTS = Round, Draw, LatentDraw, AnalysisDraw, Parameters, CycleResult
+_TAGS = {kind.__name__: kind for kind in (*_STATES, *_RESULTS)}
 
 
 class Folder:
@@ -75,8 +71,8 @@ class Folder:
                 "or another version of gerbil. Repeat that call, or delete the folder to start "
                 "anew."
             )
-        for draft in self.folder.glob(".*.part.*"):  # of a write that was killed
-            draft.unlink()
+        for temporary in self.folder.glob(".*.part.*"):  # of a write that was killed
+            temporary.unlink()
 
     def recall(self, name: str, required: bool = False) -> Any:
         if not (required or self._file(name).exists()):
@@ -105,7 +101,7 @@ class Folder:
 
 def _fingerprint(plan: Plan, settings: object) -> str:
     """Of all that an engine reads."""
-    spec, table = plan.spec, plan_table(plan, {}, {}).to_numpy().tolist()
+    spec, table = plan.spec, plan_table(plan, {}, {}, {}).to_numpy().tolist()
     declared = spec.analysis, spec.trial, spec.weights, list(spec.bounds), list(spec.types), plan.by
     digest = hashlib.sha256(repr((settings, declared, table)).encode())
     for v in plan.variables:
@@ -120,8 +116,8 @@ def _fingerprint(plan: Plan, settings: object) -> str:
 def _as_parts(value: Any) -> Any:
     if not dataclasses.is_dataclass(value):
         return within(value, _as_parts)
-    fields = {own.name: _as_parts(getattr(value, own.name)) for own in dataclasses.fields(value)}
-    return Part(f"{type(value).__module__}.{type(value).__name__}", fields)
+    fields = {part.name: _as_parts(getattr(value, part.name)) for part in dataclasses.fields(value)}
+    return Part(type(value).__name__, fields)
 
 
 def _as_objects(value: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The saved format, written down apart from the classes, and its migrations.
+"""The saved format, written down apart from the classes.
 
 A file's content is a dict:
 
@@ -18,7 +18,7 @@ run's choices. The variables' values are read again from `original`, and so the 
 part of the format: they follow a declared order, or else first appearance.
 
 Capitalised names are the tags of `PARTS`. If an attribute is renamed, map the stored name to it
-there. To change what is stored, raise `FORMAT`, add a migration, and add a file to tests/data.
+there. To change what is stored, raise `FORMAT`, add to `migrations`, and add a file to tests/data.
 """
 
 import dataclasses
@@ -27,24 +27,25 @@ from typing import Any
 
 import numpy as np
 
+from gerbil._ext.inputs import OutcomePrior, Prior
 from gerbil.engines.by_group import GroupFits
-from gerbil.engines.compatible_fit import CompatibleFit
 from gerbil.engines.fits import DonorFit, LatentFit
-from gerbil.engines.gibbs import Gibbs
+from gerbil.engines.gibbs.engine import Gibbs
 from gerbil.engines.hotdeck import HotDeck
 from gerbil.engines.interface import Log
-from gerbil.engines.latent.analysed.core import Core
-from gerbil.engines.latent.encodings.empirical import Empirical
-from gerbil.engines.latent.encodings.nested import Nested
-from gerbil.engines.latent.encodings.pooled import Pooled
-from gerbil.engines.latent.encodings.power import Power
-from gerbil.engines.latent.encodings.two_part import TwoPart
-from gerbil.engines.latent.structure import Parameters, Structure
+from gerbil.engines.latent.interface import ParameterDraw
+from gerbil.engines.latent.model.analysis import AnalysisModel
+from gerbil.engines.latent.model.description import Equations, Model
+from gerbil.engines.latent.model.encodings.empirical import Empirical
+from gerbil.engines.latent.model.encodings.nested import Nested
+from gerbil.engines.latent.model.encodings.pooled import Pooled
+from gerbil.engines.latent.model.encodings.power import Power
+from gerbil.engines.latent.model.encodings.two_part import TwoPart
+from gerbil.engines.latent.model.structure import Parameters, Structure
 from gerbil.engines.ml import ML
-from gerbil.engines.nested_fit import NestedFit
 from gerbil.engines.registry import engine_for, fitting
-from gerbil.engines.trial import TrialFit
 from gerbil.io import archive
+from gerbil.io.migrations import MIGRATIONS
 from gerbil.io.packing import Part, within
 from gerbil.plan import Plan, Role, spelling
 from gerbil.plan.analysis.design import Design
@@ -64,7 +65,7 @@ from gerbil.run.congeniality import Knowledge
 from gerbil.run.record import Record
 from gerbil.spec import Analysis, Censored, Ordinal, Spec, Trial
 
-FORMAT = 4
+FORMAT = 5
 _MOST_TRACED = 500  # points of one chain's trace
 
 
@@ -114,10 +115,16 @@ PARTS: dict[str, tuple[type, dict[str, str]]] = {
     "Log": (Log, _names("facts convergence traces trace_step donor_use")),
     # The fitted model
     "DonorFit": (DonorFit, _names("groups bootstrap as_printed rates")),
-    "LatentFit": (LatentFit, _names("structure parameters mended")),
-    "NestedFit": (NestedFit, _names("structures parameters effects mended")),
-    "CompatibleFit": (CompatibleFit, _names("structures parameters effects mended core outcomes")),
-    "Core": (Core, _names("design order left_out", focal="incomplete_predictors")),
+    "LatentFit": (LatentFit, _names("model parameters")),
+    "Model": (
+        Model,
+        _names("structures equations sparse analysis outcome_prior trial constraints mended"),
+    ),
+    "Equations": (Equations, _names("predictors prior anchors fixed_knots")),
+    "Prior": (Prior, _names("ridge cauchy df squares max_variance")),
+    "OutcomePrior": (OutcomePrior, _names("ridge cauchy")),
+    "ParameterDraw": (ParameterDraw, _names("levels stages")),
+    "Core": (AnalysisModel, _names("design order left_out", focal="incomplete_predictors")),
     "Design": (
         Design,
         _names(
@@ -126,7 +133,6 @@ PARTS: dict[str, tuple[type, dict[str, str]]] = {
         ),
     ),
     "Program": (Program, _names("steps constants table_starts points heights outputs inputs")),
-    "TrialFit": (TrialFit, _names("structure parameters")),
     "GroupFits": (GroupFits, _names("keys fits logs")),
     "Parameters": (Parameters, _names("coefficients variances knots blank_rates")),
     "Structure": (Structure, _names("bases encodings")),
@@ -164,12 +170,14 @@ def save(path: str | os.PathLike[str], cells: Cells, rule: str, record: Record |
 def restore(path: str | os.PathLike[str]) -> tuple[Cells, str, Record | None]:
     with archive.opened(path, FORMAT) as (number, content):
         for older in range(number, FORMAT):
-            _MIGRATIONS[older](content)
+            MIGRATIONS[older](content)
         content = _as_objects(content)
         original, m = content["original"], content["m"]
         n, pools = len(original), content["filled"]
-        filled = {k: Filled(rows, own.iloc[:n], own.iloc[n:]) for k, (rows, own) in pools.items()}
-        if m < 1 or any(len(own) != n + m * len(rows) for rows, own in pools.values()):
+        filled = {
+            k: Filled(rows, pool.iloc[:n], pool.iloc[n:]) for k, (rows, pool) in pools.items()
+        }
+        if m < 1 or any(len(pool) != n + m * len(rows) for rows, pool in pools.values()):
             raise ValueError("the imputed cells do not fit the table")
         cells = Cells(
             original, m, filled, *(content[k] for k in ("dtypes", "codebook", "assumption"))
@@ -232,7 +240,7 @@ def _plan(cells: Cells, stored: dict[str, Any]) -> Plan:
     plan = plan.changed(map(drawn_in, variables), model_order=stored["sequence"], **found)
     plan = plan.changed(clusters=grouped(plan.frame, spec.clusters or ()))
     if sums := stored.get("sums"):
-        plan = plan.changed(constraints=tuple(_as_constraint(plan, *own) for own in sums))
+        plan = plan.changed(constraints=tuple(_as_constraint(plan, *terms) for terms in sums))
     return deduced(plan)
 
 
@@ -243,10 +251,10 @@ def _as_constraint(
     members = plan.at(terms)
     texts, numbers = zip(*map(spelling.as_number, members), strict=True)
     lines = []
-    for variable, own in zip(members, numbers, strict=True):
+    for variable, number in zip(members, numbers, strict=True):
         ends = [np.nanargmin(variable.values), np.nanargmax(variable.values)]
-        slope = np.ptp(variable.values[ends]) / np.diff(own[ends])[0]
-        lines.append((slope, variable.values[ends[0]] - slope * own[ends[0]]))
+        slope = np.ptp(variable.values[ends]) / np.diff(number[ends])[0]
+        lines.append((slope, variable.values[ends[0]] - slope * number[ends[0]]))
     slopes, intercepts = np.array(lines).T
     weights, constant = weights * slopes, constant - weights @ intercepts
     slack = np.fmax.reduce(np.abs(weights @ np.array(numbers) - constant))
@@ -274,57 +282,3 @@ def _as_objects(value: Any) -> Any:
         kind, names = PARTS[value.tag]
         return kind(**_attributes(_as_objects(value.fields), names))
     return within(value, _as_objects)
-
-
-# Each migration changes content of one format into the next. It sees only plain data and `Part`s.
-
-
-def _from_1(content: dict[str, Any]) -> None:
-    """Format 2 added what is concluded from a file's labels, and found skip rules."""
-    fields = "value_labels missing_codes column_labels not_applicable untraced scales non_answers"
-    content["labels"] = {name: content["labels"].get(name, {}) for name in fields.split()}
-    if record := content["record"]:
-        record["plan"]["spec"].fields["infer_skips"] = False
-        record["plan"]["skips"] = {}
-
-
-def _from_2(content: dict[str, Any]) -> None:
-    """Format 3 split a Run into the fitted model and a Log, and added constraints and clusters.
-
-    Older sums stay under "sums", since it takes the table to spell them as constraints.
-    """
-    content["codebook"] = Part("Codebook", content.pop("labels") | {"limits": {}})
-    if not (record := content["record"]):
-        return
-    run, plan = record.pop("run").fields, record["plan"]
-    log = {name: run[name] for name in ("facts", "convergence", "traces", "donor_use")}
-    record["log"] = Part("Log", log | {"trace_step": 1})
-    record["options"], record["fitted"] = record.pop("engine"), run["fitted"]
-    for variable in plan["variables"]:
-        variable["reasons"], variable["notes"] = (
-            tuple(variable["reasons"]),
-            tuple(variable["notes"]),
-        )
-        variable["unlinked"], variable["strays"] = frozenset(variable["unlinked"]), ()
-        variable["depth"] = 0
-    plan["sequence"] = tuple(plan["sequence"])
-    plan["twins"] = tuple(
-        Part("Twin", {"source": source, "copy": copy, "line": line, "pairs": pairs})
-        for source, copy, line, pairs in plan["twins"]
-    )
-    plan["spec"].fields |= {"constraints": [], "infer_constraints": True, "clusters": None}
-    plan["constraints"], plan["sums"] = (), [own[:3] for own in plan["sums"]]
-
-
-def _from_3(content: dict[str, Any]) -> None:
-    """Format 4 added analyses, trials, survival times, groups imputed apart, and assumptions."""
-    content["assumption"] = ""
-    if record := content["record"]:
-        record["plan"]["spec"].fields |= {"analysis": None, "trial": None}
-        record["plan"]["by"] = ()
-        record["knowledge"].fields |= {"analysis": None, "by": []}
-        for variable in record["plan"]["variables"]:
-            variable["survival"] = None
-
-
-_MIGRATIONS = {1: _from_1, 2: _from_2, 3: _from_3}

@@ -8,7 +8,10 @@ from gerbil.errors import GerbilError, listed
 from gerbil.plan.model import Plan, Role, Variable
 from gerbil.spec import Spec
 
-_FEWEST_OBSERVED = 10
+# A model is wide past this many columns, unless every equation has this many rows for each.
+# Regressions on all of them would then be slow, and would overfit.
+_WIDE_COLUMNS, _ROWS_A_COLUMN = 100, 15
+_FEWEST_OBSERVED = 10  # to show more than a margin
 _ENOUGH_OBSERVED = 50  # to learn from the best few predictors, however many others there are
 
 
@@ -18,6 +21,15 @@ def latent_width(variable: Variable) -> int:
 
 def _widths(plan: Plan) -> dict[Variable, int]:
     return {v: latent_width(v) for v in plan.variables if v.modelled}
+
+
+def is_wide(plan: Plan, rows: int | None = None, added: int = 0) -> bool:
+    """With some `added` columns. By default `rows` are the fewest that any column is known in."""
+    columns = sum(_widths(plan).values()) + added
+    if columns <= _WIDE_COLUMNS:
+        return False
+    known = (np.count_nonzero(~np.isnan(v.recorded)) for v in plan.variables if v.modelled)
+    return int(min(known) if rows is None else rows) < _ROWS_A_COLUMN * columns
 
 
 def with_thin_data_noted(plan: Plan) -> Plan:

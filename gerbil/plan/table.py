@@ -9,7 +9,7 @@ from gerbil.plan.model import Plan, Role, Variable
 
 
 def plan_table(
-    plan: Plan, models: Mapping[int, str], links: Mapping[int, list[int]]
+    plan: Plan, models: Mapping[int, str], links: Mapping[int, list[int]], priors: Mapping[int, str]
 ) -> pd.DataFrame:
     order = {variable: place for place, variable in enumerate(plan.sequence, 1)}
     rules: dict[Variable, list[str]] = {}
@@ -29,6 +29,7 @@ def plan_table(
             "constraints": "; ".join(rules.get(v, ())),
             "reason": "; ".join(v.reasons or v.notes[:1]),
             "warning": "; ".join(v.notes),
+            "prior": priors.get(v.index, ""),
         }
         for v in plan.variables
     ]

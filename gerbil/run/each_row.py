@@ -24,12 +24,14 @@ class EachRow:
         new = follow(record.plan, frame, codebook)
         noise = RowNoise.of((_told_by(new, v) for v in new.variables), record.rng(0))
         working = self._drawer.working(new)
-        keeper = self._drawer.keeper(working)
+        constraint_sampler = self._drawer.constraint_sampler(working)
         with one_blas_thread:
             draws = self._filler(working.plan, noise) if working.plan.imputed else {}
             table = filled_table(working.plan, draws)
-            broken = (own[0] for family in keeper.families if (own := family.broken(table)))
-            cells = keeper.blank_cells(table)
+            broken = (
+                own[0] for system in constraint_sampler.systems if (own := system.broken(table))
+            )
+            cells = constraint_sampler.blank_cells(table)
             for row in np.unique(np.concatenate([_unsettled(new), *broken])):
                 self._redraw(new, int(row), noise, cells)
         return Cells.from_tables(new, record.dtypes, [cells]).frame(0)

@@ -11,9 +11,9 @@ import statsmodels
 
 from gerbil._version import VERSION
 from gerbil.compute.runner import seed_sequence
-from gerbil.engines.fits import DonorFit
+from gerbil.engines.fits import DonorFit, LatentFit
 from gerbil.engines.interface import Account, Engine, Fitted, Log, Outcome
-from gerbil.engines.nested_fit import NestedFit
+from gerbil.engines.latent.model.description import Model
 from gerbil.engines.running import Drawer
 from gerbil.plan import Plan, Table
 from gerbil.plan.table import plan_table
@@ -45,7 +45,9 @@ class Record:
         dtypes = numpy_dtypes(given)
         versions = {"gerbil": VERSION, "Python": platform.python_version()}
         versions |= {module.__name__: module.__version__ for module in (np, scipy, pd, statsmodels)}
-        table = plan_table(plan, outcome.choices.models, outcome.choices.links)
+        table = plan_table(
+            plan, outcome.choices.models, outcome.choices.links, outcome.choices.priors
+        )
         knowledge = Knowledge.of(plan, outcome.choices.curved, outcome.choices.analysis)
         return cls(
             plan, engine, outcome.fitted, outcome.log, seed, table, knowledge, dtypes, versions
@@ -60,7 +62,7 @@ class Record:
     def drawer(self, cells: Cells, imputation: int) -> Drawer:
         """A table that had no missing cell has no model, so its rows serve as donors."""
         donors = DonorFit(None, True, False, [{}] * cells.m)
-        fitted = self.fitted or (NestedFit({}, [], [], []) if self.plan.clusters else donors)
+        fitted = self.fitted or (LatentFit(Model({}), []) if self.plan.clusters else donors)
         return Drawer.of(self.plan, self.draws(cells, imputation), fitted, imputation)
 
     def draws(self, cells: Cells, imputation: int) -> Table:

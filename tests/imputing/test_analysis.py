@@ -58,7 +58,7 @@ def test_strong_terms_are_found_and_shown(name):
 
 
 def test_found_analysis_that_stalls_is_dropped_and_a_declared_one_is_not(monkeypatch):
-    monkeypatch.setattr("gerbil.engines.latent.schedule._PATIENCE", -1)
+    monkeypatch.setattr("gerbil.engines.latent.running.schedule._PATIENCE", -1)
     _, data = tables("product", 0)
     found = impute(data, None, 2, method="gibbs")
     assert_filled(data, found)

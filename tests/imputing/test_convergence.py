@@ -5,8 +5,8 @@ from checks import with_holes
 from scipy import signal
 
 import gerbil
-from gerbil.engines.latent import schedule
-from gerbil.engines.latent.convergence import diagnose
+from gerbil.engines.latent.running import schedule
+from gerbil.engines.latent.running.convergence import diagnose
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from tqdm import tqdm
 
 import gerbil
 from gerbil.compute.runner import Runner
-from gerbil.engines.latent.chain import Chain
+from gerbil.engines.latent.running.chain import Chain
 
 
 @pytest.mark.parametrize("method", ENGINES)

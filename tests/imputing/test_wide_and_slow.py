@@ -7,7 +7,8 @@ from checks import assert_filled, assert_same, impute_quietly
 from scipy import special
 
 import gerbil
-from gerbil.engines.latent import rounds, samplers
+from gerbil.engines.latent.running import rounds
+from gerbil.engines.latent import samplers
 from gerbil.plan.detect.screening import Screen
 
 

@@ -19,9 +19,9 @@ from gerbil._ext.groups import Groups
 from gerbil._ext.inputs import Nesting, Prior
 from gerbil._ext.margins import Margins
 from gerbil._ext.regression import Regressions
-from gerbil.engines.latent.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
-from gerbil.engines.latent.layout import Blocks, blocked
-from gerbil.engines.latent.nesting import make_nesting
+from gerbil.engines.latent.model.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
+from gerbil.engines.latent.data.layout import Blocks, blocked
+from gerbil.engines.latent.multilevel.nesting import make_nesting
 
 
 def nesting_of(rows, layout, parents, probit=None):

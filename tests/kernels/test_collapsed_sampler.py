@@ -11,11 +11,11 @@ from gerbil._ext.collapsed import CollapsedSampler
 from gerbil._ext.inputs import Prior
 from gerbil._ext.margins import Knots
 from gerbil._ext.network import Network as Kernel
-from gerbil.engines.latent.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
-from gerbil.engines.latent.followers import LOOSELY, TIGHTLY, make_descendants
-from gerbil.engines.latent.layout import Blocks, Layout, blocked, unblocked
-from gerbil.engines.latent.network import LOOSE, UNASKED, Network, cell_states
-from gerbil.engines.latent.warp import make_knot_moves
+from gerbil.engines.latent.model.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
+from gerbil.engines.latent.collapsed.noncentred import WHERE_MISSING, WHERE_MOVABLE, make_descendants
+from gerbil.engines.latent.data.layout import Blocks, Layout, blocked, unblocked
+from gerbil.engines.latent.collapsed.network import MONOTONE, UNASKED, Network, cell_states
+from gerbil.engines.latent.data.knots import make_knot_moves
 
 STEPS, BATCHES, LIMIT = 60_000, 40, 4.2  # the limit is for the largest of some 50 z scores
 X = np.array([-1.0, 0.4, 1.2, -0.3, 0.8])
@@ -112,12 +112,12 @@ def chain(blocks, follows=0, alone=False, states=None):
     return sampler, [np.asarray(part) for part in (kernel.slopes, kernel.variances, knots.knots)]
 
 
-def largest_z(truth, follows, threshold=0.0, resting=False):
+def largest_z(truth, follows, threshold=0.0, alternating=False):
     blocks = blocks_of(FIRST, LEVELS, X, threshold)
     sampler, state = chain(blocks, follows)
     sampler.run(np.empty((200, 4, 3)), 10**6)
     sampler.iteration = 2**40 + 1  # adaptation has all but stopped
-    np.asarray(sampler.resting)[:] = resting
+    np.asarray(sampler.alternating)[:] = alternating
     draws, unused = [], np.empty((3, 4, 3))
     for _ in range(STEPS // 3):
         sampler.run(unused, 100)
@@ -128,21 +128,21 @@ def largest_z(truth, follows, threshold=0.0, resting=False):
     return np.abs((batches.mean(axis=0) - truth[0]) / error).max()
 
 
-@pytest.mark.parametrize(("follows", "resting"), [(0, False), (LOOSELY, True), (TIGHTLY, False)])
-def test_sampler_finds_the_posterior(truth, follows, resting):
-    assert largest_z(truth, follows, resting=resting) < LIMIT
+@pytest.mark.parametrize(("follows", "alternating"), [(0, False), (WHERE_MISSING, True), (WHERE_MOVABLE, False)])
+def test_sampler_finds_the_posterior(truth, follows, alternating):
+    assert largest_z(truth, follows, alternating=alternating) < LIMIT
 
 
 def test_planted_error_is_caught(truth):
     """The sampler truncates the binary's latent value at the wrong place."""
-    assert largest_z(truth, TIGHTLY, threshold=0.25) > LIMIT
+    assert largest_z(truth, WHERE_MOVABLE, threshold=0.25) > LIMIT
 
 
-def test_only_cells_that_reach_no_known_cell_are_loose():
-    loose = unblocked(cell_states(blocks_of(FIRST, LEVELS, X), ALLOWED), len(X)) == LOOSE
+def test_only_cells_that_dependents_no_known_cell_are_loose():
+    loose = unblocked(cell_states(blocks_of(FIRST, LEVELS, X), ALLOWED), len(X)) == MONOTONE
     assert np.argwhere(loose).tolist() == [[3, 4]]
     silent = unblocked(cell_states(blocks_of(FIRST, np.full((3, 5), -1), X), ALLOWED), len(X))
-    np.testing.assert_array_equal(silent[0] == LOOSE, np.isnan(FIRST))
+    np.testing.assert_array_equal(silent[0] == MONOTONE, np.isnan(FIRST))
 
 
 def test_unasked_cells_do_not_teach_their_equation(rng):

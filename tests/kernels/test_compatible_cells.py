@@ -8,7 +8,7 @@ from scipy import special, stats
 from gerbil._ext.compatible import Compatible, LatentCells, OutcomeCells
 from gerbil._ext.gibbs import Sampler
 from gerbil._ext.groups import Groups
-from gerbil._ext.inputs import Decoding, OutcomePrior, OutcomeState, Reach, Tally
+from gerbil._ext.inputs import Decoding, OutcomePrior, OutcomeState, DependentTerms, Acceptances
 from gerbil._ext.margins import Margins
 from gerbil._ext.outcome import Counts, Logistic
 from gerbil._ext.regression import Regressions
@@ -29,12 +29,12 @@ def settled(make_cells, y, a, outcome_of=None, dtype=float):
     )
     value, slots = builder.input(0), np.arange(N)
     program = builder.program([value * value, value])
-    reach = Reach(
+    dependents = DependentTerms(
         0, program, np.array([1]), np.arange(N + 1), slots, np.arange(0, N + 1, 200), 1, 3
     )
     outcome, values = outcome_of and outcome_of(rows), np.zeros((1, N))
-    tally = Tally(np.zeros(N, np.int32), np.zeros(N, np.uint8))
-    cells = make_cells(rows, outcome, reach, values, tally, layout.codes)
+    accepted = Acceptances(np.zeros(N, np.int32), np.zeros(N, np.uint8))
+    cells = make_cells(rows, outcome, dependents, values, accepted, layout.codes)
     equations = Regressions(np.tri(3, 5, 1, np.uint8), np.zeros(3, np.uint8))
     np.asarray(equations.coefficients)[:], np.asarray(equations.variances)[:] = SLOPES, VARIANCES
     steps = equations, rows, Margins(rows, []), Groups(rows, []), stream(), none_monitored(3)
@@ -47,12 +47,12 @@ def settled(make_cells, y, a, outcome_of=None, dtype=float):
 
 
 def amounts(low=-np.inf):
-    def make(rows, outcome, reach, values, tally, codes):
+    def make(rows, outcome, dependents, values, accepted, codes):
         bounds = np.tile([low, np.inf], (1, N, 1))
         decoding = Decoding(
-            0, reach.slots, bounds, np.array([np.nan]), (1, 0, 1, False), NONE, NONE, NONE
+            0, dependents.slots, bounds, np.array([np.nan]), (1, 0, 1, False), NONE, NONE, NONE
         )
-        return LatentCells(rows, outcome, reach, values, tally, rows, decoding, codes, NONE)
+        return LatentCells(rows, outcome, dependents, values, accepted, rows, decoding, codes, NONE)
 
     return make
 
@@ -95,8 +95,8 @@ def test_bounded_cell_under_a_logistic_outcome():
 
 
 def test_count_outcome_that_a_later_column_echoes():
-    def make(rows, outcome, reach, values, tally, codes):
-        return OutcomeCells(rows, outcome, reach, values, tally, NONE, (0, np.inf, 6))
+    def make(rows, outcome, dependents, values, accepted, codes):
+        return OutcomeCells(rows, outcome, dependents, values, accepted, NONE, (0, np.inf, 6))
 
     draws, counts = (
         settled(make, np.nan, 2, fixed(Counts, 0.0, np.array([1, 0, 0.5]))),

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 import gerbil
-from gerbil.engines.latent.conditional import draws_in_turn, fixed_model
-from gerbil.engines.latent.structure import Parameters, make_structure
+from gerbil.engines.latent.running.conditional import draws_in_turn, fixed_model
+from gerbil.engines.latent.model.structure import Parameters, make_structure
 from gerbil.plan import make_plan
 
 

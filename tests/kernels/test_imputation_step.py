@@ -9,8 +9,8 @@ from scipy import special, stats
 from gerbil._ext.expectation import expect
 from gerbil._ext.inputs import Monitored
 from gerbil._ext.rows import Rows
-from gerbil.engines.latent.structure import Parameters
-from gerbil.engines.latent.warp import make_knot_moves
+from gerbil.engines.latent.model.structure import Parameters
+from gerbil.engines.latent.data.knots import make_knot_moves
 
 QUIET = 1e-26
 PRECISIONS = [(np.float64, 1e-9), (np.float32, 1e-4)]
@@ -61,7 +61,7 @@ def test_a_few_blanks_among_frozen_cells_get_their_own_draws(rng, ends, relax):
 
 
 @pytest.mark.parametrize("relax", [0.0, 0.8])
-def test_scans_reach_the_conditional_distribution(rng, relax):
+def test_scans_dependents_the_conditional_distribution(rng, relax):
     n, wanted = 20_000, np.array([True, False, True, True])
     terms, coefficients, variances = random_model(rng, 1, 2, 4)
     means, covariance = twins.joint_normal(terms, coefficients, variances)

@@ -13,8 +13,8 @@ from gerbil._ext.groups import Groups
 from gerbil._ext.inputs import Prior
 from gerbil._ext.margins import Margins
 from gerbil._ext.regression import Regressions
-from gerbil.engines.latent.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
-from gerbil.engines.latent.warp import make_knot_moves
+from gerbil.engines.latent.model.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
+from gerbil.engines.latent.data.knots import make_knot_moves
 
 N, STEPS, BATCHES = 6, 24_000, 40
 ALLOWED = np.array([[1, 1, 0, 0, 0], [1, 1, 1, 0, 0], [1, 0, 1, 1, 0]], np.uint8)

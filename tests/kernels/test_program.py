@@ -6,7 +6,7 @@ import patsy
 import pytest
 
 from gerbil import Analysis, Spec
-from gerbil._ext.program import Machine
+from gerbil._ext.program import Interpreter
 from gerbil.plan import make_plan
 from gerbil.plan.analysis.design import design_of
 from gerbil.plan.completion import filled_table
@@ -59,7 +59,7 @@ def test_kernel_agrees_with_numpy_on_blanks_and_undefined_values(whole, terms):
     program, table = compiled(whole, terms)
     table[1] = np.r_[np.nan, -1, 0, 50, table[1][4:]]
     values = np.array([table[index] for index in program.inputs])
-    found = Machine(program, values, len(whole)).evaluate()
+    found = Interpreter(program, values, len(whole)).evaluate()
     np.testing.assert_allclose(found, program.evaluate(table), rtol=1e-10, atol=1e-10)
 
 
@@ -68,4 +68,4 @@ def test_damaged_program_is_refused(whole, damage):
     program, table = compiled(whole, "x * w")
     program.steps[damage[:2]] = damage[2]
     with pytest.raises(ValueError, match="points outside"):
-        Machine(program, np.array([table[index] for index in program.inputs]), 10)
+        Interpreter(program, np.array([table[index] for index in program.inputs]), 10)

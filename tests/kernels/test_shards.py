@@ -13,11 +13,11 @@ from scipy import stats
 from gerbil._ext.gibbs import Monitor, statistics_of
 from gerbil._ext.inputs import Monitored
 from gerbil._ext.rows import Rows
-from gerbil.engines.latent.conductor import Request
-from gerbil.engines.latent.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
-from gerbil.engines.latent.layout import unblocked
-from gerbil.engines.latent.shards import Shards, first_randoms
-from gerbil.engines.latent.warp import make_knot_moves
+from gerbil.engines.latent.dense.coordinator import Request
+from gerbil.engines.latent.model.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
+from gerbil.engines.latent.data.layout import unblocked
+from gerbil.engines.latent.dense.shards import Shards, first_randoms
+from gerbil.engines.latent.data.knots import make_knot_moves
 
 KNOTS = np.array([-1.0, -0.2, 0.5, 1.4])
 

@@ -1,1 +1,1 @@
-"""Keeping constraints in any engine's imputations. Rows that break one are drawn again."""
+"""Meeting constraints in any engine's imputations. Rows that break one are drawn again."""

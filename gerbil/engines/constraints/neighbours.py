@@ -1,4 +1,4 @@
-"""The imputed columns that lean on a rule's cells, and so are drawn again with them."""
+"""The imputed columns that are correlated with a rule's, and so are drawn again with them."""
 
 from collections.abc import Iterable
 
@@ -7,9 +7,10 @@ import numpy as np
 from gerbil.engines.donors.pool import DonorPool
 from gerbil.plan import Variable
 
-_SAMPLE, _FEWEST_ROWS = 2000, 100
-_LEAST_LINK, _MOST_NEIGHBOURS = 0.1, 8
-_REMAINDER, _MOST_SWEEPS = 0.05, 4
+_SAMPLE, _FEWEST_ROWS = 2000, 100  # these give a correlation a standard error of 0.02, and of 0.1
+_LEAST_CORRELATION = 0.1  # a weaker one explains under 1% of the variance
+_MOST_NEIGHBOURS, _MOST_SWEEPS = 8, 4  # these bound the cost
+_REMAINDER = 0.05  # the share of the old values' effect that may remain
 
 
 class Neighbours:
@@ -23,25 +24,24 @@ class Neighbours:
         basis = terms[:, given if 10 * given.sum() < len(terms) else [0]]
         self._seen = np.ones(terms.shape, np.float32)
         for variable in plan.sequence:
-            own, seen = pool.terms[variable.index].columns, ~np.isnan(variable.observed[rows])
-            terms[:, own] -= basis @ np.linalg.lstsq(basis[seen], terms[seen, own], rcond=None)[0]
-            self._seen[:, own] = seen[:, None]
+            span, seen = pool.terms[variable.index].columns, ~np.isnan(variable.observed[rows])
+            terms[:, span] -= basis @ np.linalg.lstsq(basis[seen], terms[seen, span], rcond=None)[0]
+            self._seen[:, span] = seen[:, None]
         terms *= self._seen
-        self._terms = terms / np.sqrt((terms**2).sum(axis=0) / self._seen.sum(axis=0).clip(1)).clip(
-            1e-9
-        )
+        sd = np.sqrt((terms**2).sum(axis=0) / self._seen.sum(axis=0).clip(1))
+        self._terms = terms / sd.clip(1e-9)
 
     def of(self, columns: Iterable[Variable]) -> tuple[list[Variable], int]:
         """The closest, and the sweeps after which little remains of the old values."""
         pool = self._pool
-        if pool.plan.n < _FEWEST_ROWS:  # too few to show a link
+        if pool.plan.n < _FEWEST_ROWS:
             return self._free, _MOST_SWEEPS
-        own = np.isin(pool.owners, [v.index for v in columns]) & ~pool.curves
-        pairs = (self._seen[:, own].T @ self._seen).clip(_FEWEST_ROWS / 2)
-        links = np.abs(self._terms[:, own].T @ self._terms / pairs).max(axis=0) * ~pool.curves
-        strength = {v: links[pool.terms[v.index].columns].max() for v in self._free}
+        chosen = np.isin(pool.owners, [v.index for v in columns]) & ~pool.curves
+        pairs = (self._seen[:, chosen].T @ self._seen).clip(_FEWEST_ROWS / 2)
+        r = np.abs(self._terms[:, chosen].T @ self._terms / pairs).max(axis=0) * ~pool.curves
+        strength = {v: r[pool.terms[v.index].columns].max() for v in self._free}
         closest = sorted(self._free, key=strength.__getitem__, reverse=True)[:_MOST_NEIGHBOURS]
-        closest = [v for v in closest if strength[v] > _LEAST_LINK]
+        closest = [v for v in closest if strength[v] > _LEAST_CORRELATION]
         # A sweep keeps about the share of variance that the blank neighbours explain.
         kept = sum(strength[v] ** 2 * v.missing_share for v in closest)
         kept = max([kept, *(strength[v] ** 2 / 2 for v in closest)])

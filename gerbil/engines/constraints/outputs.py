@@ -1,4 +1,4 @@
-"""From the model's own columns to all the rest: copies, derived columns and outputs."""
+"""From the modelled columns to all the rest: copies, derived columns and outputs."""
 
 import graphlib
 from collections.abc import Iterable
@@ -39,7 +39,7 @@ class Outputs:
         return found
 
     def unknowns(self, variable: Variable, rows: np.ndarray) -> dict[Variable, np.ndarray]:
-        """The imputed columns that its value rests on, and in which of the rows."""
+        """The imputed columns that its value depends on, and in which of the rows."""
         blank = np.isnan(variable.values[rows]) & ~variable.skipped[rows]
         if variable.role == Role.IMPUTED:
             return {variable: blank}

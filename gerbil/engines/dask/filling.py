@@ -4,24 +4,24 @@ Given those, rows are independent. So the cells are a pure function of the parti
 Dask can make any of them again.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from gerbil.engines.constraints.keeper import Keeper
+from gerbil.engines.constraints.sampler import ConstraintSampler
 from gerbil.engines.donors.filling import mend
 from gerbil.engines.donors.pool import DonorPool
-from gerbil.engines.latent.conditional import draws_in_turn, fixed_model
-from gerbil.engines.latent.decoding import decode
-from gerbil.engines.latent.structure import Parameters, Structure
+from gerbil.engines.fits import LatentFit
+from gerbil.engines.latent.posterior import conditional_of
+from gerbil.engines.latent.running.conditional import imputations_in_turn
 from gerbil.plan import Plan, Table, Variable
 from gerbil.plan.completion import complete
 from gerbil.plan.constraints.working import Working
 from gerbil.plan.rows.sampled import plan_of_partition
 
-FEWEST_DONORS = 100
+FEWEST_DONORS = 100  # as the check of fit needs
 
 
 def working_of(brief: Working, rows: pd.DataFrame) -> Working:
@@ -36,40 +36,46 @@ def lacks_donors(variable: Variable) -> bool:
 @dataclass(frozen=True)
 class Filler:
     brief: Working
-    structure: Structure | None  # None where no column needs a model
-    dtype: type
-    parameters: list[Parameters]
-    pool: DonorPool | None  # with the sample's choices
-    mended: list[int]
-    handed_over: list[int]
+    fit: LatentFit | None  # None where no column needs a model
+    dtype: type = float
+    pool: DonorPool | None = None  # with the sample's choices
+    restarted: Collection[int] = ()
 
     def fill(self, rows: pd.DataFrame, m: int, rng: np.random.Generator) -> tuple[list[Table], int]:
         """Each imputation's cells, and the most rows in which any broke a constraint."""
         working = working_of(self.brief, rows)
-        plan, keeper = working.plan, None
+        plan, constraint_sampler = working.plan, None
         pool = self.pool and self.pool.for_rows(plan)
         if working.whole.constraints:
-            keeper = Keeper(working, plan, True, pool)
+            constraint_sampler = ConstraintSampler(working, plan, True, pool)
         tables, failed = [], 0
         for draws in self._draws(plan, pool, rng) if plan.imputed else [Table()] * m:
             cells = complete(plan, draws)
-            cells, own = keeper.keep(cells, rng) if keeper else (cells, 0)
+            cells, broken = (
+                constraint_sampler.keep(cells, rng) if constraint_sampler else (cells, 0)
+            )
             tables.append(cells)
-            failed = max(failed, own)
+            failed = max(failed, broken)
         return tables, failed
 
     def _draws(
         self, plan: Plan, pool: DonorPool | None, rng: np.random.Generator
     ) -> Iterator[Table]:
-        structure = self.structure
-        assert structure is not None
-        models = (fixed_model(plan, structure, own, False, self.dtype) for own in self.parameters)
-        able = [
-            i for i in self.mended if i in self.handed_over or not lacks_donors(plan.variables[i])
-        ]
-        for model, draw in draws_in_turn(models, rng):
-            draws = decode(model, draw, rng)
-            draws = {i: own for i, own in draws.items() if len(own) and i not in self.handed_over}
+        assert self.fit is not None
+        model = self.fit.model
+        conditionals = (
+            conditional_of(model, plan, plan, draw, rng, False, self.dtype)
+            for draw in self.fit.parameters
+        )
+        able = [k for k in model.mended if not (model.draws(k) and lacks_donors(plan.variables[k]))]
+        for imputation in imputations_in_turn(conditionals, rng):
+            draws = {
+                k: cells
+                for k, cells in imputation.values.items()
+                if not (k in self.restarted and k in able)
+            }
             if pool is not None and any(len(v.targets) for v in plan.at(able)):
-                draws = mend(pool, plan, draws, able, draw.parameters.blank_rates, rng)
+                draws = mend(
+                    pool, plan, draws, able, imputation.parameters.levels[0].blank_rates, rng
+                )
             yield draws

@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gerbil.engines.latent.encodings import Encoding
-from gerbil.engines.latent.encodings.empirical import Empirical, counted
-from gerbil.engines.latent.encodings.two_part import TwoPart, split
-from gerbil.engines.latent.structure import Structure
+from gerbil.engines.latent.model.encodings import Encoding
+from gerbil.engines.latent.model.encodings.empirical import Empirical, counted
+from gerbil.engines.latent.model.encodings.two_part import TwoPart, split
+from gerbil.engines.latent.model.structure import Structure
 from gerbil.plan import Plan, Variable
 
 Tally = dict[int, np.ndarray]  # by variable: see `tally`
@@ -39,7 +39,7 @@ def tally(plan: Plan, structure: Structure) -> Tally:
             places = np.searchsorted(variable.support, values := np.sort(values))
             apart = variable.support.take(places, mode="clip") != values
             weights = ~apart, apart, apart * values
-            found[index] = np.array([np.bincount(places, own, size + 1) for own in weights])
+            found[index] = np.array([np.bincount(places, weight, size + 1) for weight in weights])
     return found
 
 

@@ -1,4 +1,7 @@
-"""The recipe: rehearse on the sample, count the margins, sample on the cluster, and fill."""
+"""The Gibbs recipe with its rows on a cluster.
+
+The model is chosen on a sample, and then gets every row's margins and a prior for that many rows.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,23 +14,31 @@ from gerbil.compute.partitions import Partitions
 from gerbil.compute.runner import Runner
 from gerbil.compute.worker_states import WorkerStates
 from gerbil.engines.dask import margins
-from gerbil.engines.dask.chain import DaskChain
 from gerbil.engines.dask.filling import FEWEST_DONORS, Filler, lacks_donors, working_of
-from gerbil.engines.dask.rehearsal import Rehearsal, rehearse
-from gerbil.engines.dask.resident import Form, LatentPartition
-from gerbil.engines.gibbs import Gibbs
+from gerbil.engines.dask.kernel import DaskKernel
+from gerbil.engines.dask.partition import Form, LatentPartition
+from gerbil.engines.describing import describe
+from gerbil.engines.donors.pool import DonorPool
+from gerbil.engines.fits import LatentFit
+from gerbil.engines.gibbs import choosing
+from gerbil.engines.gibbs.engine import Gibbs
 from gerbil.engines.interface import Choices, Log
-from gerbil.engines.latent.layout import lay_out
-from gerbil.engines.latent.model import Model
-from gerbil.engines.latent.prior import default_prior
-from gerbil.engines.latent.schedule import Sampled, Schedule
-from gerbil.engines.latent.structure import Structure
-from gerbil.engines.latent.warp import make_knot_moves
+from gerbil.engines.latent.data.knots import make_knot_moves
+from gerbil.engines.latent.data.layout import lay_out
+from gerbil.engines.latent.data.prior import default_prior
+from gerbil.engines.latent.interface import ChainState, ParameterDraw
+from gerbil.engines.latent.model.description import Equations, Model
+from gerbil.engines.latent.model.structure import Structure
+from gerbil.engines.latent.posterior import Posterior
+from gerbil.engines.latent.running.schedule import sample
+from gerbil.engines.latent.running.starting import dispersed
 from gerbil.engines.latent_summary import log_of
 from gerbil.engines.running import choices_of_whole, log_of_whole
 from gerbil.errors import GerbilError, listed
+from gerbil.plan import Plan
 from gerbil.plan.constraints.working import Working
 from gerbil.plan.rows.sampled import SampledPlan
+from gerbil.plan.size import is_wide
 
 _USABLE_MEMORY = 0.55  # of a worker's, past which Dask would spill the rows at every iteration
 
@@ -45,7 +56,7 @@ class Census:
         return Census(
             self.blanks + other.blanks,
             self.monitored + other.monitored,
-            {index: own + other.tally[index] for index, own in self.tally.items()},
+            {index: counts + other.tally[index] for index, counts in self.tally.items()},
             self.short_of_donors | other.short_of_donors,
         )
 
@@ -66,30 +77,64 @@ def impute_partitions(
     seed: np.random.SeedSequence,
     runner: Runner,
 ) -> DaskOutcome:
-    rehearsal_seed, chain_seed = seed.spawn(2)
     working = Working.of(planned.sample, Working.of(planned.whole))
-    brief = Working.of(planned.brief, working)
-    if not working.plan.imputed:
+    plan, brief = working.plan, Working.of(planned.brief, working)
+    if not plan.imputed:
         blanks = _census(partitions, brief, Structure({}, {}), runner).blanks
-        return DaskOutcome(Filler(brief, None, float, [], None, [], []), blanks, Choices(), Log())
-    rehearsal = rehearse(working.plan, options, rehearsal_seed, runner)
-    census = _census(partitions, brief, rehearsal.model.structure, runner)
-    _check_donors(working, rehearsal, census)
-    model = _for_all_rows(rehearsal.model, census.tally, partitions.n)
-    _check_memory(partitions, Form.of(model), census, min(options.chains or 1, m))
-    sampled = _sample(partitions, brief, model, rehearsal, m, options, chain_seed, runner)
-    filler = Filler(
-        brief,
-        model.structure,
-        model.blocks.bounds.dtype.type,
-        [draw.parameters for draw in sampled.draws],
-        rehearsal.pool and rehearsal.pool.for_rows(brief.plan),
-        rehearsal.mending.columns,
-        list(rehearsal.mending.handed_over),
+        return DaskOutcome(Filler(brief, None), blanks, Choices(), Log())
+    posterior, pool = choosing.choose(
+        _outline(plan, options.mend, partitions.n), plan, options.mend, runner
     )
-    choices = rehearsal.choices(model, census.short_of_donors)
-    log = log_of_whole(working, log_of(sampled))
+    census = _census(partitions, brief, posterior.model.structures[0], runner)
+    _check_donors(working, posterior.model, census)
+    posterior = _for_all_rows(posterior, census.tally, partitions.n)
+    model, form = posterior.model, Form.of(posterior.tables[0])
+    effort = replace(options._effort(m), chains=min(options.chains or 1, m))
+    _check_memory(partitions, form, census, effort.chains or 1)
+    pool = _prepared(pool, plan, model)
+    choices = _with_nearby_donors(describe(posterior, plan, pool), model, census)
+
+    runner.progress.stage("laying out the rows")
+    shared = partitions.share((brief, form))
+    origins = [
+        _first_state(posterior, partitions, shared, chain_seed)
+        for chain_seed in seed.spawn(effort.chains or 1)
+    ]
+    sampled = sample(posterior, effort, seed, runner, origins)
+    fit = LatentFit(model, [ParameterDraw([draw.levels[0].parameters]) for draw in sampled.draws])
+    filler = Filler(brief, fit, form.dtype, pool and pool.for_rows(brief.plan), sampled.restarted)
+    log = log_of_whole(working, log_of(posterior, sampled, plan))
     return DaskOutcome(filler, census.blanks, choices_of_whole(working, choices), log)
+
+
+def _outline(plan: Plan, mend: bool, n: int) -> Model:
+    """The workers run only the dense kernel, and no stage."""
+    model = choosing.outline(plan, mend, simple=True)
+    if not model.structures or is_wide(plan, n):
+        raise GerbilError(
+            "The table has too many columns or levels for the sampler that runs on a cluster. Put "
+            "the columns that you do not need in ignore, merge rare levels, or impute it in memory."
+        )
+    return model
+
+
+def _prepared(pool: DonorPool | None, plan: Plan, model: Model) -> DonorPool | None:
+    """With every target that a partition may need."""
+    if not (model.mended or model.constraints):
+        return None
+    pool = pool or DonorPool(plan)
+    pool.prepare(plan.at(model.mended), mending=True)
+    pool.prepare(pool.imputed if model.constraints else [])
+    pool.rest()
+    return pool
+
+
+def _with_nearby_donors(choices: Choices, model: Model, census: Census) -> Choices:
+    models = dict(choices.models)
+    for index in model.mended:
+        models[index] += "; the donors are nearby rows"
+        models[index] += ", where enough have it" * (index in census.short_of_donors)
+    return replace(choices, models=models)
 
 
 def _census(partitions: Partitions, brief: Working, structure: Structure, runner: Runner) -> Census:
@@ -110,8 +155,8 @@ def _count(shared: tuple[Working, Structure], rows: pd.DataFrame, number: int) -
     )
 
 
-def _check_donors(working: Working, rehearsal: Rehearsal, census: Census) -> None:
-    needed = set(rehearsal.mending.handed_over)
+def _check_donors(working: Working, model: Model, census: Census) -> None:
+    needed = {index for index in model.mended if not model.draws(index)}
     if working.whole.constraints:
         needed |= {v.index for v in working.plan.imputed}
     if short := sorted(needed & census.short_of_donors):
@@ -122,21 +167,24 @@ def _check_donors(working: Working, rehearsal: Rehearsal, census: Census) -> Non
         )
 
 
-def _for_all_rows(model: Model, tally: margins.Tally, n: int) -> Model:
-    """The sample's model, with every row's margins and a prior for that many rows."""
-    plan, start = model.plan, model.start
+def _for_all_rows(posterior: Posterior, tally: margins.Tally, n: int) -> Posterior:
+    (table,) = posterior.tables
+    plan, start, predictors = table.plan, table.start, table.equations.predictors
     assert start is not None
-    structure = margins.recounted(plan, model.structure, tally)
-    blocks, knot_moves = lay_out(plan, structure, model.blocks.bounds.dtype.type), []
-    for j, knots in ((j, own) for j, own in blocks.knots.items() if len(own) > 2):
+    structure = margins.recounted(plan, table.structure, tally)
+    blocks, knot_moves = lay_out(plan, structure, table.blocks.bounds.dtype.type), []
+    for j, knots in ((j, knots) for j, knots in blocks.knots.items() if len(knots) > 2):
         margin: Any = margins.margin_of(structure.encodings[structure.owners[structure.p + j]])
         counts = np.bincount(margin.segments, margin.counts, len(knots) + 1)
         knot_moves.append(make_knot_moves(j, knots, counts))
     start = replace(start, gram=start.gram * n / plan.n)
-    prior = default_prior(structure, model.allowed, blocks.probit, start)
-    return replace(
-        model, structure=structure, blocks=blocks, knot_moves=knot_moves, start=start, prior=prior
+    equations = Equations(predictors, default_prior(structure, predictors, blocks.probit, start))
+    level = replace(table.level, structure=structure)
+    table = replace(
+        table, level=level, blocks=blocks, equations=equations, start=start, knot_moves=knot_moves
     )
+    model = replace(posterior.model, structures={0: structure}, equations=(equations,))
+    return replace(posterior, model=model, tables=[table], kernel=lambda _, kernel: kernel)
 
 
 def _check_memory(partitions: Partitions, form: Form, census: Census, chains: int) -> None:
@@ -152,28 +200,21 @@ def _check_memory(partitions: Partitions, form: Form, census: Census, chains: in
         )
 
 
-def _sample(
-    partitions: Partitions,
-    brief: Working,
-    model: Model,
-    rehearsal: Rehearsal,
-    m: int,
-    options: Gibbs,
-    seed: np.random.SeedSequence,
-    runner: Runner,
-) -> Sampled:
-    runner.progress.stage("laying out the rows")
-    schedule = Schedule(model.plan, model, m, options.chains or 1, seed, runner)
-    schedule.handed_over |= set(rehearsal.mending.handed_over)
-    shared = partitions.share((brief, Form.of(model)))
-    for k, own in enumerate(seed.spawn(schedule.chains)):
-        futures = partitions.started(partitions.tasks(_lay_out, shared, own.spawn(len(partitions))))
-        first = rehearsal.parameters[k % len(rehearsal.parameters)]
-        workers = WorkerStates(partitions.client, futures)
-        schedule.rounds.origins[k] = DaskChain(model, workers, first, own)
-    if options.burn_in is None:
-        return schedule.automatic(options.spacing, options.max_iterations, "Gibbs")
-    return schedule.fixed(options.burn_in, options.spacing)
+def _first_state(
+    posterior: Posterior, partitions: Partitions, shared: Any, seed: np.random.SeedSequence
+) -> ChainState:
+    (table,) = posterior.tables
+    assert posterior.start is not None and table.start is not None
+    futures = partitions.started(partitions.tasks(_lay_out, shared, seed.spawn(len(partitions))))
+    first = dispersed(
+        posterior.start.kernels[0],
+        table.start,
+        table.blocks.probit,
+        np.random.default_rng(seed.spawn(1)[0]),
+    )
+    return ChainState(
+        [DaskKernel(table, WorkerStates(partitions.client, futures), first, seed)], []
+    )
 
 
 def _lay_out(

@@ -9,11 +9,10 @@ import numpy as np
 
 from gerbil._ext.donors import forward_selection
 
-_F_TO_ENTER = 16.0  # bootstrap weights double an idle F
-_MOST_TERMS = 8
-_WIDEST_LOG_ODDS = 2.5
-_LEAST_EFFECTIVE = 0.5  # share of the rows that the weights must leave
-LEAST_SHARE = 0.08  # with fewer cells missing, balance cannot move an estimate
+_F_TO_ENTER = 16.0  # high, since bootstrap weights double the F of a term with no effect
+_MOST_TERMS, _WIDEST_LOG_ODDS = 8, 2.5  # so that no few rows get most of the weight
+_LEAST_EFFECTIVE = 0.5  # the effective share of rows, below which the odds are flattened
+LEAST_SHARE = 0.08  # with fewer cells missing, the weights cannot move an estimate
 
 
 def missing_odds(

@@ -1,9 +1,9 @@
 """Donors' counts, rescaled to their recipients' expected counts.
 
-A count's mean bends upward faster than a latent normal column allows, and a plain donor falls short
-for the recipients with the highest means. So a donor gives its residual, stretched by how the variance
-grows with the mean. That is estimated: too much stretch flattens the count's slope as a predictor,
-and too little shortens its intervals as an outcome.
+A count's mean rises faster than a latent normal column allows, and a donor's value falls short for
+the recipients with the highest means. So a donor gives its residual, scaled by how the variance
+grows with the mean. That power is estimated: too large a one flattens the count's slope as a
+predictor, and too small a one shortens its intervals as an outcome.
 """
 
 import numpy as np
@@ -12,21 +12,21 @@ from gerbil.plan import Variable
 from gerbil.plan.scales import HEAP_COUNT
 
 CELL_POWER = 0.6  # rescaling allows for a cell's width, so cells can be large
-_LARGEST_COUNT = 1e6
-_SPIKE = 1.5  # times as common as both its neighbours
-_ZERO_SPIKE = 2.0  # times as common as the ones and twos foretell
-_WIDEST_RATIO = 3.0
-_LONGEST_STEP, _MOST_STEPS = 3.0, 25
+_LARGEST_COUNT = 1e6  # since every value up to it is tallied
+_SPIKE = 1.5  # a value this many times as common as both its neighbours is a heap
+_ZERO_SPIKE = 2.0  # zeros are inflated at this many times what the ones and twos predict
+_WIDEST_RATIO = 3.0  # of a recipient's mean to its donor's, which limits extrapolation
+_LONGEST_STEP, _MOST_STEPS = 3.0, 25  # of Newton's method, so that exp cannot overflow
 
 
 def is_smooth_count(variable: Variable) -> bool:
-    """Whether it is a count with no favourite number or extra zeros, which rescaling would blur."""
+    """Whether it is a count with no heap or extra zeros, which rescaling would blur."""
     if variable.kind != "count" or variable.support[-1] > _LARGEST_COUNT:
         return False
     values = variable.observed[~np.isnan(variable.observed)]
     tally = np.r_[0, np.bincount((values - values.min()).astype(np.intp)), 0, 0]
-    own, beside = tally[1:-1], _SPIKE * np.maximum(tally[:-2], tally[2:])
-    spikes = own - beside > 3 * np.sqrt(own + _SPIKE * beside)
+    frequency, beside = tally[1:-1], _SPIKE * np.maximum(tally[:-2], tally[2:])
+    spikes = frequency - beside > 3 * np.sqrt(frequency + _SPIKE * beside)
     zeros, ones, twos = tally[1:4] + 1.0
     spikes[0] &= zeros / ones > _ZERO_SPIKE * ones / twos
     return not spikes.any()
@@ -40,19 +40,19 @@ def ceiling(variable: Variable, declared: bool) -> float:
 
 def rescaled(
     counts: np.ndarray,
-    given: np.ndarray,
+    yhat_obs: np.ndarray,
     weights: np.ndarray,
-    wanted: np.ndarray,
+    yhat_mis: np.ndarray,
     places: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """The counts at `places`, moved from their predictions in `given` to those in `wanted`."""
+    """The counts at `places`, moved from the donors' predictions to the recipients'."""
     weights = weights / weights.sum()
-    mean, centre = weights @ counts, weights @ given
-    spread = np.sqrt(weights @ (given - centre) ** 2)
-    if not mean or spread < 1e-6:
+    mean, centre = weights @ counts, weights @ yhat_obs
+    sd = np.sqrt(weights @ (yhat_obs - centre) ** 2)
+    if not mean or sd < 1e-6:
         return counts[places]
-    index, n = (np.r_[given, wanted] - centre) / spread, len(given)
+    index, n = (np.r_[yhat_obs, yhat_mis] - centre) / sd, len(yhat_obs)
     line = 1 + index * (weights * counts @ index[:n]) / mean
     # These terms let the mean rise in a line, exponentially, or in between.
     design = np.column_stack([np.ones(len(index)), index, np.log(line.clip(0) + 0.25)])
@@ -66,7 +66,7 @@ def rescaled(
 
 
 def _log_linear(values: np.ndarray, design: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The Poisson regression of the values over their mean, by Newton steps that cannot run off."""
+    """The Poisson regression of the values over their mean, by damped Newton steps."""
     weights, slopes = weights / weights.sum(), np.zeros(design.shape[1])
     values = values / max(weights @ values, 1e-300)
     for _ in range(_MOST_STEPS):

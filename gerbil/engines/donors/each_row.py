@@ -1,7 +1,6 @@
-"""Donors for new rows, with each row's noise its own.
+"""Donors for new rows, each of which has its own random numbers.
 
-A sweep shares donors out among its recipients, and refits its models. Here the models are fitted once,
-and a row picks among its nearest donors.
+The models are fitted once, and a row picks among its nearest donors, whatever the other rows are.
 """
 
 from collections.abc import Collection
@@ -12,18 +11,18 @@ import numpy as np
 from scipy import spatial
 
 from gerbil.compute.noise import RowNoise
-from gerbil.engines.donors.matching import cell_size
+from gerbil.engines.donors.filling import MENDING_SWEEPS
+from gerbil.engines.donors.matching import TIE_BREAK, cell_size
 from gerbil.engines.donors.pool import DonorPool, Target
 from gerbil.engines.donors.sweeper import fit_target
 from gerbil.plan import Plan, Table
 from gerbil.plan.completion import filled_table
 
-_TIE_BREAK = 1e-7  # of a prediction, whose scale is about one
-_FRESH_SWEEPS, _MENDING_SWEEPS = 10, 2
+_FRESH_SWEEPS = 10  # of rows that start from any donor
 
 
 @dataclass
-class _Donors:
+class _DonorTree:
     target: Target
     coefficients: np.ndarray
     tree: spatial.KDTree  # of the donors' predictions, and a random number that breaks their ties
@@ -33,7 +32,7 @@ class RowwiseDonors:
     def __init__(self, plan: Plan, draws: Table, as_printed: bool = False) -> None:
         """From the old rows' plan, and one of their imputations."""
         self._plan, self._draws, self._as_printed = plan, draws, as_printed
-        self._donors: dict[int, _Donors] = {}
+        self._donors: dict[int, _DonorTree] = {}
 
     @cached_property
     def _pool(self) -> DonorPool:
@@ -48,45 +47,45 @@ class RowwiseDonors:
         asked = {v.index: np.where(v.skipped, np.nan, table[v.index]) for v in plan.variables}
         return self._pool.matrix(asked).astype(float)
 
-    def _donors_of(self, index: int) -> _Donors:
+    def _donors_of(self, index: int) -> _DonorTree:
         if index not in self._donors:
             (target,) = self._pool.prepare([self._plan.variables[index]])
-            count = len(target.predictors)
             seen = self._terms[np.ix_(target.seen, np.r_[target.predictors, target.terms.columns])]
-            places = np.ones(count, bool), np.arange(count), slice(count, None)
-            coefficients = fit_target(self._pool, target, seen.T @ seen, *places).coefficients
-            ties = _TIE_BREAK * np.random.default_rng(index).random(len(target.donors))
+            coefficients = fit_target(self._pool, target, seen.T @ seen).coefficients
+            ties = TIE_BREAK * np.random.default_rng(index).random(len(target.donors))
             tree = spatial.KDTree(np.c_[self._terms[target.donors] @ coefficients, ties])
-            self._donors[index] = _Donors(target, coefficients, tree)
+            self._donors[index] = _DonorTree(target, coefficients, tree)
         return self._donors[index]
 
     def fill(self, new: Plan, draws: Table, columns: Collection[int], noise: RowNoise) -> Table:
         """With the `columns` from donors. Without `draws`, every column starts from any donor."""
-        taking = [v for v in new.at(sorted(columns)) if v.modelled and len(v.targets)]
-        if not taking:
+        incomplete = [v for v in new.at(sorted(columns)) if v.modelled and len(v.targets)]
+        if not incomplete:
             return draws
-        sweeps, draws = _MENDING_SWEEPS if draws else _FRESH_SWEEPS, dict(draws)
-        for v in (v for v in taking if v.index not in draws):
+        sweeps, draws = MENDING_SWEEPS if draws else _FRESH_SWEEPS, dict(draws)
+        for v in (v for v in incomplete if v.index not in draws):
             target = self._donors_of(v.index).target
             places = (noise.uniform(v.targets, v.index) * len(target.donors)).astype(int)
             draws[v.index] = target.terms.variable.observed[target.donors[places]]
         terms = self._matrix(new, draws)
         for sweep in range(sweeps):
-            for v in taking:
-                donors, own = self._donors_of(v.index), noise.part(v.index, sweep)
-                draws[v.index] = _given(donors, terms[v.targets], own, v.targets)
+            for v in incomplete:
+                donors, part = self._donors_of(v.index), noise.part(v.index, sweep)
+                draws[v.index] = _donated(donors, terms[v.targets], part, v.targets)
                 block = donors.target.terms
                 terms[v.targets, block.columns] = block.of(draws[v.index])
         return draws
 
 
-def _given(donors: _Donors, terms: np.ndarray, noise: RowNoise, rows: np.ndarray) -> np.ndarray:
-    target, wanted = donors.target, terms @ donors.coefficients
+def _donated(
+    donors: _DonorTree, terms: np.ndarray, noise: RowNoise, rows: np.ndarray
+) -> np.ndarray:
+    target, yhat_mis = donors.target, terms @ donors.coefficients
     count = min(cell_size(len(target.donors)), len(target.donors))
-    points = np.c_[wanted, _TIE_BREAK * noise.uniform(rows, 0)]
+    points = np.c_[yhat_mis, TIE_BREAK * noise.uniform(rows, 0)]
     nearest = donors.tree.query(points, count)[1].reshape(len(rows), count)
     places = nearest[np.arange(len(rows)), (noise.uniform(rows, 1) * count).astype(int)]
     values = target.terms.variable.observed[target.donors[places]]
     if target.residuals:
-        return target.terms.shifted(values, wanted[:, 0] - donors.tree.data[places, 0])
+        return target.terms.shifted(values, yhat_mis[:, 0] - donors.tree.data[places, 0])
     return values

@@ -8,16 +8,16 @@ from gerbil.engines.donors.pool import DonorPool, Target
 from gerbil.engines.donors.sweeper import (
     FilledRows,
     Sweeper,
-    forgetting_sweeps,
+    burn_in_sweeps,
     make_sweeper,
     simple_draws,
 )
 from gerbil.plan import Plan, Role, Table
 from gerbil.plan.skips.evidence import Evidence
 
-_SWEEPS = 5  # for new rows
-_MENDING_SWEEPS = 2
-_MOST_SWEEPS = 6  # of a column that donors alone impute, the one in order included
+_SWEEPS = 5  # for new rows, which start from any donor
+MENDING_SWEEPS = 2  # few, since they start from the latent model's draws
+_MOST_SWEEPS = 6  # bounds the cost of a column that donors alone impute, the one in order included
 
 
 def donate(
@@ -51,11 +51,10 @@ def mend(
 ) -> Table:
     """Fill some columns of a plan again. For rows other than the pool's, give its `old_draws`.
 
-    Columns with no draws are first filled in order, and then swept until little of that is left.
+    Columns with no draws are first training in order, and then swept for their burn-in.
     """
-    wanted = [
-        v for v in pool.imputed if v.index in columns and len(plan.variables[v.index].targets)
-    ]
+    chosen = (v for v in pool.imputed if v.index in columns)
+    wanted = [v for v in chosen if len(plan.variables[v.index].targets)]
     targets = pool.prepare(wanted, mending=True)
     fresh = [t for t in targets if t.terms.variable.index not in draws]
     start = draws | simple_draws(pool.plan, plan, rng, {t.terms.variable.index for t in fresh})
@@ -66,15 +65,15 @@ def mend(
 
     def needed(target: Target) -> int:
         variable = target.terms.variable
-        own = min(forgetting_sweeps(variable.missing_share), _MOST_SWEEPS) - 1
+        burn_in = min(burn_in_sweeps(variable.missing_share), _MOST_SWEEPS) - 1
         if variable.index not in draws:
-            return own
-        return max(own, _MENDING_SWEEPS) if target.local and len(targets) > 1 else _MENDING_SWEEPS
+            return burn_in
+        return max(burn_in if target.nonlinearity and len(targets) > 1 else 0, MENDING_SWEEPS)
 
     counts = list(map(needed, targets))
     if len(targets) == 1 and not sweeper.evidence.gates:  # no sweep then depends on the last
         counts = [0 if fresh else 1]
-    for left in range(max(counts, default=_MENDING_SWEEPS), 0, -1):
+    for left in range(max(counts, default=MENDING_SWEEPS), 0, -1):
         sweeper.sweep([t for t, count in zip(targets, counts, strict=True) if count >= left])
     return sweeper.recipients.draws
 
@@ -87,6 +86,6 @@ def _sweeper(
     rates: dict[str, float],
     rng: np.random.Generator,
 ) -> Sweeper:
-    filled = FilledRows(pool, pool.plan, old_draws)
-    recipients = filled if new is pool.plan else FilledRows(pool, new, draws)
-    return make_sweeper(filled, recipients, Evidence(new, rates), rng)
+    training = FilledRows(pool, pool.plan, old_draws)
+    recipients = training if new is pool.plan else FilledRows(pool, new, draws)
+    return make_sweeper(training, recipients, Evidence(new, rates), rng)

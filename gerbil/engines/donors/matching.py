@@ -8,13 +8,14 @@ from gerbil._ext.donors import cluster, cut_points, pick
 from gerbil._ext.stream import Stream
 from gerbil._ext.trees import Tree
 
-_FEWEST_DONORS = 4
-_FEWEST_IN_LEAF, _LEAF_SHARE = 3, 0.5  # of a cell's size, which a leaf may have up to twice
-_PENALTY = 2.0
+TIE_BREAK = 1e-7  # noise that orders equal predictions, whose scale is about one
+_FEWEST_DONORS, _FEWEST_IN_LEAF = 4, 3  # so that a recipient's imputations can differ
+_LEAF_SHARE = 0.5  # of a cell's size, since a leaf may have twice its least size
+_PENALTY = 2.0  # the F by which a split on another column must beat one on the prediction
 
 
 def cell_size(donors: int) -> int:
-    """Small cells follow cliffs and gaps; large ones let imputations vary as they should."""
+    """Small cells follow discontinuities; large ones let imputations vary as they should."""
     return max(_FEWEST_DONORS, round(donors**0.3))
 
 
@@ -28,9 +29,8 @@ class Matching:
 
     @classmethod
     def of_labels(cls, labels: np.ndarray, donors: int) -> "Matching":
-        own = labels[:donors]
-        starts = np.r_[0, np.cumsum(np.bincount(own))]
-        return cls(np.argsort(own, kind="stable"), starts, labels[donors:])
+        starts = np.r_[0, np.cumsum(np.bincount(labels[:donors]))]
+        return cls(np.argsort(labels[:donors], kind="stable"), starts, labels[donors:])
 
     def draw(
         self, weights: np.ndarray, bootstrap: bool, stream: Stream, repeats: int
@@ -47,19 +47,18 @@ def by_predictions(
     """Cells are `groups` equal shares of all the rows, or else hold about `least` donors each."""
     if donors.shape[1] > 1:
         least = max(len(donors) // groups, 1) if groups else least
-        return Matching.of_labels(
-            cluster(np.vstack([donors, recipients]), len(donors), least), len(donors)
-        )
-    order, wanted = np.argsort(donors[:, 0]), recipients[:, 0]
+        labels = cluster(np.vstack([donors, recipients]), len(donors), least)
+        return Matching.of_labels(labels, len(donors))
+    order, yhat_mis = np.argsort(donors[:, 0]), recipients[:, 0]
     rising = donors[order, 0]
     if groups:
-        cuts = cut_points(np.sort(np.concatenate([rising, wanted])), groups)
+        cuts = cut_points(np.sort(np.concatenate([rising, yhat_mis])), groups)
     else:
         cuts = cut_points(rising, len(rising) // least)
     starts = np.concatenate([[0], np.searchsorted(rising, cuts), [len(rising)]])
-    cells = np.searchsorted(cuts, wanted, side="right")
+    cells = np.searchsorted(cuts, yhat_mis, side="right")
     if (empty := starts[cells] == starts[cells + 1]).any():
-        nearest = np.searchsorted(rising[1:] / 2 + rising[:-1] / 2, wanted[empty])
+        nearest = np.searchsorted(rising[1:] / 2 + rising[:-1] / 2, yhat_mis[empty])
         cells[empty] = np.searchsorted(starts, nearest, side="right") - 1
     return Matching(order, starts, cells)
 
@@ -70,7 +69,6 @@ def by_tree(
     """The donors' rows come first, and they alone have `outcomes`."""
     points = np.ascontiguousarray(np.c_[predictions, features].T, float)
     least = max(_FEWEST_IN_LEAF, round(_LEAF_SHARE * least))
-    tree = Tree(
-        points, np.ascontiguousarray(outcomes, float), predictions.shape[1], least, _PENALTY
-    )
+    outcomes = np.ascontiguousarray(outcomes, float)
+    tree = Tree(points, outcomes, predictions.shape[1], least, _PENALTY)
     return Matching.of_labels(np.asarray(tree.labels), len(outcomes))

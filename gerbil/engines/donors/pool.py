@@ -1,4 +1,4 @@
-"""What the hot deck's runs share: each variable's terms, predictors and donors."""
+"""What the hot deck's imputations share: each variable's terms, predictors and donors."""
 
 import copy
 import weakref
@@ -12,7 +12,7 @@ from gerbil.compute.machine import release_memory
 from gerbil.compute.runner import by_column, tick
 from gerbil.engines.donors.balance import LEAST_SHARE
 from gerbil.engines.donors.counts import ceiling, is_smooth_count
-from gerbil.engines.donors.local import PLAIN, Local, Locals, pilot_step
+from gerbil.engines.donors.nonlinearity import LINEAR, Nonlinearity, NonlinearityFinder, pilot_step
 from gerbil.engines.donors.shortlists import shortlist
 from gerbil.engines.donors.terms import Terms, make_terms
 from gerbil.errors import listed
@@ -21,12 +21,13 @@ from gerbil.plan.analysis.design import NONLINEAR, Design
 from gerbil.plan.clusters.grouping import effect_owners
 from gerbil.plan.detect.screening import Screen
 from gerbil.plan.scales import heaps, raised
+from gerbil.plan.size import is_wide
 
-_SINGLE_FROM = 2_000_000  # cells
-_WIDE = 300  # terms, past which ordinal columns lose their curves
-_SHORTLISTED = 120  # terms, past which each target has a shortlist
-_ROWS_FOR_CURVES, _SAMPLE = 50, 100_000
-_CLIFF = 0.25  # a tail this short, against the distance on to the median, is a bound
+_SINGLE_FROM = 2_000_000  # cells, from which single precision halves the matrix
+_SHORTLISTED = 120  # terms, past which shortlists keep a step's cost from growing with the width
+_ROWS_FOR_CURVES = 50  # fewer cannot estimate a spline
+_SAMPLE = 100_000  # values, which bounds the cost of finding tails and heaps
+_SHORTEST_TAIL = 0.25  # a shorter tail, against the distance on to the median, is a bound
 
 
 @dataclass
@@ -39,13 +40,12 @@ class Target:
     contrasts: np.ndarray  # its outcomes, as combinations of its own columns
     residuals: bool  # whether a donor gives its residual, in place of its value
     balanced: bool  # see balance.py
-    ceiling: float | None  # of a count whose donors are rescaled: see hotdeck.counts
-    local: Local
+    ceiling: float | None  # of a count whose donors are rescaled: see counts.py
+    nonlinearity: Nonlinearity
 
     @cached_property
     def donors(self) -> np.ndarray:
-        own = self.terms.variable
-        return np.flatnonzero((own.observed >= own.low) & (own.observed <= own.high))
+        return donor_rows(self.terms.variable)
 
     @cached_property
     def seen(self) -> np.ndarray:
@@ -63,20 +63,18 @@ class Target:
         scale = {0.0: " of its log", 0.5: " of its root"}.get(self.terms.power, "")  # type: ignore[arg-type]
         if self.terms.power is None and self.terms.width > 1:
             return "donors from clusters of the predictions for each level"
-        return (
-            f"donors'{' residuals' if self.residuals else ' values'}, matched on predictions{scale}"
-        )
+        donated = "residuals" if self.residuals else "values"
+        return f"donors' {donated}, matched on predictions{scale}"
 
 
 class DonorPool:
     def __init__(self, plan: Plan, as_printed: bool = False, design: Design | None = None) -> None:
         """A `design`'s products and curves predict too. Their inputs must stay as they are."""
         self.plan, self.as_printed = plan, as_printed
-        made = by_column(
-            lambda v: make_terms(v, as_printed), plan.covariates + plan.sequence, plan.n
-        )
+        variables = plan.covariates + plan.sequence
+        made = by_column(lambda v: make_terms(v, as_printed), variables, plan.n)
         self.terms = {terms.variable.index: terms for terms in made}
-        wide = sum(terms.width for terms in self.terms.values()) > _WIDE
+        wide = is_wide(plan)
         self.d = 1
         for terms in self.terms.values():
             if terms.power is not None and (
@@ -101,10 +99,10 @@ class DonorPool:
         self._targets: dict[tuple[int, bool], Target] = {}
         self._spare: list[np.ndarray] = []
         self.read = set(self.terms)  # the variables whose terms a matrix holds
-        self._below: dict[int, list[int]] = {}
+        self._children: dict[int, list[int]] = {}
         for child in plan.rules:
             for parent in plan.ancestors(child):
-                self._below.setdefault(parent.index, []).append(child.index)
+                self._children.setdefault(parent.index, []).append(child.index)
 
     def for_rows(self, plan: Plan) -> "DonorPool":
         """With the same terms and the targets that are prepared, for other rows and donors."""
@@ -119,15 +117,15 @@ class DonorPool:
     def narrow_to(self, targets: Sequence[Target]) -> None:
         """From now on it serves these alone, and so needs only the terms on their shortlists."""
         if self.shortlisted:
-            columns = [own for t in targets for own in (t.predictors, t.local.features)]
-            columns += [t.local.products.ravel() for t in targets]
-            own = {*self.owners[np.concatenate(columns)].tolist()} - {-1}
-            self.read = own | {t.terms.variable.index for t in targets}
+            used = [part for t in targets for part in (t.predictors, t.nonlinearity.features)]
+            used += [t.nonlinearity.products.ravel() for t in targets]
+            self.read = {*self.owners[np.concatenate(used)].tolist()} - {-1}
+            self.read |= {t.terms.variable.index for t in targets}
 
     def rest(self) -> None:
         """Free what only the preparing of targets needs. It is made again on demand."""
         vars(self).pop("_screen", None)
-        vars(self).pop("_locals", None)
+        vars(self).pop("_finder", None)
         release_memory(self.plan.n * self.d)
 
     @property
@@ -156,22 +154,22 @@ class DonorPool:
             return 0.0
         return np.nan_to_num(self.program.evaluate(table).T, posinf=0, neginf=0)
 
-    def lend(self, borrower: object) -> np.ndarray:
+    def reused_matrix(self, user: object) -> np.ndarray:
         """The terms of its own rows, with stale values in the target cells.
 
-        They are taken back when the borrower ends, so each thread needs one copy and no more.
+        They are reused once `user` is collected, so each thread needs only one copy.
         """
         try:
             terms = self._spare.pop()
         except IndexError:
             terms = self.matrix({v.index: v.observed for v in self.plan.variables})
-        weakref.finalize(borrower, self._spare.append, terms)
+        weakref.finalize(user, self._spare.append, terms)
         return terms
 
     def predictors(self, variable: Variable) -> np.ndarray:
         """The columns that a variable's model may use."""
-        # A child's terms would give its gate away in the observed rows alone.
-        banned = [variable.index, *variable.unlinked, *self._below.get(variable.index, ())]
+        # A child's terms would reveal its gate in the observed rows alone.
+        banned = [variable.index, *variable.unlinked, *self._children.get(variable.index, ())]
         if self.as_printed:
             asked = ~variable.skipped
             banned += [v.index for v in self.plan.variables if (v.skipped & asked).any()]
@@ -183,10 +181,10 @@ class DonorPool:
         return self.effects.start + np.flatnonzero(np.isin(self.effect_owners, indices))
 
     @cached_property
-    def _locals(self) -> Locals:
+    def _finder(self) -> NonlinearityFinder:
         step = pilot_step(self.plan.n)
         pilot = self.matrix({v.index: v.observed[::step] for v in self.plan.variables})
-        return Locals(self.plan, self.terms, pilot, step, self._declared)
+        return NonlinearityFinder(self.plan, self.terms, pilot, step, self._declared)
 
     @cached_property
     def _screen(self) -> Screen:
@@ -197,20 +195,18 @@ class DonorPool:
         # A sampler's copy of a variable may have another type, and fewer predictors.
         variables = self.plan.at(v.index for v in variables)
         if new := [v for v in variables if (v.index, mending) not in self._targets]:
-            locals_ = None if self.as_printed else self._locals
+            finder = None if self.as_printed else self._finder
             screen = self._screen if self.shortlisted else None
-            made = by_column(lambda v: self._target(v, mending, screen, locals_), new, self.plan.n)
-            self._targets |= {
-                (v.index, mending): target for v, target in zip(new, made, strict=True)
-            }
+            made = by_column(lambda v: self._target(v, mending, screen, finder), new, self.plan.n)
+            self._targets |= {(t.terms.variable.index, mending): t for t in made}
         return [self._targets[v.index, mending] for v in variables]
 
     def describe(self, target: Target) -> str:
-        text, local = target.describe(), target.local
+        text, local = target.describe(), target.nonlinearity
         if local:
             others = self.plan.at(np.setdiff1d(self.owners[local.features], [-1]).tolist())
             text += f", and by a tree on {listed(v.name for v in others)}"
-        found = ", ".join(bend.describe(self.plan) for bend in local.nonlinear)
+        found = ", ".join(term.describe(self.plan) for term in local.nonlinear)
         return f"{text}, with {found} (found)" if found else text
 
     def links(self, targets: list[Target]) -> dict[int, list[int]]:
@@ -222,7 +218,11 @@ class DonorPool:
         }
 
     def _target(
-        self, variable: Variable, mending: bool, screen: Screen | None, locals_: Locals | None
+        self,
+        variable: Variable,
+        mending: bool,
+        screen: Screen | None,
+        finder: NonlinearityFinder | None,
     ) -> Target:
         tick()
         plan, terms, values = self.plan, self.terms[variable.index], variable.observed
@@ -251,15 +251,21 @@ class DonorPool:
         top = None
         if mending and is_smooth_count(variable):
             top = ceiling(variable, variable.name in plan.spec.types)
-        local = locals_.of(terms, predictors, contrasts) if locals_ else PLAIN
+        local = finder.of(terms, predictors, contrasts) if finder else LINEAR
         if local.curved:
             contrasts = np.eye(terms.width)[:, [0, terms.width - terms.curves().sum()]]
         return Target(terms, predictors, forced, contrasts, residuals, balanced, top, local)
+
+
+def donor_rows(variable: Variable) -> np.ndarray:
+    values = variable.observed
+    return np.flatnonzero((values >= variable.low) & (values <= variable.high))
 
 
 def _is_unbounded(values: np.ndarray) -> bool:
     """Whether the values have two tails and no heap, which a shifted value would blur."""
     values = values[:: -(-len(values) // _SAMPLE)]
     lowest, low, middle, high, highest = np.quantile(values, [0, 0.05, 0.5, 0.95, 1])
-    tails = low - lowest > _CLIFF * (middle - low) and highest - high > _CLIFF * (high - middle)
+    lower_tail = low - lowest > _SHORTEST_TAIL * (middle - low)
+    tails = lower_tail and highest - high > _SHORTEST_TAIL * (high - middle)
     return bool(tails and not heaps(np.unique(values, return_counts=True)[1], 0.05).any())

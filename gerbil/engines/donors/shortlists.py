@@ -5,23 +5,23 @@ import numpy as np
 from gerbil.plan import Variable
 from gerbil.plan.detect.screening import Screen, entry_threshold
 
-MOST_TERMS, ROWS_A_TERM = 60, 8
-_MOST_LEVELS, _FEWEST_IN_LEVEL = 10, 10  # of the levels that guide the choice
-_MOST_BALANCING, _F_TO_BALANCE = 8, 10.0
+MOST_TERMS, ROWS_A_TERM = 60, 8  # these bound a step's cost, and its overfitting
+_MOST_LEVELS, _FEWEST_IN_LEVEL = 10, 10  # only common levels guide the choice
+_MOST_BALANCING, _F_TO_BALANCE = 8, 10.0  # of the terms that predict blanks, for balance.py
 
 
 def shortlist(
-    screen: Screen, variable: Variable, own: np.ndarray, usable: np.ndarray, forced: np.ndarray
+    screen: Screen, variable: Variable, columns: np.ndarray, usable: np.ndarray, forced: np.ndarray
 ) -> np.ndarray:
     """The terms that predict the variable, and those that predict where it is missing.
 
-    `own` are the screen's terms that are to be predicted, which are zero in its blank rows.
+    `columns` are the screen's terms to predict, which are zero in the variable's blank rows.
     """
     seen = ~np.isnan(variable.observed)
-    if len(own) > 1:
-        counts = (screen.terms[own][:, seen] > 0).sum(axis=1)
+    if len(columns) > 1:
+        counts = (screen.terms[columns][:, seen] > 0).sum(axis=1)
         commonest = np.argsort(-counts, kind="stable")[:_MOST_LEVELS]
-        own = own[commonest[: max((counts >= _FEWEST_IN_LEVEL).sum(), 1)]]
+        columns = columns[commonest[: max((counts >= _FEWEST_IN_LEVEL).sum(), 1)]]
     missed = np.zeros((1, len(seen)), screen.terms.dtype)
     missed[0, variable.targets] = 1
 
@@ -30,8 +30,8 @@ def shortlist(
 
     enter = entry_threshold(variable.missing_share, usable.sum(), seen.sum())
     most = min(MOST_TERMS - _MOST_BALANCING, max(seen.sum() // ROWS_A_TERM, 2))
-    chosen = screen.choose(screen.terms[own], seen, thresholds(enter), most, screen.gram[own])
+    outcomes, products = screen.terms[columns], screen.gram[columns]
+    chosen = screen.choose(outcomes, seen, thresholds(enter), most, products)
     asked, sums = seen | (missed[0] > 0), screen.terms.take(variable.targets, axis=1).sum(axis=1)
-    return np.union1d(
-        chosen, screen.choose(missed, asked, thresholds(_F_TO_BALANCE), _MOST_BALANCING, sums[None])
-    )
+    balancing = screen.choose(missed, asked, thresholds(_F_TO_BALANCE), _MOST_BALANCING, sums[None])
+    return np.union1d(chosen, balancing)

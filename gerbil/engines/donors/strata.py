@@ -1,4 +1,4 @@
-"""Rows that a constraint among discrete columns leaves the same choices, which share donors."""
+"""Donor strata: rows in which the constraints among discrete columns allow the same levels."""
 
 import numpy as np
 
@@ -6,10 +6,10 @@ from gerbil.plan import Plan, Table, Variable
 from gerbil.plan.constraints.measure import distance
 from gerbil.plan.model import Constraint
 
-_MOST_LEVELS = 20
+_MOST_LEVELS = 20  # each takes a pass over the rows, and a bit of an integer
 
 
-def among_levels(plan: Plan) -> list[Constraint]:
+def discrete_constraints(plan: Plan) -> list[Constraint]:
     """Those that forbid some combinations of levels, as pregnant men are."""
     return [
         rule
@@ -22,7 +22,9 @@ def among_levels(plan: Plan) -> list[Constraint]:
 def forbidden(plan: Plan, draws: Table, variable: Variable) -> np.ndarray | None:
     """For each row, as bits, the levels that its other cells rule out. None if it is in no rule."""
     variable = plan.variables[variable.index]
-    if not (rules := [rule for rule in among_levels(plan) if variable in plan.members(rule)]):
+    if not (
+        rules := [rule for rule in discrete_constraints(plan) if variable in plan.members(rule)]
+    ):
         return None
     table = {v.index: v.observed.copy() for rule in rules for v in plan.members(rule)}
     for other in plan.at(table.keys() & draws.keys()):
@@ -30,8 +32,6 @@ def forbidden(plan: Plan, draws: Table, variable: Variable) -> np.ndarray | None
     bits = np.zeros(plan.n, np.int64)
     for k, level in enumerate(variable.support):
         table[variable.index][:] = level
-        bits |= (
-            np.any([distance(plan, rule, table) > 0 for rule in rules], axis=0).astype(np.int64)
-            << k
-        )
+        broken = np.any([distance(plan, rule, table) > 0 for rule in rules], axis=0)
+        bits |= broken.astype(np.int64) << k
     return bits

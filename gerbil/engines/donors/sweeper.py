@@ -12,11 +12,11 @@ from gerbil._ext.stream import Stream
 from gerbil.compute.runner import tick
 from gerbil.engines.donors import counts
 from gerbil.engines.donors.balance import missing_odds
-from gerbil.engines.donors.local import least_squares
+from gerbil.engines.donors.heteroscedasticity import ClusterScales
 from gerbil.engines.donors.matching import Matching, by_predictions, by_tree, cell_size
-from gerbil.engines.donors.pool import DonorPool, Target
+from gerbil.engines.donors.nonlinearity import least_squares
+from gerbil.engines.donors.pool import DonorPool, Target, donor_rows
 from gerbil.engines.donors.shortlists import MOST_TERMS, ROWS_A_TERM
-from gerbil.engines.donors.spreads import Spreads
 from gerbil.engines.donors.strata import forbidden
 from gerbil.plan import EFFECTS, Plan, Role, Table, Variable
 from gerbil.plan.clusters.grouping import matches
@@ -24,14 +24,15 @@ from gerbil.plan.clusters.sharing import shared
 from gerbil.plan.completion import filled_table
 from gerbil.plan.skips.evidence import Evidence, choose
 
-_F_TO_ENTER, _WIDE_F_TO_ENTER = 4.0, 2.0
-_FORGOTTEN = 0.003
-_GATE_DONORS, _GATE_CANDIDATES = 30, 12
+_F_TO_ENTER = 4.0  # about the 5% point
+_WIDE_F_TO_ENTER = 2.0  # lower where linear terms are selected too, to keep weak effects
+_START_LEFT = 0.003  # the share of the starting values' effect that may remain after the burn-in
+_GATE_DONORS, _GATE_CANDIDATES = 30, 12  # many, so that some agree with a gate's children
 _CHUNK = 4096  # rows weighted at once, to bound memory
 
 
 @dataclass
-class Fit:
+class TargetFit:
     coefficients: np.ndarray  # a column for each outcome
     rsquared: float
 
@@ -46,7 +47,7 @@ class FilledRows:
         self.pool, self.plan = pool, plan
         self.draws: Table = {}
         self.table = {v.index: v.observed for v in plan.variables}
-        self.terms = pool.lend(self) if plan is pool.plan else pool.matrix(self.table)
+        self.terms = pool.reused_matrix(self) if plan is pool.plan else pool.matrix(self.table)
         self.terms[:, pool.effects] = 0
         if EFFECTS in draws:
             self.draws[EFFECTS] = draws[EFFECTS]
@@ -72,18 +73,18 @@ class FilledRows:
 
 
 class Sweeper:
-    """Fits models to `filled`, and fills `recipients`: the same filled, or one of new rows."""
+    """Models and donors come from `training`. The `recipients` are the same rows, or new ones."""
 
     def __init__(
         self,
-        filled: FilledRows,
+        training: FilledRows,
         recipients: FilledRows,
         evidence: Evidence,
         rng: np.random.Generator,
         groups: int | None = None,
         bootstrap: bool = True,
     ) -> None:
-        self.filled, self.recipients, self.evidence = filled, recipients, evidence
+        self.training, self.recipients, self.evidence = training, recipients, evidence
         self.rng, self.groups, self.bootstrap = rng, groups, bootstrap
         self.stream = Stream(np.random.SeedSequence(rng.integers(2**63)))
         self.most_used: dict[int, int] = {}
@@ -104,12 +105,14 @@ class Sweeper:
 
         `in_order` keeps later targets out of each model, for when they hold only first guesses.
         """
-        self._reweigh()
+        n, dtype = len(self.training.terms), self.training.terms.dtype
+        weights = self.rng.standard_exponential(n) if self.bootstrap else np.ones(n)
+        self.roots = np.sqrt(weights).astype(dtype)[:, None]  # of the Bayesian bootstrap's weights
         self._begin_sweep()
         if self.evidence.gates:
             table = self.evidence.select(self.recipients.table)
             self.rates = self.evidence.blank_rates(table, self.rng, weighted=True)
-        hidden, rsquared = np.zeros(self.filled.pool.d, bool), []
+        hidden, rsquared = np.zeros(self.training.pool.d, bool), []
         for target in targets if in_order else ():
             hidden[target.terms.columns] = True
         for target in targets:
@@ -118,16 +121,10 @@ class Sweeper:
             tick()
         return rsquared
 
-    def _reweigh(self) -> None:
-        """The Bayesian bootstrap of the models' rows."""
-        n, dtype = len(self.filled.terms), self.filled.terms.dtype
-        weights = self.rng.standard_exponential(n) if self.bootstrap else np.ones(n)
-        self.roots = np.sqrt(weights).astype(dtype)[:, None]
-
     def _begin_sweep(self) -> None:
-        self.gram = self._gram(np.arange(len(self.filled.terms)))
+        self.gram = self._gram(np.arange(len(self.training.terms)))
 
-    def _predict(self, filled: FilledRows, fit: Fit) -> np.ndarray:
+    def _predict(self, filled: FilledRows, fit: TargetFit) -> np.ndarray:
         return (filled.terms @ fit.coefficients).astype(float)
 
     def _gram(
@@ -136,7 +133,7 @@ class Sweeper:
         gram: np.ndarray = np.zeros(1)
         for first in range(0, max(len(rows), 1), _CHUNK):
             part = rows[first : first + _CHUNK]
-            weighted = self.filled.terms.take(part, axis=0)
+            weighted = self.training.terms.take(part, axis=0)
             weighted *= self.roots[part]
             if odds is not None:
                 weighted *= np.sqrt(odds[part, None])
@@ -144,8 +141,9 @@ class Sweeper:
         return gram
 
     def _step(self, target: Target, hidden: np.ndarray) -> float:
-        variable, own = target.terms.variable, target.terms.columns
+        variable, outcome = target.terms.variable, target.terms.columns
         usable = ~hidden[target.predictors]
+        inputs = target.predictors[usable]
         if len(target.unseen) > len(target.seen):
             seen = self._gram(target.seen)
         else:
@@ -154,120 +152,116 @@ class Sweeper:
         if target.balanced:
             skipped = len(variable.targets) < len(target.unseen)
             missed = self._gram(variable.targets) if skipped else self.gram - seen
-            odds = missing_odds(
-                self.filled.terms, seen + missed, missed[0], target.predictors[usable], target.seen
-            )
+            odds = missing_odds(self.training.terms, seen + missed, missed[0], inputs, target.seen)
         gram = seen if odds is None else self._gram(target.seen, odds=odds)
-        fit = fit_target(self.filled.pool, target, gram, usable, target.predictors[usable], own)
+        columns = np.r_[inputs, outcome]
+        fit = fit_target(self.training.pool, target, gram.take(columns, 0).take(columns, 1), usable)
         self.recipients.put(variable.index, self._donate(target, fit, odds))
-        if self.recipients is self.filled:
-            self.gram[own] = seen[own] + self._gram(target.unseen, own)
-            self.gram[:, own] = self.gram[own].T
+        if self.recipients is self.training:
+            self.gram[outcome] = seen[outcome] + self._gram(target.unseen, outcome)
+            self.gram[:, outcome] = self.gram[outcome].T
         return fit.rsquared
 
-    def _donate(self, target: Target, fit: Fit, odds: np.ndarray | None) -> np.ndarray:
+    def _donate(self, target: Target, fit: TargetFit, odds: np.ndarray | None) -> np.ndarray:
         source = target.terms.variable
         variable = self.recipients.plan.variables[source.index]
         # Donors carry their model's weights, or its noise would flatten every slope.
         weights = self.roots[target.donors, 0].astype(float) ** 2
-        # Balance would rest a rescaled count's long tail on fewer donors still.
+        # The odds would rest a rescaled count's long tail on fewer donors still.
         weights *= 1 if odds is None or target.ceiling is not None else odds[target.donors]
-        given, wanted = self._predictions(target, fit, weights)
+        yhat_obs, yhat_mis = self._predictions(target, fit, weights)
         gate = variable in self.evidence.gates
-        least = max(cell_size(len(given)), _GATE_DONORS * gate)
+        least = max(cell_size(len(yhat_obs)), _GATE_DONORS * gate)
         if target.ceiling is not None:
-            least = max(least, round(len(given) ** counts.CELL_POWER))
-        matching = self._match(target, *self._stratified(target, given, wanted), least)
-        places = matching.draw(
-            weights, self.bootstrap, self.stream, _GATE_CANDIDATES if gate else 1
-        )
+            least = max(least, round(len(yhat_obs) ** counts.CELL_POWER))
+        matching = self._match(target, *self._stratified(target, yhat_obs, yhat_mis), least)
+        repeats = _GATE_CANDIDATES if gate else 1
+        places = matching.draw(weights, self.bootstrap, self.stream, repeats)
         self.most_used[source.index] = int(np.bincount(places[0]).max())
         values = source.observed[target.donors[places]]
         if target.residuals:
-            shift = wanted[:, 0] - given[places, 0]
-            if EFFECTS in self.filled.draws and not variable.depth:
-                shift += self._stretch(target, variable, given[:, 0], places)
+            shift = yhat_mis[:, 0] - yhat_obs[places, 0]
+            if EFFECTS in self.training.draws and not variable.depth:
+                shift += self._rescaling(target, variable, yhat_obs[:, 0], places)
             values = target.terms.shifted(values, shift)
         if target.ceiling is not None:
             lowest = source.support[0]
-            excess = source.observed[target.donors] - lowest
-            moved = counts.rescaled(excess, given[:, 0], weights, wanted[:, 0], places, self.rng)
+            above = source.observed[target.donors] - lowest
+            obs, mis = yhat_obs[:, 0], yhat_mis[:, 0]
+            moved = counts.rescaled(above, obs, weights, mis, places, self.rng)
             moved = np.minimum(lowest + moved, target.ceiling)
             values = np.where((moved >= source.low) & (moved <= source.high), moved, values)
-        drawn = self._weigh(variable.index, values) if gate else values[0]
+        drawn = self._choose_gate(variable.index, values) if gate else values[0]
         return shared(self.recipients.plan, variable, drawn)
 
-    def _rows(self, target: Target, columns: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
-        """Some terms of the donors, and of the recipients."""
-        recipients = self.recipients.plan.variables[target.terms.variable.index].targets
-        return self.filled.terms[:, columns][target.donors], self.recipients.terms[:, columns][
-            recipients
-        ]
+    def _recipient_rows(self, target: Target) -> np.ndarray:
+        return self.recipients.plan.variables[target.terms.variable.index].targets
+
+    def _terms(self, target: Target, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of the donors, and of the recipients."""
+        donors = self.training.terms[:, columns][target.donors]
+        return donors, self.recipients.terms[:, columns][self._recipient_rows(target)]
 
     def _predictions(
-        self, target: Target, fit: Fit, weights: np.ndarray
+        self, target: Target, fit: TargetFit, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Of the donors, and of the recipients."""
-        predicted = self._predict(self.filled, fit)
-        given = predicted[target.donors]
-        if self.recipients is not self.filled:
+        """The predictive means of the donors, and of the recipients."""
+        predicted = self._predict(self.training, fit)
+        yhat_obs = predicted[target.donors]
+        if self.recipients is not self.training:
             predicted = self._predict(self.recipients, fit)
-        wanted = predicted[self.recipients.plan.variables[target.terms.variable.index].targets]
-        if not len(products := target.local.products):
-            return given, wanted
-        sides = (
-            self._rows(target, products[:, 0]),
-            self._rows(target, products[:, 1]),
-            (given, wanted),
+        yhat_mis = predicted[self._recipient_rows(target)]
+        if not len(products := target.nonlinearity.products):
+            return yhat_obs, yhat_mis
+        first, second = (self._terms(target, factor) for factor in products.T)
+        x_obs, x_mis = (
+            np.c_[np.ones(len(a)), a, b, a * b, yhat]
+            for a, b, yhat in zip(first, second, (yhat_obs, yhat_mis), strict=True)
         )
-        theirs, own = (
-            np.c_[np.ones(len(a)), a, b, a * b, own] for a, b, own in zip(*sides, strict=True)
-        )
-        slopes = least_squares(theirs, self._outcomes(target), weights)
-        return theirs @ slopes, own @ slopes
+        slopes = least_squares(x_obs, self._outcomes(target), weights)
+        return x_obs @ slopes, x_mis @ slopes
 
     def _outcomes(self, target: Target) -> np.ndarray:
-        return self.filled.terms[target.donors, target.terms.columns] @ target.contrasts
+        return self.training.terms[target.donors, target.terms.columns] @ target.contrasts
 
-    def _match(self, target: Target, given: np.ndarray, wanted: np.ndarray, least: int) -> Matching:
-        if not target.local:
-            return by_predictions(given, wanted, self.groups, least)
-        least = max(len(given) // self.groups, 1) if self.groups else least
-        features = np.vstack(self._rows(target, target.local.features))
-        return by_tree(np.vstack([given, wanted]), features, self._outcomes(target), least)
+    def _match(self, target: Target, obs: np.ndarray, mis: np.ndarray, least: int) -> Matching:
+        """From the predictions of the donors and the recipients."""
+        if not target.nonlinearity:
+            return by_predictions(obs, mis, self.groups, least)
+        least = max(len(obs) // self.groups, 1) if self.groups else least
+        features = np.vstack(self._terms(target, target.nonlinearity.features))
+        return by_tree(np.vstack([obs, mis]), features, self._outcomes(target), least)
 
     def _stratified(
-        self, target: Target, given: np.ndarray, wanted: np.ndarray
+        self, target: Target, yhat_obs: np.ndarray, yhat_mis: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """With the predictions of rows that have different choices set far apart."""
+        """With the predictions of different strata set far apart."""
         source = target.terms.variable
-        theirs, own = (forbidden(s.plan, s.draws, source) for s in (self.filled, self.recipients))
-        if theirs is None or own is None:
-            return given, wanted
-        bits = np.r_[
-            theirs[target.donors], own[self.recipients.plan.variables[source.index].targets]
-        ]
-        both = np.vstack([given, wanted])
+        old, new = (forbidden(s.plan, s.draws, source) for s in (self.training, self.recipients))
+        if old is None or new is None:
+            return yhat_obs, yhat_mis
+        bits = np.r_[old[target.donors], new[self._recipient_rows(target)]]
+        both = np.vstack([yhat_obs, yhat_mis])
         both[:, 0] += 3 * (np.ptp(both) + 1) * np.unique(bits, return_inverse=True)[1]
-        return both[: len(given)], both[len(given) :]
+        return both[: len(yhat_obs)], both[len(yhat_obs) :]
 
-    def _stretch(
-        self, target: Target, variable: Variable, given: np.ndarray, places: np.ndarray
+    def _rescaling(
+        self, target: Target, variable: Variable, yhat_obs: np.ndarray, places: np.ndarray
     ) -> np.ndarray:
-        """What turns each donor's residual into one of the size that its recipient's cluster has."""
-        old, new = self.filled.plan.clusters[0], self.recipients.plan.clusters[0]
-        residuals = self.filled.terms[target.donors, target.terms.start] - given
-        spreads = Spreads(residuals, old.codes[target.donors], len(old))
-        own = theirs = spreads.draw(np.arange(len(old)), self.rng)
-        if self.recipients is not self.filled:
-            own = spreads.draw(matches(old, new), self.rng)
-        ratios = own[new.codes[variable.targets]] / theirs[old.codes[target.donors[places]]]
+        """(recipient's scale / donor's scale - 1) residual, for the scales of their clusters."""
+        old, new = self.training.plan.clusters[0], self.recipients.plan.clusters[0]
+        residuals = self.training.terms[target.donors, target.terms.start] - yhat_obs
+        model = ClusterScales(residuals, old.codes[target.donors], len(old))
+        new_scales = scales = model.draw(np.arange(len(old)), self.rng)
+        if self.recipients is not self.training:
+            new_scales = model.draw(matches(old, new), self.rng)
+        ratios = new_scales[new.codes[variable.targets]] / scales[old.codes[target.donors[places]]]
         return (ratios - 1) * residuals[places]
 
-    def _weigh(self, index: int, candidates: np.ndarray) -> np.ndarray:
+    def _choose_gate(self, index: int, candidates: np.ndarray) -> np.ndarray:
         """Choose a gate's values by their children's evidence.
 
-        The current value stands among the candidates, which makes this an exact Gibbs step.
+        The current value is among the candidates, which makes this an exact Gibbs step.
         """
         table, targets = self.recipients.table, self.recipients.plan.variables[index].targets
         places = np.flatnonzero(np.isin(targets, self.evidence.rows))
@@ -286,54 +280,46 @@ class ShortlistSweeper(Sweeper):
     def _begin_sweep(self) -> None:
         pass
 
-    def _predict(self, filled: FilledRows, fit: Fit) -> np.ndarray:
+    def _predict(self, filled: FilledRows, fit: TargetFit) -> np.ndarray:
         used = np.flatnonzero(fit.coefficients.any(axis=1))
         return (filled.terms.T[used].T @ fit.coefficients[used]).astype(float)
 
     def _step(self, target: Target, hidden: np.ndarray) -> float:
         variable, usable = target.terms.variable, ~hidden[target.predictors]
-        inputs = np.arange(usable.sum())
         columns = np.r_[target.predictors[usable], target.terms.columns]
-        terms, roots = self.filled.terms.T[columns], self.roots[:, 0]
+        terms, roots = self.training.terms.T[columns], self.roots[:, 0]
         seen, odds = terms.take(target.seen, axis=1) * roots[target.seen], None
         gram = seen @ seen.T
         if target.balanced:
             missed = terms.take(variable.targets, axis=1) * roots[variable.targets]
             missed = missed @ missed.T
-            odds = missing_odds(
-                terms.T, (gram + missed).astype(float), missed[0], inputs, target.seen
-            )
+            both, inputs = (gram + missed).astype(float), np.arange(usable.sum())
+            odds = missing_odds(terms.T, both, missed[0], inputs, target.seen)
         if odds is not None:
             seen *= np.sqrt(odds[target.seen]).astype(seen.dtype)
             gram = seen @ seen.T
-        fit = fit_target(
-            self.filled.pool, target, gram.astype(float), usable, inputs, slice(len(inputs), None)
-        )
+        fit = fit_target(self.training.pool, target, gram.astype(float), usable)
         self.recipients.put(variable.index, self._donate(target, fit, odds))
         return fit.rsquared
 
 
 def fit_target(
-    pool: DonorPool,
-    target: Target,
-    gram: np.ndarray,
-    usable: np.ndarray,
-    inputs: np.ndarray,
-    own: slice,
-) -> Fit:
-    """`inputs` and `own` are the places in `gram` of the usable predictors and the target."""
+    pool: DonorPool, target: Target, gram: np.ndarray, usable: np.ndarray | slice = slice(None)
+) -> TargetFit:
+    """From the Gram matrix of the usable predictors and then the target's terms."""
     n = len(target.seen)
     columns, forced = target.predictors[usable], target.forced[usable]
     most = min(MOST_TERMS, max(n // ROWS_A_TERM, 2))
     if (straight := ~pool.curves[columns]).sum() <= most and not pool.as_printed:
-        # Selection pulls weak effects to zero, so it is kept for curves and for wide tables.
+        # Selection shrinks weak effects to zero, so it is kept for curves and for wide tables.
         forced, most = straight, min(2 * MOST_TERMS, max(n // ROWS_A_TERM, 2))
     enter = _F_TO_ENTER if forced is straight or pool.as_printed else _WIDE_F_TO_ENTER
     tolerance = 1e-5 if pool.dtype == np.float32 else 1e-9
-    cross = gram[inputs, own] @ target.contrasts
-    squares = np.einsum("ij,ik,kj->j", target.contrasts, gram[own, own], target.contrasts)
-    padded = np.append(inputs, 0)
-    square = gram.take(padded, axis=0).take(padded, axis=1)
+    p = len(columns)
+    cross = gram[:p, p:] @ target.contrasts
+    squares = np.einsum("ij,ik,kj->j", target.contrasts, gram[p:, p:], target.contrasts)
+    square = np.zeros((p + 1, p + 1))
+    square[:p, :p] = gram[:p, :p]
     coefficients, unexplained = np.zeros((pool.d, len(squares))), 0.0
     for k in range(len(squares)):
         square[-1, :-1], square[-1, -1] = cross[:, k], squares[k]
@@ -342,16 +328,16 @@ def fit_target(
         )
         unexplained += rest
     total = (squares - cross[0] ** 2 / gram[0, 0]).sum()
-    return Fit(coefficients.astype(pool.dtype), 1 - unexplained / max(total, 1e-300))
+    return TargetFit(coefficients.astype(pool.dtype), 1 - unexplained / max(total, 1e-300))
 
 
-def make_sweeper(filled: FilledRows, *arguments: Any) -> Sweeper:
-    return (ShortlistSweeper if filled.pool.shortlisted else Sweeper)(filled, *arguments)
+def make_sweeper(training: FilledRows, *arguments: Any) -> Sweeper:
+    return (ShortlistSweeper if training.pool.shortlisted else Sweeper)(training, *arguments)
 
 
-def forgetting_sweeps(rate: float) -> int:
-    """After which little of the start remains, if each sweep keeps this share of it."""
-    return math.ceil(math.log(_FORGOTTEN) / math.log(rate)) if rate else 1
+def burn_in_sweeps(rate: float) -> int:
+    """The least k with rate^k <= _START_LEFT, for a rate of convergence."""
+    return math.ceil(math.log(_START_LEFT) / math.log(rate)) if rate else 1
 
 
 def simple_draws(
@@ -361,7 +347,6 @@ def simple_draws(
     draws = {}
     for variable in plan.sequence:
         if variable.role == Role.IMPUTED and (only is None or variable.index in only):
-            own = source.variables[variable.index]
-            donors = own.observed[(own.observed >= own.low) & (own.observed <= own.high)]
-            draws[variable.index] = rng.choice(donors, len(variable.targets))
+            old = source.variables[variable.index]
+            draws[variable.index] = rng.choice(old.observed[donor_rows(old)], len(variable.targets))
     return draws

@@ -9,9 +9,9 @@ from gerbil.plan import Variable
 from gerbil.plan.columns.terms import Basis, floored, make_basis
 from gerbil.plan.scales import POWERS, raised, shape
 
-_MOST_TABLED = 2000
+_MOST_TABLED = 2000  # distinct values, which bounds the table of their terms
 _CHUNK = 16_000  # values at once, whose working arrays stay in the cache
-_REACH = 0.8  # of a shifted value from the middle of the observed range, as a share of that range
+_FARTHEST_SHIFT = 0.8  # from the observed midrange, in ranges: see `shifted`
 
 
 @dataclass
@@ -28,8 +28,8 @@ class Terms:
     @property
     def _repeated(self) -> int:
         """1 where the basis starts with the predicted scale."""
-        own = POWERS.get(self.basis.form, None if self.basis.form == "scores" else 1.0)
-        return int(own == self.power)
+        power = POWERS.get(self.basis.form, None if self.basis.form == "scores" else 1.0)
+        return int(power == self.power)
 
     @property
     def width(self) -> int:
@@ -72,9 +72,9 @@ class Terms:
         """Values moved along the predicted scale. One that would leave its range stays."""
         assert self.power is not None
         moved, variable = raised(values, self.power) + shift * self.scale, self.variable
-        # Columns that extrapolate from each other's imputations can run away together.
+        # Columns that extrapolate from each other's imputations can diverge together.
         lowest, highest = raised(variable.support[[0, -1]], self.power)
-        near = np.abs(moved - (lowest + highest) / 2) <= _REACH * (highest - lowest)
+        near = np.abs(moved - (lowest + highest) / 2) <= _FARTHEST_SHIFT * (highest - lowest)
         if self.power != 1:
             moved = moved.clip(0) ** (1 / self.power) if self.power else np.exp(moved.clip(max=340))
         moved = moved.round() if variable.whole else moved

@@ -7,7 +7,7 @@ missing, since an effect that varies with those odds is the kind that biases imp
 
 In a few thousand rows, misfit that costs a whole standard error can still pass. So there a column
 also fails if its observed values are normal under no power, and either kind of failure spreads to
-the columns that lean on the failed one. A smooth count with many missing cells is always mended,
+the columns that depend on the failed one. A smooth count with many missing cells is always mended,
 since its misfit shortens intervals before the check can see it. So is a column in which a tree
 finds much. But donors' noise flattens slopes, so with few rows for each term it takes a failed
 test, or a found product or curve.
@@ -21,24 +21,23 @@ from scipy import linalg, special
 from gerbil.compute.runner import by_column, tick
 from gerbil.engines.donors.balance import LEAST_SHARE, missing_odds
 from gerbil.engines.donors.counts import is_smooth_count
+from gerbil.engines.donors.heteroscedasticity import ClusterScales
 from gerbil.engines.donors.pool import DonorPool, Target
-from gerbil.engines.donors.spreads import Spreads
-from gerbil.engines.donors.strata import among_levels
-from gerbil.engines.latent.model import Model
-from gerbil.engines.latent.stages import Draft
-from gerbil.engines.latent.structure import Parameters, Structure
+from gerbil.engines.donors.strata import discrete_constraints
+from gerbil.engines.latent.interface import Kernel
+from gerbil.engines.latent.model.structure import Parameters, Structure
 from gerbil.plan import EFFECTS, Plan, Table, Variable
 from gerbil.plan.completion import filled_table
 from gerbil.plan.rows.other_rows import taken
 
-_REDRAWN_CELLS = 4_000_000
-_FEWEST_REDRAWS, _MOST_REDRAWS = 3, 16
+_CHECKED_CELLS, _REDRAWN_CELLS = 2_000_000, 4_000_000  # which bound the check's time and memory
+_FEWEST_REDRAWS, _MOST_REDRAWS = 3, 16  # r redraws add 1 / r to a residual's variance
 _LEAST_SHARE = 0.02  # with fewer cells missing, misfit cannot move an estimate
-_FEWEST_DONORS = 100
+_FEWEST_DONORS = 100  # with fewer, the donors' noise would cost more than the misfit
 _LEVEL, _FALSE_ALARMS = 0.01, 0.1  # for each column, and how many in all
-_FEW_ROWS, _ROWS_A_TERM = 5000, 20
-_CLUMPY = 0.02  # of the residual variance, that a tree explains
-_LEANING = 0.05  # a partial correlation
+_FEW_ROWS, _ROWS_A_TERM = 5000, 20  # see above
+_CLUMPY = 0.02  # of the residual variance, that a tree explains; chance gives about 0.01
+_DEPENDENT = 0.05  # a partial correlation, through which one column's misfit reaches another
 
 
 def checkable(plan: Plan, structure: Structure) -> list[int]:
@@ -56,35 +55,34 @@ def _seen(variable: Variable) -> int:
 
 
 def misfitting(
-    model: Model,
+    kernel: Kernel,
+    values: Table,
     pool: DonorPool,
-    draft: Draft,
     seed: np.random.SeedSequence,
-    handed_over: list[int],
+    undrawn: list[int],
 ) -> list[int]:
-    """From the draft that has checked rows."""
-    plan, structure, z = model.plan, model.structure, draft.checked_rows
-    assert z is not None
+    """From a chain's lowest kernel, and its decoded `values`. Donors alone impute the `undrawn`."""
+    plan, structure = kernel.table.plan, kernel.table.structure
+    step = -(-plan.n * structure.d // _CHECKED_CELLS)
+    z = kernel.latent_rows(checked := np.arange(0, plan.n, step))
     candidates = checkable(plan, structure)
     few = {index for index in candidates if _seen(plan.variables[index]) < _FEW_ROWS}
     seeds = dict(zip(candidates, seed.spawn(len(candidates)), strict=True))
     targets = pool.prepare(plan.at(candidates), mending=True)
     pool.rest()
-    sample, step = taken(plan, model.checked_rows), model.checked_step
+    sample = taken(plan, checked)
     drawn = {
-        v.index: draft.values[v.index][v.targets % step == 0]
-        for v in plan.variables
-        if v.index in draft.values
+        v.index: values[v.index][v.targets % step == 0] for v in plan.variables if v.index in values
     }
     table = filled_table(sample, drawn)
     for variable in (v for v in sample.variables if v.ineligible is not None):
         table[variable.index] = np.where(variable.skipped, np.nan, table[variable.index])
-    codes = pool.plan.clusters[0].codes[model.checked_rows] if EFFECTS in draft.values else None
+    codes = pool.plan.clusters[0].codes[checked] if EFFECTS in values else None
     if codes is not None:
-        table[EFFECTS] = draft.values[EFFECTS][codes]
+        table[EFFECTS] = values[EFFECTS][codes]
     check = _Check(pool, table, targets)
     del table
-    redraw = _Redraw(structure, draft.parameters, z)
+    redraw = _Redraw(structure, kernel.parameters(), z)
     count = int(np.clip(_REDRAWN_CELLS // z.size, _FEWEST_REDRAWS, _MOST_REDRAWS))
 
     ample = {
@@ -94,12 +92,18 @@ def misfitting(
         >= _ROWS_A_TERM * np.count_nonzero(~pool.curves[target.predictors])
     }
     # No latent normal model has an empty cell.
-    walled = {v.index for rule in among_levels(pool.plan) for v in pool.plan.members(rule)}
+    constrained = {
+        v.index for rule in discrete_constraints(pool.plan) for v in pool.plan.members(rule)
+    }
 
     def fails(index: int) -> bool:
         tick()
-        local = check.targets[index].local
-        if index in walled or (index in ample and local.explained > _CLUMPY) or local.nonlinear:
+        nonlinearity = check.targets[index].nonlinearity
+        if (
+            index in constrained
+            or (index in ample and nonlinearity.explained > _CLUMPY)
+            or nonlinearity.nonlinear
+        ):
             return True
         variable = sample.variables[index]
         powerless = structure.encodings[index].transform == "empirical"
@@ -113,23 +117,23 @@ def misfitting(
         if not len(rows):
             return False
         redrawn = redraw(variable, rows, count, np.random.default_rng(seeds[index]))
-        if codes is not None and check.equal_spreads(variable, rows, redrawn, codes) < level:
+        if codes is not None and check.equal_variances(variable, rows, redrawn, codes) < level:
             return True
         return check.p_value(variable, rows, redrawn) < level
 
     failed = list(itertools.compress(candidates, by_column(fails, candidates, plan.n)))
     precision, owners = redraw.precision[:, structure.p :], structure.owners[structure.p :]
     partial = np.abs(precision) / np.sqrt(np.outer(precision.diagonal(), precision.diagonal()))
-    leaning = owners[(partial[np.isin(owners, failed)] > _LEANING).any(axis=0)]
+    dependent = owners[(partial[np.isin(owners, failed)] > _DEPENDENT).any(axis=0)]
     counts = [
         v.index for v in plan.sequence if v.missing_share >= LEAST_SHARE and is_smooth_count(v)
     ]
-    # The model saw a handed-over column's blanks at their means, or unconverged.
-    blurred = [i for i in handed_over if plan.variables[i].missing_share >= _LEAST_SHARE]
+    # The model saw an undrawn column's blanks at their means.
+    blurred = [i for i in undrawn if plan.variables[i].missing_share >= _LEAST_SHARE]
     failed += owners[
         (redraw.precision[:, np.isin(structure.owners, blurred)] != 0).any(axis=1)
     ].tolist()
-    suspect = ample & {*counts, *few.intersection(leaning.tolist())}
+    suspect = ample & {*counts, *few.intersection(dependent.tolist())}
     return [index for index in candidates if index in failed or index in suspect]
 
 
@@ -139,16 +143,16 @@ class _Redraw:
     def __init__(self, structure: Structure, parameters: Parameters, z: np.ndarray) -> None:
         self.structure, self.parameters, self.z = structure, parameters, z
         self.precision = parameters.precision()
-        self.pull = self.precision @ z
+        self.gradient = self.precision @ z
 
     def __call__(
         self, variable: Variable, rows: np.ndarray, count: int, rng: np.random.Generator
     ) -> np.ndarray:
         columns = self.structure.columns(variable)
-        own = columns - self.structure.p
-        covariance = linalg.inv(self.precision[np.ix_(own, columns)])
-        mean = self.z[columns][:, rows] - covariance @ self.pull[own][:, rows]
-        noise = rng.standard_normal((len(own), count * len(rows)))
+        latent = columns - self.structure.p
+        covariance = linalg.inv(self.precision[np.ix_(latent, columns)])
+        mean = self.z[columns][:, rows] - covariance @ self.gradient[latent][:, rows]
+        noise = rng.standard_normal((len(latent), count * len(rows)))
         latent = np.tile(mean, count) + np.linalg.cholesky(covariance) @ noise
         knots = self.parameters.knots.get(variable.index)
         return self.structure.encodings[variable.index].decode(latent, knots).reshape(count, -1)
@@ -162,7 +166,7 @@ class _Check:
         sizes = np.sqrt(self.gram.diagonal()).clip(1e-9)
         self.overlap = (self.gram / np.outer(sizes, sizes)) ** 2
 
-    def equal_spreads(
+    def equal_variances(
         self, variable: Variable, rows: np.ndarray, redrawn: np.ndarray, codes: np.ndarray
     ) -> float:
         """The p-value of one variance in every cluster, for a column that donors can stretch."""
@@ -171,13 +175,13 @@ class _Check:
             return 1.0
         values = np.r_[variable.observed[rows], redrawn.ravel()]
         real, *drawn = target.terms.of(values)[:, 0].reshape(-1, len(rows))
-        return Spreads(real - np.mean(drawn, axis=0), codes[rows], codes.max() + 1).p_value
+        return ClusterScales(real - np.mean(drawn, axis=0), codes[rows], codes.max() + 1).p_value
 
     def p_value(self, variable: Variable, rows: np.ndarray, redrawn: np.ndarray) -> float:
-        own, count = self.pool.terms[variable.index], len(redrawn)
+        block, count = self.pool.terms[variable.index], len(redrawn)
         values = np.concatenate([variable.observed[rows], redrawn.ravel()])
-        terms = np.asarray(own.of(values), self.terms.dtype).reshape(count + 1, len(rows), -1)
-        residuals, variances = np.zeros((2, len(self.terms), own.width), self.terms.dtype)
+        terms = np.asarray(block.of(values), self.terms.dtype).reshape(count + 1, len(rows), -1)
+        residuals, variances = np.zeros((2, len(self.terms), block.width), self.terms.dtype)
         residuals[rows] = terms[0] - terms[1:].mean(axis=0)
         variances[rows] = terms.var(axis=0, ddof=1) * (1 + 1 / count)
         columns = self.pool.predictors(self.pool.plan.variables[variable.index])
@@ -186,15 +190,15 @@ class _Check:
         odds = missing_odds(self.terms, self.gram, missed.sum(axis=0), likely, rows)
         used = np.isin(np.arange(self.pool.d), columns).astype(float)
         df = len(columns) ** 2 / (used @ self.overlap @ used)  # Satterthwaite
-        tilts = (
+        modifiers = (
             [np.ones(1)] if odds is None else [np.ones(1), np.log(odds) - np.log(odds[rows]).mean()]
         )
         p_values = []
-        for tilt in tilts:
-            tilt = tilt[:, None].astype(self.terms.dtype)
-            score = ((tilt * residuals).T @ self.terms)[:, columns]
+        for modifier in modifiers:
+            modifier = modifier[:, None].astype(self.terms.dtype)
+            score = ((modifier * residuals).T @ self.terms)[:, columns]
             # Each estimate of the variance fails for rare events, in opposite directions.
-            both = (tilt**2 * np.hstack([variances, residuals**2])).T @ self.squares
+            both = (modifier**2 * np.hstack([variances, residuals**2])).T @ self.squares
             variance = np.maximum(*np.split(both[:, columns], 2))
             squares = score**2 / np.maximum(variance, 1e-9)
             p_values.append(squares.size * special.chdtrc(1, squares.max()))

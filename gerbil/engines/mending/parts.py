@@ -38,7 +38,7 @@ def mend_in_parts(
     plan, count = pool.plan, count_parts(pool.plan, columns)
     mended = [{v.index: np.empty(len(v.targets)) for v in plan.at(columns)} for _ in starts]
     runner.progress.stage("mending", count)
-    tasks = [(slice(k, None, count), own) for k, own in enumerate(seed.spawn(count))]
+    tasks = [(slice(k, None, count), part_seed) for k, part_seed in enumerate(seed.spawn(count))]
     results = runner.remembered(_mend_part, (pool, columns, starts), tasks, runner.workers)
     for k, each in enumerate(results):
         release_memory(plan.n * pool.d)
@@ -46,8 +46,8 @@ def mend_in_parts(
             places = np.flatnonzero(variable.targets % count == k)
             for whole, part in zip(mended, each, strict=True):
                 whole[variable.index][places] = part[variable.index]
-    for (draws, _), own in zip(starts, mended, strict=True):
-        draws |= own
+    for (draws, _), values in zip(starts, mended, strict=True):
+        draws |= values
 
 
 def _mend_part(
@@ -60,7 +60,7 @@ def _mend_part(
     each = []
     for draws, rates in starts:
         tick()
-        own = {index: values[places[index]] for index, values in draws.items()}
-        own = mend(pool, pool.plan, own, columns, rates, rng)
-        each.append({index: own.get(index, np.zeros(0)) for index in columns})
+        part = {index: values[places[index]] for index, values in draws.items()}
+        part = mend(pool, pool.plan, part, columns, rates, rng)
+        each.append({index: part.get(index, np.zeros(0)) for index in columns})
     return each

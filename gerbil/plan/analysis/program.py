@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gerbil._ext.inputs import Steps
+from gerbil._ext.inputs import Instructions
 from gerbil.plan.model import Table
 
 _CHUNK = 20_000  # rows whose registers are held at once
@@ -69,7 +69,7 @@ def operands(op: int, a: int, b: int) -> tuple[int, ...]:
 
 
 @dataclass
-class Program(Steps):
+class Program(Instructions):
     """An INPUT step reads the variable `inputs[a]`."""
 
     inputs: list[int]

@@ -10,10 +10,7 @@ from gerbil.plan.clusters import finding
 from gerbil.plan.clusters.grouping import grouped, is_within
 from gerbil.plan.clusters.sharing import differing, filled_from_clusters
 from gerbil.plan.model import Plan, Role, Variable
-from gerbil.plan.size import latent_width
-
-# Latent columns, and those with dummies too. Past either, clusters make a run much slower.
-_MOST_INCOMPLETE, _WIDEST = 40, 120
+from gerbil.plan.size import is_wide, latent_width
 
 
 def with_clusters(plan: Plan, obstacle: str = "") -> Plan:
@@ -70,10 +67,10 @@ def _with_found(plan: Plan, obstacle: str) -> Plan:
     if not any(len(v.targets) for v in plan.imputed):
         return plan
     found = finding.candidates(plan)
-    leaving = [own.variable for own in finding.nested(found)]
-    rest = [v for v in plan.imputed if v not in leaving]
-    incomplete = sum(latent_width(v) for v in rest if not v.complete)
-    if incomplete > _MOST_INCOMPLETE or sum(map(latent_width, rest)) > _WIDEST:
+    likeliest = finding.nested(found)
+    rest = plan.changed(_as_clusters(own.variable, "") for own in likeliest)
+    effects = sum(latent_width(v) for v in rest.imputed if not v.complete)
+    if likeliest and is_wide(rest, len(likeliest[-1].clusters), effects):
         obstacle = obstacle or ", which is slow in a table this wide"
     free = [own for own in found if own.variable.name not in plan.spec.ignore and not obstacle]
     if chosen := finding.nested(free):

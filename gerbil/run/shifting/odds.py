@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from gerbil.engines.donors.local import least_squares
+from gerbil.engines.donors.nonlinearity import least_squares
 from gerbil.engines.donors.pool import DonorPool
 from gerbil.engines.donors.sweeper import FilledRows
 from gerbil.plan import Variable

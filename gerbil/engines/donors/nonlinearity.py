@@ -1,0 +1,114 @@
+"""What a column's donors are matched on, where one linear prediction is not enough.
+
+Found products join the prediction. A second prediction, of the column's first nonlinear term, tells
+a row in either tail from one in the middle. And a regression tree may split the donors on other
+columns, which keeps a real table's modes and discontinuities.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gerbil._ext.trees import MAX_RESPONSES, Tree
+from gerbil.engines.donors.strata import discrete_constraints
+from gerbil.engines.donors.terms import Terms
+from gerbil.plan import Plan
+from gerbil.plan.detect.nonlinear import NonlinearTerm, find_nonlinear_terms
+
+_PILOT_ROWS, _PILOT_SHARE = (4000, 20_000), 0.11  # see `pilot_step`
+_LEAST_SHARE, _FEWEST_DONORS = 0.05, 100  # below these a tree has little to impute, or to fit
+_PILOT_PENALTY = 9.0  # the F of a split on another column, which is high to keep out chance
+_PILOT_LEAF, _MOST_LEAVES = 10, 400  # these bound the cost of the pilot tree
+_MOST_CANDIDATES, _MOST_FEATURES = 16, 8  # columns tried once, and split on in every sweep
+_LEAST_EXPLAINED = 0.003  # of the residual variance; with less, a tree is not used
+
+
+@dataclass(frozen=True)
+class Nonlinearity:
+    nonlinear: list[NonlinearTerm]  # that the column is a member of
+    products: np.ndarray  # pairs of columns
+    features: np.ndarray  # columns that a tree may split on
+    curved: bool  # whether its first nonlinear term is predicted too
+    explained: float = 0.0  # by the pilot tree, as a share of the prediction's residual variance
+
+    def __bool__(self) -> bool:
+        return bool(len(self.features))
+
+
+LINEAR = Nonlinearity([], np.zeros((0, 2), np.intp), np.zeros(0, np.intp), False)
+
+
+def pilot_step(n: int) -> int:
+    """A tree explains about 1% by chance in the fewest rows, and a tall table can afford more."""
+    return -(-n // int(np.clip(_PILOT_SHARE * n, *_PILOT_ROWS)))
+
+
+class NonlinearityFinder:
+    """Chooses each column's, from every `step`-th row's terms with the blanks at their means."""
+
+    def __init__(
+        self, plan: Plan, terms: dict[int, Terms], pilot: np.ndarray, step: int, declared: set[int]
+    ) -> None:
+        """A declared analysis has said what the products and curves among its columns are."""
+        self._plan, self._terms, self._pilot, self._step = plan, terms, pilot, step
+        found = (term for term in find_nonlinear_terms(plan) if not term.is_in_splines(plan))
+        self._found = [term for term in found if not set(term.members) <= declared]
+        # A tree could send a row to donors that have other choices.
+        self._stratified = {
+            v.index for rule in discrete_constraints(plan) for v in plan.members(rule)
+        }
+        # A split on a column of the clusters would give each cluster's noise to all its recipients.
+        of_rows = (t for t in terms.values() if not t.variable.depth)
+        self._splitting = [k for t in of_rows for k in t.start + np.flatnonzero(~t.curves())]
+
+    def of(self, terms: Terms, predictors: np.ndarray, contrasts: np.ndarray) -> Nonlinearity:
+        variable, seen = terms.variable, ~np.isnan(terms.variable.observed)
+        few = variable.missing_share < _LEAST_SHARE or seen.sum() < _FEWEST_DONORS
+        if few or variable.depth or variable.index in self._stratified:
+            return LINEAR
+        children = (v.index for v in self._plan.rules if variable in self._plan.ancestors(v))
+        banned = {*variable.unlinked, *children}
+        found = [t for t in self._found if variable.index in t.members]
+        found = [t for t in found if banned.isdisjoint(t.members)]
+        others = {
+            tuple(sorted(self._terms[k].start for k in t.members if k != variable.index))
+            for t in found
+        }
+        products = np.array(sorted(pair for pair in others if len(pair) == 2), np.intp)
+        curved = bool(terms.curves().any()) and any(variable.index in (t.a, t.b) for t in found)
+        rows = self._pilot[seen[:: self._step]]
+        candidates = np.intersect1d(predictors, self._splitting).astype(np.intp)
+        outcomes = rows[:, terms.columns] @ contrasts
+        features, explained = _useful_features(rows, outcomes, predictors, candidates)
+        partners = np.intersect1d([k for columns in others for k in columns], self._splitting)
+        features = np.union1d(features, partners).astype(np.intp)
+        return Nonlinearity(found, products.reshape(-1, 2), features, curved, explained)
+
+
+def least_squares(
+    design: np.ndarray, outcomes: np.ndarray, weights: np.ndarray | float = 1.0
+) -> np.ndarray:
+    weighted = design.T * weights
+    gram = weighted @ design
+    return np.linalg.solve(gram + 1e-4 * gram[0, 0] * np.eye(len(gram)), weighted @ outcomes)
+
+
+def _useful_features(
+    terms: np.ndarray, outcomes: np.ndarray, inputs: np.ndarray, candidates: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The `candidates` on which a tree explains what the `inputs` left, and its share of that."""
+    design, outcomes = terms[:, inputs].astype(float), outcomes.astype(float)
+    if not len(candidates) or len(design) < 2 * len(inputs) or outcomes.shape[1] > MAX_RESPONSES:
+        return candidates[:0], 0.0
+    fitted = design @ least_squares(design, outcomes)
+    features = terms[:, candidates] - terms[:, candidates].mean(axis=0, dtype=float)
+    relevance = np.square(features.T @ outcomes).sum(axis=1)
+    relevance /= np.square(features).sum(axis=0).clip(1e-9)
+    best = np.argsort(-relevance, kind="stable")[:_MOST_CANDIDATES]
+    residuals, count = np.ascontiguousarray(outcomes - fitted), outcomes.shape[1]
+    points = np.ascontiguousarray(np.c_[fitted, features[:, best]].T)
+    leaf = max(_PILOT_LEAF, len(design) // _MOST_LEAVES)
+    gains = np.asarray(Tree(points, residuals, count, leaf, _PILOT_PENALTY).gains)[count:]
+    explained = float(gains.sum() / (np.square(residuals).sum() + 1e-300))
+    kept = np.argsort(-gains, kind="stable")[: _MOST_FEATURES * (explained > _LEAST_EXPLAINED)]
+    return np.sort(candidates[best[kept]]), explained

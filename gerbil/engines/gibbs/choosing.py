@@ -1,0 +1,139 @@
+"""Choose the model from the data and the spec. Its random numbers come from one fixed stream."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gerbil.compute.runner import Runner
+from gerbil.engines.donors.pool import DonorPool
+from gerbil.engines.latent.analysis.terms import add_terms
+from gerbil.engines.latent.model.analysis import choose_analysis_model
+from gerbil.engines.latent.model.description import Model
+from gerbil.engines.latent.model.levels import choose_levels
+from gerbil.engines.latent.model.structure import Structure, make_structure
+from gerbil.engines.latent.posterior import Posterior, posterior_of
+from gerbil.engines.latent.running.chain import Chain
+from gerbil.engines.latent.running.decoding import decode
+from gerbil.engines.latent.running.pilot import ITERATIONS, run_pilot
+from gerbil.engines.mending.misfit import checkable, misfitting
+from gerbil.errors import GerbilError
+from gerbil.plan import Plan
+from gerbil.plan.analysis.design import Design, design_of
+from gerbil.plan.analysis.evident import evident_analysis
+from gerbil.plan.size import is_wide, latent_width
+from gerbil.plan.trial.visits import Visits
+
+# Why donors finish a column, as the plan says it.
+MANY_LEVELS = "its many levels would stall the sampler"
+AUXILIARY = "it says little of the analysis, in a wide table"
+HAZARD_OUTCOME = "a Cox model has no law for it"
+MISFIT = "in doubt on its observed cells"
+DETERMINED = "other columns all but determine it"
+# An unordered column's probits restrict each other. These are the most that it may have, in a wide
+# table and in any other.
+_MOST_PROBITS_IF_WIDE, _MOST_PROBITS = 3, 20
+
+
+def _stream(purpose: int) -> np.random.SeedSequence:
+    return np.random.SeedSequence(0, spawn_key=(purpose,))
+
+
+def outline(plan: Plan, mend: bool, simple: bool = False) -> Model:
+    """All of the model that needs no latent cells. With no levels, donors impute every column.
+
+    A `simple` one selects no predictors, and finds no analysis.
+    """
+    if plan.spec.trial:
+        return Model({0: _straight_structure(Visits(plan))}, trial=plan.spec.trial)
+    wide, rng = not simple and is_wide(plan), np.random.default_rng(_stream(0))
+    design = _design(plan, search=mend and not (wide or simple))
+    analysis = choose_analysis_model(plan, design, mend and wide) if design else None
+    model = Model(
+        {},
+        sparse=wide and not (analysis or plan.clusters),
+        analysis=analysis,
+        constraints=plan.constraints,
+    )
+    sampled = model.sampled_plan(plan)
+    free = [v for v in sampled.sequence if not v.dependent and v not in plan.gates()]
+    most = _MOST_PROBITS_IF_WIDE if wide else _MOST_PROBITS
+    many = [v.index for v in free if latent_width(v) > most and not plan.clusters]
+    mended = dict.fromkeys(many if mend else (), MANY_LEVELS)
+    if all(v.index in mended for v in sampled.sequence):
+        return replace(model, mended=mended)
+    levels = choose_levels(
+        analysis.with_outcome_typed(sampled) if analysis else sampled, rng, mended
+    )
+    if analysis:
+        add_terms(levels[0], analysis, sampled)
+    pooled = [v.index for v in free if model.sparse or latent_width(v) > most]
+    model = replace(
+        model, structures={level.depth: level.structure.pooled(pooled) for level in levels}
+    )
+    if analysis:
+        outcome = analysis.design.outcome_columns
+        undrawn = (v.index for v in plan.imputed if not model.draws(v.index))
+        mended = {k: HAZARD_OUTCOME if k in outcome else AUXILIARY for k in undrawn} | mended
+        mended |= dict.fromkeys(outcome[: analysis.needs_donors(plan)], MISFIT)
+    return _with_mended(model, plan, mended)
+
+
+def start(model: Model, plan: Plan, runner: Runner) -> tuple[Posterior, Chain]:
+    """The posterior, whose model has its equations; and the pilot, which gave it a start."""
+    runner.progress.stage("choosing models")
+    posterior = posterior_of(model, plan, _stream(1))
+    runner.progress.stage("running a pilot", ITERATIONS)
+    return posterior, runner.here(run_pilot, posterior, _stream(2))
+
+
+def choose(
+    model: Model, plan: Plan, mend: bool, runner: Runner
+) -> tuple[Posterior, DonorPool | None]:
+    """From an `outline`. With `mend`, donors finish the columns that the pilot fits badly.
+
+    The donors are returned too, if that check has prepared them.
+    """
+    posterior, pilot = start(model, plan, runner)
+    table, mended, pool = posterior.tables[0], dict(model.mended), None
+    if not mend or model.trial:
+        return posterior, pool
+    if not table.level.depth and checkable(table.plan, table.structure):  # the check counts rows
+        runner.progress.stage("checking the fit")
+        pool = DonorPool(plan, design=model.design)
+        values = decode(posterior, pilot.draw(), np.random.default_rng(_stream(3))).values
+        undrawn = [index for index in mended if not model.draws(index)]
+        mended = (
+            dict.fromkeys(misfitting(pilot.kernels[0], values, pool, _stream(4), undrawn), MISFIT)
+            | mended
+        )
+    posterior.model = _with_mended(posterior.model, plan, mended)
+    return posterior, pool
+
+
+def _with_mended(model: Model, plan: Plan, mended: dict[int, str]) -> Model:
+    return replace(
+        model, mended={v.index: mended[v.index] for v in plan.imputed if v.index in mended}
+    )
+
+
+def _design(plan: Plan, search: bool) -> Design | None:
+    """Of the declared analysis, if any of its cells is imputed; or else of an evident one."""
+    if plan.spec.analysis is not None:
+        design = design_of(plan, plan.spec.analysis)
+        analysed = plan.at([*design.predictors, *design.outcome_columns])
+        return design if any(len(v.targets) for v in analysed) else None
+    if not search or (found := evident_analysis(plan)) is None:
+        return None
+    # Nobody said on what scale its outcome is linear, so the sampler estimates that.
+    return replace(design_of(plan, found), transform="")
+
+
+def _straight_structure(visits: Visits) -> Structure:
+    plan = visits.plan
+    for v in plan.at(visits.columns):
+        if len(np.unique(v.observed[~np.isnan(v.observed)])) < 2:
+            raise GerbilError(f"The visit {v.name!r} has under two different values. Leave it out.")
+    structure = make_structure(plan, "all")
+    return Structure(
+        {k: basis.without_curves() for k, basis in structure.bases.items()}, structure.encodings
+    )

@@ -1,0 +1,1 @@
+"""Running chains of any model, checking them, and decoding their draws."""

@@ -1,0 +1,244 @@
+"""How long the chains run, and under which kernel. Nothing here changes the model."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gerbil.compute import limits
+from gerbil.compute.runner import Runner
+from gerbil.engines.latent.data.selection import MOST_PREDICTORS
+from gerbil.engines.latent.interface import ChainState
+from gerbil.engines.latent.posterior import Posterior
+from gerbil.engines.latent.running.chain import Draw
+from gerbil.engines.latent.running.convergence import Diagnosis
+from gerbil.engines.latent.running.rounds import Rounds
+from gerbil.engines.latent.running.spacing import LEAST_GROWTH, spaced, spread_out, worth_holding
+from gerbil.engines.latent.running.traces import Traces
+from gerbil.errors import ConvergenceWarning, listed, warn
+from gerbil.plan import Table
+
+_LARGE = 100_000  # latent cells, past which an iteration is no longer almost free
+_ESS_PER_IMPUTATION = 1.5  # leaves neighbouring imputations a correlation of about 0.05
+_LEAST_ESS = 40  # below which R-hat and the size itself are too noisy to trust
+_LEAST_GAP = 5  # iterations between imputations, since over-relaxed draws alternate
+_PATIENCE = 4  # first rounds, which is about what the collapsed kernel would cost
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How much to sample. What is None is left to the checks of convergence."""
+
+    m: int
+    chains: int | None = None
+    burn_in: int | None = None
+    spacing: int | None = None
+    cap: int | None = None
+    options: str = "Gibbs"  # the public class through which users raise the cap
+
+
+@dataclass
+class Sampled:
+    draws: list[Draw]
+    convergence: pd.DataFrame
+    traces: Table  # each variable's slowest statistic, [chain, iteration]
+    facts: dict[str, Any]
+    restarted: set[int]  # mended variables whose draws are too slow to start the donors from
+
+
+class _Stalled(Exception):
+    """The collapsed kernel would be quicker than going on."""
+
+
+def sample(
+    posterior: Posterior,
+    effort: Effort,
+    seed: np.random.SeedSequence,
+    runner: Runner,
+    origins: list[Any] | None = None,
+) -> Sampled:
+    """The chains start from the `origins`, if there are any, and otherwise from seeds."""
+    first = _Schedule(posterior, effort, seed, runner, origins)
+    try:
+        return first.run()
+    except _Stalled:
+        spent, states = len(first.traces), first.rounds.origins
+    for state in states:
+        state.kernels[0] = replace(state.kernels[0], iteration=0, tuning={})
+    sampled = _Schedule(posterior.collapsed(), effort, seed, runner, states).run()
+    sampled.facts |= {"sampler": "collapsed", "dense iterations": spent}
+    return sampled
+
+
+class _Schedule:
+    """Runs the chains in rounds, until the checks pass on all but their first quarter."""
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        effort: Effort,
+        seed: np.random.SeedSequence,
+        runner: Runner,
+        origins: list[ChainState] | None,
+    ) -> None:
+        self.posterior, self.effort, self.runner, table = (
+            posterior,
+            effort,
+            runner,
+            posterior.tables[0],
+        )
+        rows = table.plan.n if table.start is None else max(table.plan.n, table.start.gram[0, 0])
+        self.large = rows * table.structure.q >= _LARGE
+        self.chains = min(effort.chains, effort.m) if effort.chains else 2 if self.large else 4
+        seeds = seed.spawn(self.chains)
+        self.rounds = Rounds(posterior, list(origins or seeds), seeds[0], runner)
+        self.traces = Traces(posterior, self.chains, 1.1 if self.large else 1.05)
+        self.each = math.ceil(effort.m / self.chains)
+        self.first_round = (40, 120) if self.large else (70, 210)  # a burn-in, and a window
+        self.may_collapse = posterior.is_dense and table.equations.prior is not None
+        self.stage = (
+            "sampling"
+            if posterior.is_dense or posterior.model.sparse
+            else "sampling with the collapsed kernel"
+        )
+        if origins is None:
+            self._check_memory()
+
+    def _check_memory(self) -> None:
+        table, effort = self.posterior.tables[0], self.effort
+        at_once = (
+            effort.burn_in and self.each == 1 and not (self.may_collapse or self.runner.checkpoint)
+        )
+        cells = (self.posterior.start.kernels[0] if self.posterior.start else table.blocks).z
+        limits.check_memory(
+            ((self.runner.n_jobs if at_once else self.chains) + 2) * cells.nbytes
+            + effort.m * (12 * table.reported[0].size + 8 * table.equations.predictors.size),
+            "Use fewer chains or a smaller m.",
+        )
+
+    def run(self) -> Sampled:
+        return (
+            self._automatic() if self.effort.burn_in is None else self._fixed(self.effort.burn_in)
+        )
+
+    def _automatic(self) -> Sampled:
+        spacing, cap = self.effort.spacing, self.effort.cap or (3000 if self.large else 20_000)
+        lead, window = self.first_round
+        least_ess = max(_LEAST_ESS, _ESS_PER_IMPUTATION * self.effort.m)
+        gap = spacing or max(_LEAST_GAP, math.ceil(window / self.each))
+        if lead + gap * self.each > cap:
+            lead, gap = cap // 4, spacing or max((cap - cap // 4) // self.each, 1)
+            window = cap - lead
+        lead += max(window - gap * self.each, 0)
+        kept: dict[int, list[Draw]] = {}  # each chain's draw, by iteration
+        times = spaced(lead, gap, self.each)
+        first_total = times[-1]
+        self.runner.progress.stage(self.stage)
+        if self.large and self.runner.executor is None:
+            self.rounds.begin()
+        self.runner.progress.expect(self.chains * first_total, self.chains, certain=True)
+        while True:
+            kept |= self._round(times)
+            total = len(self.traces)
+            window = total - total // 4
+            diagnosis = self._judge(window, least_ess, first_total)
+            failing, shortfall = diagnosis.failing(least_ess), diagnosis.shortfall(least_ess)
+            if not failing.any() or cap - total < self.each * (spacing or 1):
+                break
+            # The least effective size is too noisy a guide to risk a long round of a large run on.
+            growth = 1.1 * least_ess / np.nanmin([*diagnosis.ess, np.inf]) - 1
+            growth = np.clip(growth, LEAST_GROWTH, LEAST_GROWTH if self.large else 1)
+            more = min(int(total * growth), cap - total)
+            gap = spacing or max(more // self.each, 1)
+            lead = max(more - gap * self.each, 0) if spacing else 0
+            times = spaced(total + lead, gap, self.each)
+            expected = min(max(times[-1], int(total * shortfall.max())), cap)
+            slowest = f"slowest: {listed(self.traces.slowest(shortfall), 3)}"
+            self.runner.progress.expect(self.chains * expected, self.chains, False, slowest)
+            usable = [at for at in kept if at > (total + more) // 4 and not spacing] + times
+            if self.large:
+                usable = worth_holding(usable, self.each)
+            kept = {at: kept[at] for at in usable if at <= total}
+            times = usable[len(kept) :]
+        times = spread_out(list(kept), self.each)
+        gap = min(np.diff(times).tolist(), default=0)
+        remedy = (
+            f"Sampling stopped at its cap of {cap:,} iterations a chain. Raise it with "
+            f"method=gerbil.{self.effort.options}(max_iterations=...), merge rare levels, or give those "
+            "columns fewer predictors."
+        )
+        return self._result({at: kept[at] for at in times}, diagnosis, failing, gap, remedy)
+
+    def _fixed(self, burn_in: int) -> Sampled:
+        spacing = self.effort.spacing
+        self.runner.progress.stage("burning in", self.chains * burn_in)
+        draws = self._round([burn_in], last=self.each == 1 and not self.may_collapse)
+        diagnosis = self._judge(burn_in // 2, 0, sum(self.first_round))
+        if self.each > 1:
+            if spacing is None:
+                slowest = self.chains * (burn_in // 2) / np.nanmin([*diagnosis.ess, np.inf])
+                spacing = max(_LEAST_GAP, math.ceil(_ESS_PER_IMPUTATION * slowest))
+            self.runner.progress.stage(self.stage, self.chains * spacing * (self.each - 1))
+            draws |= self._round(spaced(burn_in, spacing, self.each - 1), last=True)
+            diagnosis = self.traces.diagnose(len(self.traces) - burn_in + burn_in // 2)
+        remedy = "Raise burn_in, or leave it out so that the run lasts until it converges."
+        return self._result(draws, diagnosis, diagnosis.failing(0), spacing or 0, remedy)
+
+    def _round(self, times: list[int], last: bool = False) -> dict[int, list[Draw]]:
+        """Each chain's draw, by its iteration."""
+        done = self.rounds.run(len(self.traces), times, last)
+        self.traces.add(done.statistics)
+        return {at: [draws[k] for draws in done.draws] for k, at in enumerate(times)}
+
+    def _judge(self, window: int, least_ess: float, first_total: int) -> Diagnosis:
+        """Diagnose, and act on statistics that would need too many times the first round."""
+        diagnosis, total = self.traces.diagnose(window), len(self.traces)
+        rounds = diagnosis.failing(least_ess) * diagnosis.shortfall(least_ess) * total / first_total
+        if total < sum(self.first_round) or rounds.max() <= _PATIENCE:  # a short run shows no stall
+            return diagnosis
+        if self.may_collapse:
+            # Its cost grows with the predictors. The rounds since the first are spent either way.
+            predictors = self.posterior.tables[0].equations.predictors.sum(axis=1).mean()
+            if rounds.max() - max(total / first_total - 1, 0) > _PATIENCE * max(
+                predictors / MOST_PREDICTORS, 1
+            ):
+                raise _Stalled
+            return diagnosis
+        slow = self.traces.owners[rounds > _PATIENCE / 2]
+        self.traces.ignored |= self._restartable() & set(slow.tolist())
+        return self.traces.diagnose(window)
+
+    def _restartable(self) -> set[int]:
+        """Donors can impute these from any start. Gates and censored cells need the sampler."""
+        plan = self.posterior.plan
+        gates, mended = plan.gates(), plan.at(self.posterior.model.mended)
+        return {v.index for v in mended if v not in gates and v.ranges is None and not v.dependent}
+
+    def _result(
+        self,
+        draws: dict[int, list[Draw]],
+        diagnosis: Diagnosis,
+        failing: np.ndarray,
+        spacing: int,
+        remedy: str,
+    ) -> Sampled:
+        table, traces = self.traces.summary(diagnosis, failing)
+        if diagnosis.too_short:
+            warn(f"The chains are too short to show convergence. {remedy}", ConvergenceWarning)
+        elif failing.any():
+            worst = table[~table["converged"]].sort_values("ess").index
+            warn(
+                f"The imputations of {listed(worst)} have not converged. {remedy}",
+                ConvergenceWarning,
+            )
+        facts: dict[str, Any] = {
+            "chains": self.chains,
+            "iterations": len(self.traces),
+            "burn_in": min(draws),
+            "spacing": spacing,
+        }
+        facts |= {"sampler": "collapsed"} if self.posterior.model.sparse else {}
+        in_order = [draw for each in draws.values() for draw in each][: self.effort.m]
+        return Sampled(in_order, table, traces, facts, self.traces.ignored)

@@ -1,0 +1,1 @@
+"""The stage that moves a trial's dropouts toward the reference arm."""
