@@ -19,14 +19,14 @@ if TYPE_CHECKING:
     from gerbil.engines.hotdeck import HotDeck
     from gerbil.engines.ml import ML
     from gerbil.errors import ConvergenceWarning, GerbilError, GerbilWarning
-    from gerbil.inference.curves import SurvivalCurves
-    from gerbil.inference.description import Description
-    from gerbil.inference.joint import JointTest
-    from gerbil.inference.pooling import pool
-    from gerbil.inference.results import MIResults
-    from gerbil.inference.side_by_side import summary_col
-    from gerbil.inference.survey import SurveyDesign
-    from gerbil.inference.tipping import TippingPoint
+    from gerbil.inference.descriptive.curves import SurvivalCurves
+    from gerbil.inference.descriptive.description import Description
+    from gerbil.inference.pooling.joint import JointTest
+    from gerbil.inference.results.mi_results import MIResults
+    from gerbil.inference.results.pool import pool
+    from gerbil.inference.results.side_by_side import summary_col
+    from gerbil.inference.results.tipping import TippingPoint
+    from gerbil.inference.survey.design import SurveyDesign
     from gerbil.io.reading import read_table
     from gerbil.spec import Analysis, Censored, Ordinal, Spec, Trial
 
@@ -37,29 +37,29 @@ _HOMES = {
     "Censored": "spec",
     "ConvergenceWarning": "errors",
     "DaskImputations": "api.dask",
-    "Description": "inference.description",
+    "Description": "inference.descriptive.description",
     "GerbilError": "errors",
     "GerbilWarning": "errors",
     "Gibbs": "engines.gibbs.engine",
     "HotDeck": "engines.hotdeck",
     "Imputations": "api.imputations",
-    "JointTest": "inference.joint",
-    "MIResults": "inference.results",
+    "JointTest": "inference.pooling.joint",
+    "MIResults": "inference.results.mi_results",
     "ML": "engines.ml",
     "Missingness": "diagnostics.missingness",
     "Ordinal": "spec",
     "Spec": "spec",
-    "SurveyDesign": "inference.survey",
-    "SurvivalCurves": "inference.curves",
-    "TippingPoint": "inference.tipping",
+    "SurveyDesign": "inference.survey.design",
+    "SurvivalCurves": "inference.descriptive.curves",
+    "TippingPoint": "inference.results.tipping",
     "Trial": "spec",
     "bootstrap": "api.bootstrap",
     "impute": "api.impute",
     "load": "api.imputations",
     "missingness": "diagnostics.missingness",
-    "pool": "inference.pooling",
+    "pool": "inference.results.pool",
     "read_table": "io.reading",
-    "summary_col": "inference.side_by_side",
+    "summary_col": "inference.results.side_by_side",
 }
 __all__ = [
     "ML",

@@ -14,12 +14,12 @@ from gerbil.engines.registry import Method, engine_for
 from gerbil.engines.running import pinned_transforms
 from gerbil.errors import GerbilError, check_count, listed
 from gerbil.inference.analyses import Analyses
-from gerbil.inference.regression import Regression
-from gerbil.inference.row_options import CLUSTERS
-from gerbil.inference.rules import BootstrapRule
-from gerbil.inference.samples import Sample
-from gerbil.inference.selection import ROW, design_columns
-from gerbil.inference.survey import SurveyDesign
+from gerbil.inference.pooling.rules import BootstrapRule
+from gerbil.inference.regression.fitting import Regression
+from gerbil.inference.regression.row_options import CLUSTERS
+from gerbil.inference.survey.design import SurveyDesign
+from gerbil.inference.survey.samples import Sample
+from gerbil.inference.survey.selection import ROW, design_columns
 from gerbil.plan import Plan, plan_of
 from gerbil.plan.clusters.grouping import names_of
 from gerbil.plan.frames import as_frame

@@ -16,18 +16,18 @@ from gerbil.engines.dask.recipe import DaskOutcome, impute_partitions
 from gerbil.engines.gibbs.engine import Gibbs
 from gerbil.engines.interface import Engine
 from gerbil.errors import GerbilError, warn
-from gerbil.inference.codes import Codes
 from gerbil.inference.dask.fits import DaskFit
 from gerbil.inference.dask.means import pooled_means
 from gerbil.inference.dask.rows import check_choices
-from gerbil.inference.each import on_each
-from gerbil.inference.estimates import align
-from gerbil.inference.foreign import from_result
-from gerbil.inference.origin import Origin
-from gerbil.inference.results import MIResults
-from gerbil.inference.rules import RULES, check_enough
-from gerbil.inference.selection import known_columns
-from gerbil.inference.survey import SurveyDesign, covariance_type
+from gerbil.inference.estimates.each import on_each
+from gerbil.inference.estimates.estimate import align
+from gerbil.inference.estimates.foreign import from_result
+from gerbil.inference.formula.codes import Codes
+from gerbil.inference.pooling.origin import Origin
+from gerbil.inference.pooling.rules import RULES, check_enough
+from gerbil.inference.results.mi_results import MIResults
+from gerbil.inference.survey.design import SurveyDesign, covariance_type
+from gerbil.inference.survey.selection import known_columns
 from gerbil.io.checkpoint import Folder
 from gerbil.io.exports import data_set
 from gerbil.io.layouts import refuse_stacked

@@ -15,9 +15,9 @@ from gerbil.api.sensitivity import Sensitivity
 from gerbil.compute.runner import Runner, seed_sequence
 from gerbil.diagnostics.overview import summary_table
 from gerbil.errors import GerbilError, check_count, warn
-from gerbil.inference.regression import Regression
-from gerbil.inference.rules import RULES
-from gerbil.inference.selection import ROW
+from gerbil.inference.pooling.rules import RULES
+from gerbil.inference.regression.fitting import Regression
+from gerbil.inference.survey.selection import ROW
 from gerbil.io import exports, long, reopening, saved_format
 from gerbil.plan import Plan
 from gerbil.plan.codecs import label_orders

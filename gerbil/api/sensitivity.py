@@ -10,8 +10,8 @@ import pandas as pd
 
 from gerbil.errors import GerbilError, quietly, suggestion, warn
 from gerbil.inference.analyses import Analyses
-from gerbil.inference.selection import Subset
-from gerbil.inference.tipping import FIGURES, TippingPoint
+from gerbil.inference.results.tipping import FIGURES, TippingPoint
+from gerbil.inference.survey.selection import Subset
 from gerbil.run.cells import Cells
 from gerbil.run.record import Record
 from gerbil.run.shifting.shifter import Rows, Shifter

@@ -15,12 +15,12 @@ from gerbil.api.impute import impute as impute_table
 from gerbil.cli.designs import design_of
 from gerbil.compute.atomic import check_target, replacing
 from gerbil.errors import GerbilError, optional
-from gerbil.inference.codes import source_of
-from gerbil.inference.formula import Formula
+from gerbil.inference.formula.codes import source_of
+from gerbil.inference.formula.design import Formula
 from gerbil.inference.models import model_kind
-from gerbil.inference.selection import known_columns
-from gerbil.inference.table_files import table_suffix
-from gerbil.inference.tables import Summary
+from gerbil.inference.survey.selection import known_columns
+from gerbil.inference.tables.files import table_suffix
+from gerbil.inference.tables.summary import Summary
 from gerbil.io.exports import writer_for
 from gerbil.io.layouts import holds_imputations
 from gerbil.io.reopening import is_exported_workbook, read_stacked

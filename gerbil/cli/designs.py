@@ -7,8 +7,8 @@ from collections.abc import Hashable
 import pandas as pd
 
 from gerbil.errors import GerbilError
-from gerbil.inference.selection import design_columns
-from gerbil.inference.survey import SurveyDesign
+from gerbil.inference.survey.design import SurveyDesign
+from gerbil.inference.survey.selection import design_columns
 
 _FLAGS = ("weights", "strata", "clusters", "fpc", "lonely", "replication", "rho", "scale", "mse")
 

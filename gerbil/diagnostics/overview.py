@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gerbil.inference.formula import is_labelled
+from gerbil.inference.formula.design import is_labelled
 from gerbil.run.cells import Cells
 
 _HEAVY_USE, _HEAVY_SHARE = 10, 0.05

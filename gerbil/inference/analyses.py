@@ -9,19 +9,19 @@ import pandas as pd
 
 from gerbil.compute.runner import Runner, one_blas_thread
 from gerbil.errors import GerbilError
-from gerbil.inference.curves import SurvivalCurves, curves_of
-from gerbil.inference.description import Description, description_of
-from gerbil.inference.each import on_each
-from gerbil.inference.estimates import align
-from gerbil.inference.foreign import from_result
-from gerbil.inference.origin import Origin
-from gerbil.inference.regression import Regression
-from gerbil.inference.results import MIResults
-from gerbil.inference.row_options import CLUSTERS, WEIGHTS
-from gerbil.inference.rules import check_enough
-from gerbil.inference.selection import ROW
-from gerbil.inference.summaries import Summaries
-from gerbil.inference.survey import SurveyDesign, check_recorded, covariance_type
+from gerbil.inference.descriptive.curves import SurvivalCurves, curves_of
+from gerbil.inference.descriptive.description import Description, description_of
+from gerbil.inference.descriptive.summaries import Summaries
+from gerbil.inference.estimates.each import on_each
+from gerbil.inference.estimates.estimate import align
+from gerbil.inference.estimates.foreign import from_result
+from gerbil.inference.pooling.origin import Origin
+from gerbil.inference.pooling.rules import check_enough
+from gerbil.inference.regression.fitting import Regression
+from gerbil.inference.regression.row_options import CLUSTERS, WEIGHTS
+from gerbil.inference.results.mi_results import MIResults
+from gerbil.inference.survey.design import SurveyDesign, check_recorded, covariance_type
+from gerbil.inference.survey.selection import ROW
 
 
 class Analyses(Summaries):

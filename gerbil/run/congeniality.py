@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from gerbil.errors import GerbilError, listed
-from gerbil.inference.formula import Factor, Formula
+from gerbil.inference.formula.design import Factor, Formula
 from gerbil.inference.models import MODELS
-from gerbil.inference.regression import Regression
+from gerbil.inference.regression.fitting import Regression
 from gerbil.plan import Plan, Role, Variable
 from gerbil.spec import Analysis, analysis
 from gerbil.spec.expression import multiplies_names

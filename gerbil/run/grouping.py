@@ -4,9 +4,9 @@ from collections.abc import Hashable, Iterator
 
 import pandas as pd
 
-from gerbil.inference.regression import Regression
-from gerbil.inference.row_options import CLUSTERS
-from gerbil.inference.survey import SurveyDesign
+from gerbil.inference.regression.fitting import Regression
+from gerbil.inference.regression.row_options import CLUSTERS
+from gerbil.inference.survey.design import SurveyDesign
 from gerbil.plan import Plan
 from gerbil.plan.clusters.grouping import grouped, is_within, names_of
 

@@ -9,8 +9,8 @@ from gerbil.compute.runner import Runner, seed_sequence
 from gerbil.engines.interface import Engine, Job
 from gerbil.engines.running import run
 from gerbil.errors import quietly, warn
-from gerbil.inference.samples import Sample
-from gerbil.inference.survey import SurveyDesign
+from gerbil.inference.survey.design import SurveyDesign
+from gerbil.inference.survey.samples import Sample
 from gerbil.plan import Plan
 from gerbil.plan.rows.other_rows import refittable, taken
 from gerbil.run.cells import Cells

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client
-from gerbil.inference.spread import irls
 from scipy import special
 from statsmodels.genmod import families
 from statsmodels.tools import numdiff
@@ -19,6 +18,7 @@ import gerbil
 from gerbil import GerbilError, Spec, SurveyDesign
 from gerbil.compute import worker_states
 from gerbil.compute.partitions import _cut
+from gerbil.inference.dask import irls
 from gerbil.plan.rows import sampled
 
 SHORT = gerbil.Gibbs(burn_in=40, spacing=4)

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 
 from gerbil.diagnostics.plots.style import IMPUTED, LITERAL, OBSERVED, axes, label, legend, short
 from gerbil.errors import GerbilError
-from gerbil.inference.curves import SurvivalCurves
+from gerbil.inference.descriptive.curves import SurvivalCurves
 from gerbil.inference.margins.questions import predictors_of
-from gerbil.inference.results import MIResults
+from gerbil.inference.results.mi_results import MIResults
 
 _COLOURS = [OBSERVED, IMPUTED, "#009E73", "#E69F00", "#6A3D9A", "#56B4E9", "#8C564B", "#333333"]
 _POINTS = 40  # along an amount

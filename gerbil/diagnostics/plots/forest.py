@@ -8,8 +8,8 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from gerbil.diagnostics.plots.style import GREY, IMPUTED, OBSERVED, axes, label, legend, name_rows
 from gerbil.errors import GerbilError, suggestion, warn
-from gerbil.inference.intervals import Scale
-from gerbil.inference.results import MIResults
+from gerbil.inference.pooling.intervals import Scale
+from gerbil.inference.results.mi_results import MIResults
 
 
 def forest(

@@ -6,7 +6,7 @@ from matplotlib.lines import Line2D
 
 from gerbil.diagnostics.plots.style import GREY, IMPUTED, OBSERVED, axes, label, legend
 from gerbil.errors import GerbilError
-from gerbil.inference.tipping import TippingPoint
+from gerbil.inference.results.tipping import TippingPoint
 
 _KEPT, _CHANGED = "same conclusion", "conclusion changed"
 

@@ -12,16 +12,16 @@ from scipy import linalg
 from statsmodels.genmod import families
 
 from gerbil.errors import GerbilError, listed, optional
-from gerbil.inference.codes import Codes
 from gerbil.inference.dask.irls import Rows, Sums, solve, sums_at
 from gerbil.inference.dask.rows import Spread, example_of, numbered
-from gerbil.inference.each import on_each
-from gerbil.inference.estimates import Estimate, Estimates, align, criteria
-from gerbil.inference.formula import caller_namespace
+from gerbil.inference.estimates.each import on_each
+from gerbil.inference.estimates.estimate import Estimate, Estimates, align, criteria
+from gerbil.inference.formula.codes import Codes
+from gerbil.inference.formula.design import caller_namespace
 from gerbil.inference.models import MODELS, model_kind
 from gerbil.inference.models.library import check_converged
-from gerbil.inference.regression import Regression
-from gerbil.inference.survey import SurveyDesign, weights_of
+from gerbil.inference.regression.fitting import Regression
+from gerbil.inference.survey.design import SurveyDesign, weights_of
 
 _MODELS = ("ols", "wls", "glm", "logit", "probit", "poisson")
 _OPTIONS = {"family", "offset", "exposure", "weights", "cov_type", "maxiter"}

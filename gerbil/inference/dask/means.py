@@ -10,11 +10,11 @@ import pandas as pd
 
 from gerbil.errors import GerbilError
 from gerbil.inference.dask.rows import Spread, example_of
-from gerbil.inference.descriptive import outcomes
-from gerbil.inference.estimates import Estimate, Estimates, align
-from gerbil.inference.formula import is_labelled, levels_of
-from gerbil.inference.selection import Subset
-from gerbil.inference.survey import SurveyDesign, weights_of
+from gerbil.inference.descriptive.estimators import outcomes
+from gerbil.inference.estimates.estimate import Estimate, Estimates, align
+from gerbil.inference.formula.design import is_labelled, levels_of
+from gerbil.inference.survey.design import SurveyDesign, weights_of
+from gerbil.inference.survey.selection import Subset
 
 Group = tuple[Any, ...]
 # For each pair of measures, over the rows that have both, with weights w and shifted values y.

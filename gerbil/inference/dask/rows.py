@@ -8,8 +8,8 @@ import pandas as pd
 
 from gerbil.compute.partitions import Partitions, joined
 from gerbil.errors import GerbilError
-from gerbil.inference.selection import ROW, design_columns
-from gerbil.inference.survey import SurveyDesign
+from gerbil.inference.survey.design import SurveyDesign
+from gerbil.inference.survey.selection import ROW, design_columns
 from gerbil.plan.rows.rare_rows import witnesses
 from gerbil.spec import Spec
 

@@ -9,8 +9,8 @@ import pandas as pd
 from gerbil.inference.margins.scenarios import Predictors, Scenario
 from gerbil.inference.models import design_based
 from gerbil.inference.models.base import Model
-from gerbil.inference.regression import Regression
-from gerbil.inference.replicates import ReplicatedSample
+from gerbil.inference.regression.fitting import Regression
+from gerbil.inference.survey.replicates import ReplicatedSample
 
 Parts = list[tuple[np.ndarray, np.ndarray]]
 

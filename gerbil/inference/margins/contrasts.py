@@ -8,13 +8,13 @@ import pandas as pd
 from statsmodels.genmod.families import links
 
 from gerbil.errors import GerbilError, listed, warn
-from gerbil.inference.each import on_each
-from gerbil.inference.estimates import Estimate, Estimates, align
-from gerbil.inference.intervals import Scale
+from gerbil.inference.estimates.each import on_each
+from gerbil.inference.estimates.estimate import Estimate, Estimates, align
 from gerbil.inference.margins.averages import Averages, averages
 from gerbil.inference.margins.scenarios import Predictors, Scenario
-from gerbil.inference.pooled import Pooled
-from gerbil.inference.regression import Regression
+from gerbil.inference.pooling.intervals import Scale
+from gerbil.inference.pooling.pooled import Pooled
+from gerbil.inference.regression.fitting import Regression
 
 _PLAIN, _LOG, _LOG_ODDS = Scale("plain"), Scale("log"), Scale("log odds")
 _LOST = 30  # a standard error on a log scale, which only separation gives

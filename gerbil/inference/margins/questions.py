@@ -7,15 +7,15 @@ from typing import Any
 import pandas as pd
 
 from gerbil.errors import GerbilError, check_choice
-from gerbil.inference.estimates import Estimates
-from gerbil.inference.formula import levels_of
-from gerbil.inference.intervals import ADJUSTMENTS, Family, Scale
+from gerbil.inference.estimates.estimate import Estimates
+from gerbil.inference.formula.design import levels_of
 from gerbil.inference.margins.contrasts import MEASURES, Contrast, contrasted
 from gerbil.inference.margins.scenarios import Predictors, Scenario
 from gerbil.inference.models.cox import Cox
-from gerbil.inference.origin import Origin
-from gerbil.inference.pooled import Pooled
-from gerbil.inference.rules import Rule
+from gerbil.inference.pooling.intervals import ADJUSTMENTS, Family, Scale
+from gerbil.inference.pooling.origin import Origin
+from gerbil.inference.pooling.pooled import Pooled
+from gerbil.inference.pooling.rules import Rule
 
 Answer = tuple[Estimates, Rule, Origin]
 _MOST_VALUES, _MOST_MEANS = 12, 500  # of an amount that is given no values, and of a grid

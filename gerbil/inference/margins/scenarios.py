@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from gerbil.errors import GerbilError, listed, suggestion
-from gerbil.inference.formula import levels_of
-from gerbil.inference.regression import Regression
+from gerbil.inference.formula.design import levels_of
+from gerbil.inference.regression.fitting import Regression
 from gerbil.plan import Plan
 
 _STEP = 1e-5  # of a difference, relative to the column's spread

@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.genmod.families import links
 
 from gerbil.errors import GerbilError, suggestion
-from gerbil.inference.estimates import Estimate
+from gerbil.inference.estimates.estimate import Estimate
 
 Curve = Callable[[np.ndarray], np.ndarray]
 Facts = list[tuple[str, str]]

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from gerbil.errors import GerbilError, listed
-from gerbil.inference.estimates import Estimate
+from gerbil.inference.estimates.estimate import Estimate
 from gerbil.inference.models import weighted
 from gerbil.inference.models.base import Data, Facts, Model
 from gerbil.inference.models.categorical import CURVES, Multinomial, Ordered
 from gerbil.inference.models.cox import Cox
 from gerbil.inference.models.library import check_converged
 from gerbil.inference.models.newton import maximise
-from gerbil.inference.replicates import ReplicatedSample
-from gerbil.inference.samples import Sample
-from gerbil.inference.survey import SurveyDesign, covariance_type
+from gerbil.inference.survey.design import SurveyDesign, covariance_type
+from gerbil.inference.survey.replicates import ReplicatedSample
+from gerbil.inference.survey.samples import Sample
 
 _EQUATIONS: dict[type[Model], Any] = {
     Cox: weighted.CoxEquations,

@@ -9,7 +9,7 @@ from statsmodels.genmod import cov_struct, families
 from statsmodels.genmod.generalized_estimating_equations import GEE
 
 from gerbil.errors import GerbilError, check_choice
-from gerbil.inference.estimates import Estimate
+from gerbil.inference.estimates.estimate import Estimate
 from gerbil.inference.models.base import Data, Facts
 from gerbil.inference.models.covariance import count_clusters
 from gerbil.inference.models.families import check_range, checked_family, family_label

@@ -12,7 +12,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
 from gerbil.errors import GerbilError
-from gerbil.inference.estimates import Estimate, criteria
+from gerbil.inference.estimates.estimate import Estimate, criteria
 from gerbil.inference.models import canonical
 from gerbil.inference.models.base import Data, Facts, Likelihood, no_likelihood
 from gerbil.inference.models.families import (

@@ -9,8 +9,8 @@ import numpy as np
 from statsmodels.tools import sm_exceptions
 
 from gerbil.errors import GerbilError
-from gerbil.inference.estimates import Estimate
-from gerbil.inference.foreign import from_statsmodels
+from gerbil.inference.estimates.estimate import Estimate
+from gerbil.inference.estimates.foreign import from_statsmodels
 from gerbil.inference.models.base import Data, Facts, Likelihood, Model, no_likelihood
 from gerbil.inference.models.covariance import Covariance
 from gerbil.inference.models.scaling import Scaling

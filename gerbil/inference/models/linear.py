@@ -9,7 +9,7 @@ from statsmodels.genmod import families
 from statsmodels.regression import linear_model
 from statsmodels.regression.quantile_regression import QuantReg
 
-from gerbil.inference.estimates import Estimate
+from gerbil.inference.estimates.estimate import Estimate
 from gerbil.inference.models.base import Data, Facts, Likelihood
 from gerbil.inference.models.library import LibraryModel, SandwichModel
 from gerbil.inference.models.scaling import unit_of

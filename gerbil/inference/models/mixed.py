@@ -11,9 +11,8 @@ from scipy import linalg
 from statsmodels.regression.mixed_linear_model import MixedLM
 
 from gerbil.errors import GerbilError, check_count
-from gerbil.inference.components import Components
-from gerbil.inference.estimates import Estimate, criteria
-from gerbil.inference.foreign import from_statsmodels
+from gerbil.inference.estimates.estimate import Components, Estimate, criteria
+from gerbil.inference.estimates.foreign import from_statsmodels
 from gerbil.inference.models.base import Data, Facts, Model
 from gerbil.inference.models.covariance import count_clusters
 from gerbil.inference.models.library import check_converged

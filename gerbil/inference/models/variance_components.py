@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize
 
-from gerbil.inference.samples import sums_by
+from gerbil.inference.survey.samples import sums_by
 
 _STEP = 1e-3  # of differences, relative to a parameter's size
 _lower = functools.cache(np.tril_indices)

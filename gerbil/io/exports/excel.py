@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gerbil.errors import GerbilError, optional
-from gerbil.inference.rules import RULES
+from gerbil.inference.pooling.rules import RULES
 from gerbil.io import fields
 from gerbil.io.exports.codes import file_codes
 from gerbil.io.exports.columns import NUMERIC, Column, Kind

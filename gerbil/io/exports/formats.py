@@ -8,7 +8,7 @@ from typing import Any
 
 from gerbil.compute.atomic import replacing
 from gerbil.errors import GerbilError, optional, suggestion, warn
-from gerbil.inference.rules import RULES
+from gerbil.inference.pooling.rules import RULES
 from gerbil.io.exports import excel, parquet, spss, stata, text
 from gerbil.io.exports.stack import Stack
 from gerbil.run.cells import Cells

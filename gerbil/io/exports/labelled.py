@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gerbil.errors import GerbilError, optional
-from gerbil.inference.rules import RULES
+from gerbil.inference.pooling.rules import RULES
 from gerbil.io import hints
 from gerbil.io.exports.dialect import FILE_LABEL, Dialect, Variable
 from gerbil.io.exports.names import cut, legal_names

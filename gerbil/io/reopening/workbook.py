@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from gerbil.errors import GerbilError, listed, optional
-from gerbil.inference.rules import RULES
+from gerbil.inference.pooling.rules import RULES
 from gerbil.io import fields, hints, long
 from gerbil.io.exports import excel
 from gerbil.io.exports.columns import Kind

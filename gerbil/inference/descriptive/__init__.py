@@ -1,0 +1,1 @@
+"""Means, quantiles, correlations, survival curves and Table 1."""

@@ -1,0 +1,242 @@
+"""Pooled means, totals, ratios, quantiles, correlations and two-way tests."""
+
+import itertools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gerbil.errors import GerbilError, listed, warn
+from gerbil.inference.descriptive import association, estimators
+from gerbil.inference.descriptive.data_sets import DataSets, Request
+from gerbil.inference.descriptive.estimators import Groups, outcomes
+from gerbil.inference.estimates.each import on_each
+from gerbil.inference.estimates.estimate import Estimate, Estimates, align, from_numbers
+from gerbil.inference.formula.design import is_labelled
+from gerbil.inference.pooling import joint
+from gerbil.inference.pooling.origin import Origin
+from gerbil.inference.results.mi_results import MIResults
+from gerbil.inference.survey.design import SurveyDesign, covariance_type
+from gerbil.inference.survey.selection import Subset
+
+
+class Summaries(DataSets):
+    def mean(
+        self,
+        columns: Any,
+        by: Any = None,
+        *,
+        subset: Any = None,
+        design: SurveyDesign | None = None,
+    ) -> MIResults:
+        """Means of numeric columns, and the proportion in each level of labelled ones.
+
+        Parameters
+        ----------
+        columns : column name or list of them
+            ``"codes(x)"`` gives the mean of a labelled scale's numbers.
+        by : column name or list of them, optional
+            Gives the figures within each group.
+        subset, design
+            As in `fit`.
+        """
+        request = self._request(self._measures(columns), by, subset, self._design_for(design))
+        wanted, origin = _levels_wanted(request), self._origin("Pooled Means", request)
+
+        def are_shares(name: Hashable) -> list[bool]:
+            if (own := wanted[name]) is not None:
+                return [True] * len(own)
+            each = (frame[name].dropna().isin([0, 1]).all() for frame in request.examples)
+            return [request.names[name] == name and all(each)]
+
+        flags = [flag for name in wanted for flag in are_shares(name)]
+        origin.shares = np.tile(flags, len(request.labels))
+        found = _each(request, lambda own: estimators.means(own, outcomes(own.frame, wanted)))
+        return MIResults(found, self._rule, origin)
+
+    def total(
+        self,
+        columns: Any,
+        by: Any = None,
+        *,
+        subset: Any = None,
+        design: SurveyDesign | None = None,
+    ) -> MIResults:
+        """Weighted totals of numeric columns, and the weight in each level of labelled ones.
+
+        Its arguments are those of `mean`. With no design, every row has a weight of 1.
+        """
+        design = self._design_for(design) or SurveyDesign()
+        request = self._request(self._measures(columns), by, subset, design)
+        wanted, factor = _levels_wanted(request), self._shortfall(design)
+        found = _each(
+            request, lambda own: estimators.totals(own, outcomes(own.frame, wanted)).times(factor)
+        )
+        return MIResults(found, self._rule, self._origin("Pooled Totals", request))
+
+    def ratio(
+        self,
+        numerators: Any,
+        denominator: Hashable,
+        by: Any = None,
+        *,
+        subset: Any = None,
+        design: SurveyDesign | None = None,
+    ) -> MIResults:
+        """The ratio of two columns' totals, over the rows that have both.
+
+        Parameters
+        ----------
+        numerators : column name or list of them
+        denominator : column name
+        by, subset, design
+            As in `mean`.
+        """
+        tops = self._measures(numerators)
+        names = tops | self._measures([denominator])
+        request = self._request(names, by, subset, self._design_for(design))
+
+        def estimate(own: Groups) -> Estimate:
+            bottom = estimators.numbers(own.frame[denominator])
+            above = outcomes(own.frame, dict.fromkeys(tops))
+            return estimators.ratios(own, above, denominator, bottom)
+
+        origin = self._origin("Pooled Ratios", request)
+        return MIResults(_each(request, estimate), self._rule, origin)
+
+    def quantile(
+        self,
+        columns: Any,
+        q: float | Sequence[float] = 0.5,
+        by: Any = None,
+        *,
+        subset: Any = None,
+        design: SurveyDesign | None = None,
+    ) -> MIResults:
+        """Quantiles of numeric columns, with Woodruff's standard errors.
+
+        Parameters
+        ----------
+        columns : column name or list of them
+        q : float or list of them
+            Between 0 and 1.
+        by, subset, design
+            As in `mean`. Under a design a quantile is one of the values, as in R's survey.
+            Otherwise it may lie between two, as in pandas.
+        """
+        shares = list(dict.fromkeys(np.ravel(q).tolist()))
+        if not shares or not all(isinstance(share, float) and 0 < share < 1 for share in shares):
+            raise GerbilError(f"q must lie between 0 and 1, such as 0.5, not {q!r}.")
+        request = self._request(self._measures(columns), by, subset, self._design_for(design))
+
+        def estimate(frame: pd.DataFrame, _: int) -> tuple[Estimate, np.ndarray]:
+            own = request.groups(frame)
+            return estimators.quantiles(
+                own, outcomes(own.frame, dict.fromkeys(request.names)), shares
+            )
+
+        each, ties = zip(*on_each(request.frames, estimate), strict=True)
+        found, tied = align(each), np.any(ties, axis=0)
+        if tied.any():
+            warn(
+                f"So many values are tied at {listed(found.names[tied])} that its standard error "
+                "shows only their spacing. Report the share at or below that value instead."
+            )
+        return MIResults(found, self._rule.separately(), self._origin("Pooled Quantiles", request))
+
+    def _origin(self, title: str, request: Request) -> Origin:
+        return Origin(
+            title,
+            self._stated([("Covariance Type", covariance_type(request.design))]),
+            self._assumed(),
+        )
+
+    def corr(
+        self, columns: Sequence[Hashable], *, subset: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Unweighted Pearson correlations, pooled by Fisher's z.
+
+        A labelled scale is given as ``"codes(x)"``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each pair of columns, with "r", its interval, "p_value" and "fmi".
+        """
+        names, chosen = self._measures(columns), Subset(subset, self._original)
+        if len(names) < 2:
+            raise GerbilError("corr needs two or more columns.")
+        examples, frames = self._passes([*names.values(), *chosen.columns])
+        self._codes.check(examples[0][chosen.rows(examples[0], [])], names.values())
+
+        def estimate(frame: pd.DataFrame, _: int) -> Any:
+            return association.fisher_z(self._coded(frame[chosen.rows(frame, [])], names), [*names])
+
+        both = np.array(on_each(frames, estimate))
+        pooled = [
+            MIResults(align([from_numbers(*one) for one in pair]), self._rule).to_frame(alpha)
+            for pair in both.transpose(2, 0, 1)
+        ]
+        table = pd.concat(pooled).set_axis(
+            pd.MultiIndex.from_tuples(itertools.combinations(names, 2))
+        )
+        back = np.tanh(table[["estimate", "lower", "upper"]]).rename(columns={"estimate": "r"})
+        return pd.concat([back, table[["p_value", "fmi"]]], axis=1)
+
+    def chi_square(
+        self, a: Hashable, b: Hashable, *, subset: Any = None, design: SurveyDesign | None = None
+    ) -> joint.JointTest:
+        """A test that two columns are independent.
+
+        Parameters
+        ----------
+        a, b : column name
+        subset, design
+            As in `fit`. With no design this is Pearson's test, pooled by D2. With one it is Rao and
+            Scott's second-order F test, of the pooled table.
+        """
+        if (design := self._design_for(design)) is not None:
+            return self._rao_scott(self._names([a, b], "chi_square"), subset, design)
+        if self._rule.name != "rubin":
+            raise GerbilError(
+                "Chi-square statistics pool only under Rubin's rules. For Rao and Scott's test, "
+                "which holds under any, pass design=gerbil.SurveyDesign()."
+            )
+        names, chosen = self._names([a, b], "chi_square"), Subset(subset, self._original)
+        _, frames = self._passes([*names, *chosen.columns])
+        tests = on_each(
+            frames, lambda frame, _: association.pearson(frame[chosen.rows(frame, names)], a, b)
+        )
+        if len({df for _, df in tests}) > 1:
+            raise GerbilError(
+                f"A level of {a!r} or {b!r} is absent from some imputations. Merge it."
+            )
+        return joint.d2(np.array([statistic for statistic, _ in tests]), tests[0][1])
+
+    def _rao_scott(
+        self, names: list[Hashable], subset: Any, design: SurveyDesign
+    ) -> joint.JointTest:
+        request = self._request({}, names, subset, design)
+        levels = {name: request.levels(name) for name in names}
+        rows, columns = (len(levels[name]) for name in names)
+        if len(levels) < 2 or min(rows, columns) < 2 or rows * columns > association.MOST_CELLS:
+            raise GerbilError(
+                f"A test of {names[0]!r} by {names[1]!r} needs two columns with at least two "
+                f"levels each, and at most {association.MOST_CELLS} cells."
+            )
+        cells = _each(request, lambda own: association.cell_shares(own, levels))
+        return association.rao_scott(cells, (rows, columns), self._rule)
+
+
+def _levels_wanted(request: Request) -> dict[Hashable, list[Any] | None]:
+    return {
+        name: request.levels(name)
+        if column == name and is_labelled(request.examples[0][name])
+        else None
+        for name, column in request.names.items()
+    }
+
+
+def _each(request: Request, estimate: Callable[[Groups], Estimate]) -> Estimates:
+    return align(on_each(request.frames, lambda frame, _: estimate(request.groups(frame))))

@@ -1,0 +1,1 @@
+"""From a formula and the data sets to design matrices."""

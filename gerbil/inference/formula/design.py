@@ -1,0 +1,238 @@
+"""One design for every data set: levels, knots and centres are learned once."""
+
+import ast
+import contextlib
+import functools
+import inspect
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from gerbil.errors import GerbilError, listed, suggestion
+from gerbil.inference.formula.matrices import build
+
+_KEEP_ROWS = patsy.NAAction(NA_types=[])
+
+
+def caller_namespace() -> dict[str, Any]:
+    """The names that a formula may use besides columns, as in statsmodels."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "gerbil":
+        frame = frame.f_back
+    return {"np": np} | ({} if frame is None else {**frame.f_globals, **frame.f_locals})
+
+
+@dataclass
+class Factor:
+    """A piece of a term, such as ``np.log(x)``."""
+
+    tree: ast.expr
+    columns: list[Hashable]
+
+    @property
+    def is_column(self) -> bool:
+        quoted = isinstance(self.tree, ast.Call) and getattr(self.tree.func, "id", "") == "Q"
+        return bool(self.columns) and (quoted or isinstance(self.tree, ast.Name))
+
+    @property
+    def is_levels(self) -> bool:
+        """Whether it is ``C(x, ...)``, of one column as it stands."""
+        match self.tree:
+            case ast.Call(func=ast.Name(id="C"), args=[first, *_]) if len(self.columns) == 1:
+                return Factor(first, self.columns).is_column
+        return False
+
+
+class Formula:
+    """A parsed formula, and the columns that it reads."""
+
+    def __init__(self, text: str, columns: pd.Index, namespace: Mapping[str, Any]) -> None:
+        if not isinstance(text, str):
+            raise GerbilError(f"The formula must be a string such as 'y ~ x', not {text!r}.")
+        self.text, self._namespace = text, dict(namespace)
+        self._by_text = {str(name): name for name in columns}
+        try:
+            self._description = patsy.ModelDesc.from_formula(text)
+            self.outcome = [f for t in self._description.lhs_termlist for f in self._factors(t)]
+            self.terms = {t.name(): self._factors(t) for t in self._description.rhs_termlist}
+        except (patsy.PatsyError, SyntaxError, ValueError) as error:
+            if isinstance(error, GerbilError):
+                raise
+            mixed = " For random effects pass model='mixed' and groups=." * ("|" in text)
+            raise GerbilError(
+                f"The formula {text!r} cannot be read: {getattr(error, 'message', error)}. Write "
+                "it like 'y ~ x + C(g)', with Q('name') around names that hold spaces or dots."
+                + mixed
+            ) from None
+        factors = [*self.outcome, *(f for term in self.terms.values() for f in term)]
+        self.columns = list(dict.fromkeys(c for factor in factors for c in factor.columns))
+        amounts = {c for factor in factors if not factor.is_levels for c in factor.columns}
+        self._only_levels = set(self.columns) - amounts
+
+    def _factors(self, term: patsy.Term) -> list[Factor]:
+        factors = []
+        for factor in term.factors:
+            tree, names = ast.parse(factor.code, mode="eval").body, []
+            called = {id(n.func) for n in ast.walk(tree) if isinstance(n, ast.Call)}
+            bound = {
+                n.id
+                for n in ast.walk(tree)
+                if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
+            }
+            for node in ast.walk(tree):
+                match node:
+                    case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
+                        names.append(self._column(str(name)))
+                    case ast.Name(id=name) if id(node) not in called and name not in bound:
+                        outside = name in self._namespace or hasattr(patsy.builtins, name)
+                        if name in self._by_text or not (
+                            outside or name in ("float", "int", "str")
+                        ):
+                            names.append(self._column(name))
+            factors.append(Factor(tree, list(dict.fromkeys(names))))
+        return factors
+
+    def _column(self, name: str) -> Hashable:
+        if name not in self._by_text:
+            raise GerbilError(
+                f"The formula {self.text!r} names {name!r}, which is not a column. "
+                f"{suggestion(name, self._by_text)} A name with spaces or dots needs Q('name')."
+            )
+        return self._by_text[name]
+
+    def learn(
+        self,
+        frames: Sequence[pd.DataFrame],
+        orders: Mapping[Hashable, Sequence[Any]],
+        wrapper: str | None = None,
+    ) -> "Design":
+        """From the rows that will be fitted. The outcome goes through the function `wrapper`."""
+        levels = {}
+        for name in self.columns:
+            kind = frames[0][name].dtype.kind
+            if is_labelled(frames[0][name]):
+                found = levels_of([frame[name] for frame in frames], orders.get(name))
+            elif name in self._only_levels and kind in "iuf":  # patsy would look at every row
+                found = levels_of([frame[name] for frame in frames])
+            else:
+                continue
+            levels[name] = pd.CategoricalDtype(found)
+        left, right = self._description.lhs_termlist, self._description.rhs_termlist
+        if wrapper and len(left) == 1:
+            left = [patsy.Term([patsy.EvalFactor(f"{wrapper}({left[0].factors[0].code})")])]
+
+        @functools.cache  # patsy reads past the first only for knots, centres and the like
+        def data(k: int) -> dict[Any, Any]:
+            return _plain(frames[k], self.columns, levels)
+
+        environment = patsy.EvalEnvironment([self._namespace])
+        with _explained(self.text):
+            infos = patsy.design_matrix_builders(
+                [left, right], lambda: map(data, range(len(frames))), environment, _KEEP_ROWS
+            )
+        return Design(self, levels, *infos)
+
+
+@dataclass
+class Design:
+    formula: Formula
+    levels: dict[Hashable, pd.CategoricalDtype]
+    left: patsy.DesignInfo
+    right: patsy.DesignInfo
+
+    def matrices(self, frame: pd.DataFrame, outcome: bool = True) -> list[np.ndarray]:
+        """The outcome's matrix, if it is wanted, and the terms'."""
+        infos = [self.left, self.right] if outcome else [self.right]
+        columns = self.formula.columns if outcome else self.predictors
+        data = _plain(frame, columns, self.levels)
+        if not any(info.factor_infos for info in infos):
+            return [np.ones((len(frame), len(info.column_names))) for info in infos]
+        with _explained(self.formula.text):
+            built: list[Any] = [build(info, data, len(frame)) for info in infos]
+            if any(matrix is None for matrix in built):
+                built = patsy.build_design_matrices(infos, data, NA_action=_KEEP_ROWS)
+        for info, matrix in zip(infos, built, strict=True):
+            if len(matrix) != len(frame):
+                raise GerbilError(
+                    f"The formula {self.formula.text!r} must use the table's columns."
+                )
+            if not np.isfinite(matrix).all():
+                bad = np.array(info.column_names)[~np.isfinite(matrix).all(axis=0)]
+                raise GerbilError(
+                    f"The term {listed(bad)} is infinite or undefined in some rows, as the log of "
+                    "zero is. Change the term, or set bounds in the Spec."
+                )
+        return [np.asarray(matrix) for matrix in built]
+
+    @property
+    def predictors(self) -> list[Hashable]:
+        return list({c: 0 for term in self.formula.terms.values() for f in term for c in f.columns})
+
+    @property
+    def outcome_levels(self) -> list[Any] | None:
+        factors = list(self.left.factor_infos.values())
+        return list(factors[0].categories) if factors[0].type == "categorical" else None
+
+
+def is_labelled(column: pd.Series) -> bool:
+    numbers = ("integer", "floating", "mixed-integer-float", "decimal")
+    return column.dtype.kind not in "iufbmM" and pd.api.types.infer_dtype(column) not in numbers
+
+
+def levels_of(columns: Sequence[pd.Series], order: Sequence[Any] | None = None) -> list[Any]:
+    """The labels that occur: in the given order, or the dtype's, or else sorted."""
+    seen = set().union(*(column.unique().tolist() for column in columns))
+    seen = {level for level in seen if pd.isna(level) is not True}
+    declared = getattr(columns[0].dtype, "categories", None) if order is None else order
+    if declared is not None:
+        return [level for level in declared if level in seen]
+    try:
+        return sorted(seen)
+    except TypeError:
+        return sorted(seen, key=str)
+
+
+def _plain(
+    frame: pd.DataFrame, columns: Sequence[Hashable], levels: Mapping[Hashable, pd.CategoricalDtype]
+) -> dict[Any, Any]:
+    """Columns in the few dtypes that patsy reads well, by name and by the name's text."""
+    data: dict[Any, Any] = {}
+    for name in columns:
+        column = frame[name]
+        if name in levels:
+            categories = levels[name].categories
+            found, labels = column.array.factorize()
+            places = {level: place for place, level in enumerate(categories.tolist())}
+            codes = np.array([*(places.get(label, -1) for label in labels.tolist()), -1])[found]
+            if (codes < 0).any():
+                raise GerbilError(
+                    f"Column {name!r} holds the level {listed(column[codes < 0].unique())}, which "
+                    f"the fitted rows did not. Its levels are {listed(categories)}."
+                )
+            values = pd.Categorical.from_codes(codes, dtype=levels[name], validate=False)
+        elif column.dtype.kind == "b":
+            values = column.to_numpy(bool)
+        elif column.dtype.kind in "iu":
+            values = column.to_numpy(np.int64)  # so that x ** 2 cannot wrap around
+        else:
+            values = column.array if column.dtype.kind in "mM" else column.to_numpy(float)
+        data[name] = data[str(name)] = pd.Series(values, name=name, copy=True)
+    return data
+
+
+@contextlib.contextmanager
+def _explained(text: str) -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (patsy.PatsyError, NotImplementedError, TypeError) as error:
+        remedy = "Check its functions, and its columns' types"
+        if "cut(" in text:
+            remedy = "For groups from cut or qcut, write C(pd.qcut(x, 4, labels=False))"
+        cause = getattr(error, "message", error)
+        raise GerbilError(f"The formula {text!r} cannot be evaluated: {cause}. {remedy}.") from None

@@ -1,0 +1,1 @@
+"""Pooling rules, and the tests and intervals of pooled estimates."""

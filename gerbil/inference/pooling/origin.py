@@ -1,0 +1,26 @@
+"""Where pooled estimates came from."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from gerbil.inference.pooling.intervals import Family, Scale
+from gerbil.inference.regression.fitting import Regression
+from gerbil.plan import Plan
+
+
+@dataclass
+class Origin:
+    title: str = "Pooled Estimates"
+    facts: list[tuple[str, str]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    regression: Regression | None = None
+    frames: Callable[[], Iterable[pd.DataFrame]] | None = None
+    observed: Callable[[], pd.DataFrame] | None = None  # the same columns, before imputing
+    shares: np.ndarray | None = None  # which estimates are proportions
+    slopes: np.ndarray | None = None  # which the overall test sets to zero
+    scales: list[Scale] | None = None  # on which each was pooled
+    family: Family | None = None  # of comparisons, for which tests and intervals allow
+    plan: Plan | None = None

@@ -1,0 +1,1 @@
+"""A formula, a model and its options, fitted to each data set."""

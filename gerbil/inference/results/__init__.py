@@ -1,0 +1,1 @@
+"""Pooled results, as users hold, print and compare them."""

@@ -1,0 +1,267 @@
+"""Pooled results."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gerbil.errors import GerbilError, check_choice
+from gerbil.inference.estimates.each import on_each
+from gerbil.inference.estimates.estimate import align
+from gerbil.inference.margins import questions
+from gerbil.inference.pooling import components, joint
+from gerbil.inference.pooling.intervals import check_alpha, critical
+from gerbil.inference.pooling.pooled import Pooled
+from gerbil.inference.regression.fitting import Regression
+from gerbil.inference.regression.prediction import linearise
+from gerbil.inference.results.printing import summary_of
+from gerbil.inference.tables.summary import Summary
+from gerbil.plan.frames import as_frame
+
+
+class MIResults(Pooled):
+    """Estimates pooled over imputations. Get one from `fit`, `analyze`, `mean` or `gerbil.pool`.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues, df : Series
+        Estimates, standard errors, t statistics, two-sided p-values and degrees of freedom.
+    fmi, riv, lambda_ : Series
+        As in R's mice: the fraction of missing information, the relative increase in variance,
+        and the share of the variance that is due to missing data.
+    m : int
+        The number of data sets pooled.
+    nobs : int or float
+        The rows used, averaged where they vary between imputations.
+    rsquared, rsquared_adj : float
+        Pooled by Fisher's z. NaN for models without one.
+    mean_aic, mean_bic : float
+        Plain means over the imputations, which no pooling rule backs. NaN without a likelihood.
+    rule : str
+        "rubin", "ml" or "bootstrap".
+    """
+
+    def wald_test_terms(self) -> pd.DataFrame:
+        """A joint test of each term of the formula, such as all the levels of a factor."""
+        names, regression = self._estimates.names, self._origin.regression
+        own = names.get_level_values(-1)
+        groups = {name: [name] for name in own}
+        if regression is not None:
+            info = regression.design.right
+            groups = {term: info.column_names[part] for term, part in info.term_name_slices.items()}
+        tests = {
+            term: self.wald_test(np.eye(len(names))[own.isin(columns)])
+            for term, columns in groups.items()
+            if own.isin(columns).any()
+        }
+        fields = ["statistic", "df_num", "df_denom", "pvalue"]
+        return pd.DataFrame(
+            [[getattr(t, f) for f in fields] for t in tests.values()], list(tests), fields
+        )
+
+    def compare(
+        self, smaller: "MIResults", method: str = "D1", df_complete: float | None = None
+    ) -> joint.JointTest:
+        """Test the terms that a smaller model, fitted to the same imputations, leaves out.
+
+        Parameters
+        ----------
+        smaller : MIResults
+        method : {"D1", "D2", "D3"}
+            D1 pools the estimates, D2 the Wald statistics, and D3 the likelihood ratios.
+        df_complete : float, optional
+            As in `wald_test`. Only D1 uses it.
+        """
+        check_choice(method, ("D1", "D2", "D3"), "method")
+        dropped = self._dropped(smaller)
+        if method == "D1":
+            return self.wald_test(np.eye(len(dropped))[dropped], df_complete)
+        if self.rule != "rubin":
+            raise GerbilError(f"{method} holds only under Rubin's rules. Use method='D1'.")
+        if method == "D2":
+            self._check_covariances(dropped.sum())
+            pairs = zip(self._estimates.params[:, dropped], self._estimates.covs, strict=True)
+            walds = [joint.quadratic_form(p, cov[np.ix_(dropped, dropped)]) for p, cov in pairs]
+            return joint.d2(np.array(walds), int(dropped.sum()))
+        if not self._regression("D3").row_options.same_as(smaller._regression("D3").row_options):
+            raise GerbilError("D3 needs the same weights, offsets and strata in both models.")
+        at_own, at_pooled = 2 * (self._log_likelihoods() - smaller._log_likelihoods())
+        return joint.d3(at_own, at_pooled, int(dropped.sum()))
+
+    def _dropped(self, smaller: "MIResults") -> np.ndarray:
+        if not isinstance(smaller, MIResults):
+            raise GerbilError("compare needs the MIResults of the smaller model.")
+        dropped = ~self.params.index.isin(smaller.params.index)
+        if not dropped.any() or not smaller.params.index.isin(self.params.index).all():
+            raise GerbilError(
+                "The smaller model's terms must be some, but not all, of this one's. "
+                "Call larger.compare(smaller)."
+            )
+        if not np.array_equal(self._estimates.nobs, smaller._estimates.nobs, equal_nan=True):
+            raise GerbilError("The models use different rows or imputations. Give both one subset.")
+        if self._origin.facts[:2] != smaller._origin.facts[:2]:
+            raise GerbilError("The models must be of one kind, and have the same outcome.")
+        return dropped
+
+    def _regression(self, what: str) -> Regression:
+        if self._origin.regression is None:
+            raise GerbilError(f"{what} needs results that came straight from fit().")
+        return self._origin.regression
+
+    def _log_likelihoods(self) -> np.ndarray:
+        regression = self._regression("D3")
+        assert self._origin.frames is not None
+        return regression.log_likelihoods(self._origin.frames, self._estimates.params)
+
+    def predict(self, new_rows: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """The expected outcome for new rows, with a confidence interval.
+
+        Multinomial and ordinal models give each level's probability, Cox models a hazard ratio,
+        and mixed models the fixed part.
+
+        Returns
+        -------
+        DataFrame
+            With the columns "predicted", "std_error", "lower" and "upper".
+        """
+        regression, params = self._regression("predict"), self.params.to_numpy()
+        index, values, gradient, inverse = linearise(
+            regression, params, self.bse.to_numpy(), as_frame(new_rows)
+        )
+        table = self._contrasts(gradient, np.zeros(1), index, alpha)
+        error, reach = (
+            table["std_error"].to_numpy(),
+            (table["upper"] - table["estimate"]).to_numpy(),
+        )
+        ends = np.sort([inverse(values - reach), inverse(values + reach)], axis=0)
+        error = np.abs(inverse(values + 1e-4 * error) - inverse(values - 1e-4 * error)) / 2e-4
+        columns = {
+            "predicted": inverse(values),
+            "std_error": error,
+            "lower": ends[0],
+            "upper": ends[1],
+        }
+        return pd.DataFrame(columns, index)
+
+    def marginal_effects(
+        self, columns: Any = None, *, at: Mapping[Hashable, Any] | None = None
+    ) -> "MIResults":
+        """How the expected outcome changes with each column, on average over the fitted rows.
+
+        An amount gets its slope, through every term that holds it. Each level, or the 1 of a 0/1
+        column, gets its difference from the reference: for a binary outcome, a risk difference.
+
+        Parameters
+        ----------
+        columns : column name or list of them, optional
+            By default every predictor.
+        at : dict, optional
+            A value at which to hold some columns in every row, such as ``{"sex": "F"}``.
+        """
+        self._regression("marginal_effects")
+        return MIResults(*questions.effects(self, columns, at))
+
+    def marginal_means(
+        self, columns: Any, *, at: Mapping[Hashable, Any] | None = None
+    ) -> "MIResults":
+        """The mean expected outcome, had every fitted row each level: a standardised mean.
+
+        Parameters
+        ----------
+        columns : column name or list of them
+            Several give each combination of their levels.
+        at : dict, optional
+            The values to give an amount among `columns`, such as ``{"age": [30, 50, 70]}``, and
+            one value at which to hold any other column.
+        """
+        self._regression("marginal_means")
+        return MIResults(*questions.means(self, columns, at))
+
+    def pairwise(
+        self,
+        column: Hashable,
+        *,
+        measure: str = "difference",
+        adjust: str = "holm",
+        at: Mapping[Hashable, Any] | None = None,
+    ) -> "MIResults":
+        """Each of a column's `marginal_means` against each earlier one.
+
+        Parameters
+        ----------
+        column : column name
+        measure : {"difference", "ratio", "odds_ratio"}
+            For a binary outcome, the first two are the risk difference and the risk ratio.
+        adjust : {"holm", "tukey", "bonferroni", "fdr", "none"}
+            How p-values and intervals allow for the number of pairs. Holm's method and the false
+            discovery rate have no intervals of their own, and get Bonferroni's.
+        at : dict, optional
+            As in `marginal_means`.
+        """
+        self._regression("pairwise")
+        return MIResults(*questions.pairs(self, column, measure, adjust, at))
+
+    def complete_cases(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The same model, fitted to the rows in which all its columns were observed.
+
+        Returns
+        -------
+        DataFrame
+            With "estimate", "std_error", "lower", "upper" and "nobs".
+        """
+        regression, observed = self._origin.regression, self._origin.observed
+        if regression is None or observed is None:
+            raise GerbilError("complete_cases needs results that came from Imputations.fit.")
+        try:
+            fit = align(on_each([observed()], regression.estimate))
+        except GerbilError as error:
+            raise GerbilError(
+                "The complete cases are too few for this model, or lack one of its levels. Use "
+                "fewer terms."
+            ) from error
+        table = pd.DataFrame(
+            {"estimate": fit.params[0], "std_error": fit.covs[0].diagonal() ** 0.5}, fit.names
+        )
+        reach = table["std_error"] * critical(fit.df_complete, alpha)
+        estimate, nobs = table["estimate"], int(fit.nobs[0])
+        return table.assign(lower=estimate - reach, upper=estimate + reach, nobs=nobs)
+
+    def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A mixed model's variances, and its intraclass correlations if it has no random slope.
+
+        A group's "ICC" is the correlation of two of its rows, given the fixed terms.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            With "estimate", "std_error", "lower", "upper" and "fmi".
+        """
+        if not self._estimates.components:
+            raise GerbilError(
+                "variance_components needs fit(..., 'mixed'), with no options but groups, "
+                "re_formula, reml and maxiter."
+            )
+        check_alpha(alpha)
+        return components.pooled(self._estimates.components, self._rule, alpha / 2)
+
+    def summary(self, alpha: float = 0.05, exponentiate: bool = False) -> Summary:
+        """The table of results. Its arguments are those of `to_frame`.
+
+        Returns
+        -------
+        Summary
+            Print it, or call its ``as_text()``, ``as_html()``, ``as_latex()`` or ``export(path)``.
+        """
+        return summary_of(self, alpha, exponentiate)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

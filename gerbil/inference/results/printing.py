@@ -1,0 +1,67 @@
+"""Pooled results as a table to print."""
+
+import numpy as np
+
+from gerbil.inference.pooling import components
+from gerbil.inference.pooling.pooled import Pooled
+from gerbil.inference.tables.summary import Summary, figure
+
+
+def summary_of(results: Pooled, alpha: float, exponentiate: bool) -> Summary:
+    table = results.to_frame(alpha, exponentiate)
+    first = "estimate" if results._origin.scales else "exp(coef)" if exponentiate else "coef"
+    header = ["", first, "std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    rows = [
+        [
+            label,
+            *map(figure, (r.estimate, r.std_error)),
+            f"{r.t:.3f}",
+            f"{r.p_value:.3f}",
+            *map(figure, (r.lower, r.upper)),
+            f"{r.df:.1f}" if r.df < 1e6 else "inf",
+            f"{r.fmi:.3f}",
+        ]
+        for label, r in zip(results._estimates.labels, table.itertuples(), strict=True)
+    ]
+    title, notes = results._origin.title, _notes(results, alpha)
+    return Summary(title, _facts(results), [*header, "df", "FMI"], rows, notes)
+
+
+def _facts(results: Pooled) -> list[tuple[str, str]]:
+    facts, nobs = (
+        [*results._origin.facts, ("Pooling", results._rule.title)],
+        results._estimates.nobs,
+    )
+    if np.isfinite(nobs).all():
+        span = f"{nobs.min():.0f}" + (f" to {nobs.max():.0f}" if np.ptp(nobs) else "")
+        facts.append(("No. Observations", span))
+    facts.append(("No. Imputations", str(results.m)))
+    figures = [
+        ("R-squared", results.rsquared, ".3f"),
+        ("Adj. R-squared", results.rsquared_adj, ".3f"),
+        ("Mean AIC", results.mean_aic, ".1f"),
+        ("Mean BIC", results.mean_bic, ".1f"),
+    ]
+    if (test := results._overall) is not None:
+        below = f"{test.df_denom:.1f}" if test.df_denom < 1e6 else "inf"
+        figures[2:2] = [
+            (f"F({test.df_num}, {below})", test.statistic, ".2f"),
+            ("Prob (F)", test.pvalue, ".3g"),
+        ]
+    facts += [(name, format(value, form)) for name, value, form in figures if np.isfinite(value)]
+    return [*facts, ("Largest FMI", f"{results.fmi.max():.3f}")]
+
+
+def _notes(results: Pooled, alpha: float) -> list[str]:
+    notes = list(results._origin.notes)
+    if each := results._estimates.components:
+        notes[:0] = [
+            f"{'' if name.startswith('ICC of ') else 'Variance, '}{name}: "
+            f"{figure(own.estimate)} [{figure(own.lower)}, {figure(own.upper)}]"
+            for name, own in components.pooled(each, results._rule, alpha / 2).iterrows()
+        ]
+    if results._rare_shares(alpha).any():
+        notes.append("Shares near 0 or 1 have intervals that are symmetric in their log odds.")
+    if results.rule == "rubin" and (needed := results._needed().max()) > results.m:
+        notes.append(f"For standard errors that vary by under 5% between reruns, use m={needed}.")
+    return notes

@@ -1,0 +1,1 @@
+"""Survey designs, the rows that an analysis uses, and design-based variances."""

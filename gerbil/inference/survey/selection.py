@@ -1,0 +1,82 @@
+"""Which rows of a data set an analysis uses."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gerbil.errors import GerbilError, suggestion
+from gerbil.inference.survey.design import SurveyDesign
+from gerbil.plan.codecs import codec_for
+from gerbil.spec.expression import Expression, Operand
+
+ROW = "__gerbil_row__"  # a column of each row's place in the original table
+
+
+def known_columns(names: Sequence[Hashable], columns: pd.Index, what: str) -> list[Hashable]:
+    for name in names:
+        if not isinstance(name, Hashable) or name not in columns:
+            raise GerbilError(
+                f"{what} names {name!r}, which is not a column. {suggestion(name, columns)}"
+            )
+    return list(names)
+
+
+def design_columns(design: Any, columns: pd.Index) -> list[Hashable]:
+    if design is not None and not isinstance(design, SurveyDesign):
+        raise GerbilError(f"design must be a gerbil.SurveyDesign, not {design!r}.")
+    return known_columns(design.columns if design else [], columns, "The design")
+
+
+def per_row(values: Any, original: pd.DataFrame, what: str) -> np.ndarray:
+    """An array with one entry for each row of the original. A Series is matched by its index."""
+    if isinstance(values, pd.Series) and not values.index.equals(original.index):
+        if not (values.index.is_unique and original.index.isin(values.index).all()):
+            raise GerbilError(f"{what} must have the table's index.")
+        values = values.loc[original.index]
+    array = np.array(values)
+    if array.shape[:1] != (len(original),):
+        raise GerbilError(f"{what} must be a column's name, or have one value for each row.")
+    return array
+
+
+class Subset:
+    """A condition, a function of the data set, a boolean mask, or None for every row."""
+
+    def __init__(self, subset: Any, original: pd.DataFrame) -> None:
+        self._by_text = {str(name): name for name in original.columns}
+        self.columns: list[Hashable] = []
+        self._test = subset
+        if isinstance(subset, str):
+            self._test = Expression(subset, "subset")
+            names = known_columns(self._test.names, pd.Index(list(self._by_text)), "The subset")
+            self.columns = [self._by_text[str(name)] for name in names]
+        elif callable(subset):
+            self.columns = list(original.columns)
+        elif subset is not None:
+            self._test = per_row(subset, original, "subset")
+
+    def rows(self, frame: pd.DataFrame, needed: Sequence[Hashable]) -> np.ndarray:
+        """The mask of the rows that are in the subset and have all the needed cells."""
+        chosen = np.ones(len(frame), bool)
+        if isinstance(self._test, Expression):
+            chosen &= (
+                np.nan_to_num(self._test.evaluate(lambda name: self._operand(frame, name))) != 0
+            )
+        elif self._test is not None:
+            given = callable(self._test)
+            mask = self._test(frame.drop(columns=ROW)) if given else self._test[frame[ROW]]
+            mask = pd.Series(np.asarray(mask))
+            if len(mask) != len(frame) or not mask.dropna().isin([True, False]).all():
+                raise GerbilError("subset must give True or False for each row.")
+            chosen &= mask.notna().to_numpy() & mask.where(mask.notna(), False).to_numpy(bool)
+        for name in needed:
+            chosen &= ~np.asarray(frame[name].array.isna())
+        return chosen
+
+    def _operand(self, frame: pd.DataFrame, name: str) -> Operand:
+        column = frame[self._by_text[name]]
+        if (codec := codec_for(column)) is None:
+            raise GerbilError(f"The subset names {name!r}, whose cells are not single values.")
+        return codec.operand(codec.encode(column))

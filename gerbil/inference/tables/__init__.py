@@ -1,0 +1,1 @@
+"""Tables to print, and to write to files."""
