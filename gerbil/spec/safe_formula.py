@@ -1,15 +1,14 @@
 """A model formula that is known to run no code of its author's.
 
-patsy evaluates a formula's factors as Python. A spec may come from someone else's file, so its
+A formula's factors are evaluated as Python. A spec may come from someone else's file, so its
 formulas may hold only the nodes and functions that are listed here.
 """
 
 import ast
 
-import patsy
-
 from gerbil.compute import limits
 from gerbil.errors import GerbilError
+from gerbil.spec import formulas
 from gerbil.spec.expression import ARITHMETIC, COMPARISONS
 
 SPLINES = ("bs", "cr", "cc")
@@ -36,16 +35,14 @@ class SafeFormula:
         if not isinstance(text, str) or len(text) > limits.EXPRESSION_LENGTH:
             raise GerbilError("An Analysis's formula must be a short string such as 'y ~ x'.")
         try:
-            description = patsy.ModelDesc.from_formula(text)
             left, right = (
-                [[self._parsed(factor.code) for factor in term.factors] for term in terms]
-                for terms in (description.lhs_termlist, description.rhs_termlist)
+                [[*map(self._parsed, term)] for term in side] for side in formulas.parse(text)
             )
         except GerbilError:
             raise
-        except (patsy.PatsyError, SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             raise self._error(
-                f"cannot be read: {getattr(error, 'message', error)}. Write it like "
+                f"cannot be read: {error}. Write it like "
                 "'y ~ x + C(g)', with Q('name') around names that hold spaces or dots"
             ) from None
         if len(right) > _MOST_TERMS or max(map(len, right), default=0) > _MOST_FACTORS:

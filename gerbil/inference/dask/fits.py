@@ -80,10 +80,7 @@ class DaskFit:
 
     @property
     def notes(self) -> list[str]:
-        learnt = (
-            info.state["transforms"] for info in self.regression.design.right.factor_infos.values()
-        )
-        return [_SAMPLED.format(len(self.example))] * any(learnt)
+        return [_SAMPLED.format(len(self.example))] * self.regression.design.right.has_transforms
 
     def _check_rows_apart(self) -> np.ndarray:
         """The example's terms. A partition's must not depend on which other rows it has."""
@@ -196,8 +193,7 @@ def _check_model(model: Any, options: Mapping[str, Any]) -> None:
 
 def _names_in(regression: Regression) -> set[str]:
     formula = regression.formula
-    factors = [*formula.outcome, *(own for term in formula.terms.values() for own in term)]
-    nodes = (node for factor in factors for node in ast.walk(factor.tree))
+    nodes = (node for factor in formula.factors for node in ast.walk(factor.tree))
     return {node.id for node in nodes if isinstance(node, ast.Name)} - set(
         map(str, formula.columns)
     )

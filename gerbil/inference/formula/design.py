@@ -10,13 +10,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
-import patsy.builtins
 
 from gerbil.errors import GerbilError, listed, suggestion
-from gerbil.inference.formula.matrices import build
-
-_KEEP_ROWS = patsy.NAAction(NA_types=[])
+from gerbil.spec import formulas
 
 
 def caller_namespace() -> dict[str, Any]:
@@ -57,27 +53,27 @@ class Formula:
         self.text, self._namespace = text, dict(namespace)
         self._by_text = {str(name): name for name in columns}
         try:
-            self._description = patsy.ModelDesc.from_formula(text)
-            self.outcome = [f for t in self._description.lhs_termlist for f in self._factors(t)]
-            self.terms = {t.name(): self._factors(t) for t in self._description.rhs_termlist}
-        except (patsy.PatsyError, SyntaxError, ValueError) as error:
+            self._left, self._right = formulas.parse(text)
+            self.outcome = [f for t in self._left for f in self._factors(t)]
+            self.terms = {formulas.term_name(t): self._factors(t) for t in self._right}
+        except (SyntaxError, ValueError) as error:
             if isinstance(error, GerbilError):
                 raise
             mixed = " For random effects pass model='mixed' and groups=." * ("|" in text)
             raise GerbilError(
-                f"The formula {text!r} cannot be read: {getattr(error, 'message', error)}. Write "
+                f"The formula {text!r} cannot be read: {error}. Write "
                 "it like 'y ~ x + C(g)', with Q('name') around names that hold spaces or dots."
                 + mixed
             ) from None
-        factors = [*self.outcome, *(f for term in self.terms.values() for f in term)]
-        self.columns = list(dict.fromkeys(c for factor in factors for c in factor.columns))
-        amounts = {c for factor in factors if not factor.is_levels for c in factor.columns}
+        self.factors = [*self.outcome, *(f for term in self.terms.values() for f in term)]
+        self.columns = list(dict.fromkeys(c for factor in self.factors for c in factor.columns))
+        amounts = {c for factor in self.factors if not factor.is_levels for c in factor.columns}
         self._only_levels = set(self.columns) - amounts
 
-    def _factors(self, term: patsy.Term) -> list[Factor]:
+    def _factors(self, term: formulas.Term) -> list[Factor]:
         factors = []
-        for factor in term.factors:
-            tree, names = ast.parse(factor.code, mode="eval").body, []
+        for code in term:
+            tree, names = ast.parse(code, mode="eval").body, []
             called = {id(n.func) for n in ast.walk(tree) if isinstance(n, ast.Call)}
             bound = {
                 n.id
@@ -89,7 +85,7 @@ class Formula:
                     case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
                         names.append(self._column(str(name)))
                     case ast.Name(id=name) if id(node) not in called and name not in bound:
-                        outside = name in self._namespace or hasattr(patsy.builtins, name)
+                        outside = name in self._namespace or formulas.is_builtin(name)
                         if name in self._by_text or not (
                             outside or name in ("float", "int", "str")
                         ):
@@ -110,64 +106,59 @@ class Formula:
         frames: Sequence[pd.DataFrame],
         orders: Mapping[Hashable, Sequence[Any]],
         wrapper: str | None = None,
-    ) -> "Design":
+    ) -> "ModelDesign":
         """From the rows that will be fitted. The outcome goes through the function `wrapper`."""
         levels = {}
         for name in self.columns:
             kind = frames[0][name].dtype.kind
             if is_labelled(frames[0][name]):
                 found = levels_of([frame[name] for frame in frames], orders.get(name))
-            elif name in self._only_levels and kind in "iuf":  # patsy would look at every row
+            elif name in self._only_levels and kind in "iuf":  # or else every row is looked at
                 found = levels_of([frame[name] for frame in frames])
             else:
                 continue
             levels[name] = pd.CategoricalDtype(found)
-        left, right = self._description.lhs_termlist, self._description.rhs_termlist
+        left = self._left
         if wrapper and len(left) == 1:
-            left = [patsy.Term([patsy.EvalFactor(f"{wrapper}({left[0].factors[0].code})")])]
+            left = [(f"{wrapper}({left[0][0]})",)]
 
-        @functools.cache  # patsy reads past the first only for knots, centres and the like
+        @functools.cache  # those past the first are read only for knots, centres and the like
         def data(k: int) -> dict[Any, Any]:
             return _plain(frames[k], self.columns, levels)
 
-        environment = patsy.EvalEnvironment([self._namespace])
         with _explained(self.text):
-            infos = patsy.design_matrix_builders(
-                [left, right], lambda: map(data, range(len(frames))), environment, _KEEP_ROWS
+            codings = formulas.learn_codings(
+                [left, self._right], lambda: map(data, range(len(frames))), self._namespace
             )
-        return Design(self, levels, *infos)
+        return ModelDesign(self, levels, *codings)
 
 
 @dataclass
-class Design:
+class ModelDesign:
     formula: Formula
     levels: dict[Hashable, pd.CategoricalDtype]
-    left: patsy.DesignInfo
-    right: patsy.DesignInfo
+    left: formulas.Coding
+    right: formulas.Coding
 
     def matrices(self, frame: pd.DataFrame, outcome: bool = True) -> list[np.ndarray]:
         """The outcome's matrix, if it is wanted, and the terms'."""
-        infos = [self.left, self.right] if outcome else [self.right]
+        sides = [self.left, self.right] if outcome else [self.right]
         columns = self.formula.columns if outcome else self.predictors
         data = _plain(frame, columns, self.levels)
-        if not any(info.factor_infos for info in infos):
-            return [np.ones((len(frame), len(info.column_names))) for info in infos]
         with _explained(self.formula.text):
-            built: list[Any] = [build(info, data, len(frame)) for info in infos]
-            if any(matrix is None for matrix in built):
-                built = patsy.build_design_matrices(infos, data, NA_action=_KEEP_ROWS)
-        for info, matrix in zip(infos, built, strict=True):
+            built = [side.matrix(data, len(frame)) for side in sides]
+        for side, matrix in zip(sides, built, strict=True):
             if len(matrix) != len(frame):
                 raise GerbilError(
                     f"The formula {self.formula.text!r} must use the table's columns."
                 )
             if not np.isfinite(matrix).all():
-                bad = np.array(info.column_names)[~np.isfinite(matrix).all(axis=0)]
+                bad = np.array(side.names)[~np.isfinite(matrix).all(axis=0)]
                 raise GerbilError(
                     f"The term {listed(bad)} is infinite or undefined in some rows, as the log of "
                     "zero is. Change the term, or set bounds in the Spec."
                 )
-        return [np.asarray(matrix) for matrix in built]
+        return built
 
     @property
     def predictors(self) -> list[Hashable]:
@@ -175,8 +166,7 @@ class Design:
 
     @property
     def outcome_levels(self) -> list[Any] | None:
-        factors = list(self.left.factor_infos.values())
-        return list(factors[0].categories) if factors[0].type == "categorical" else None
+        return self.left.levels
 
 
 def is_labelled(column: pd.Series) -> bool:
@@ -200,7 +190,7 @@ def levels_of(columns: Sequence[pd.Series], order: Sequence[Any] | None = None) 
 def _plain(
     frame: pd.DataFrame, columns: Sequence[Hashable], levels: Mapping[Hashable, pd.CategoricalDtype]
 ) -> dict[Any, Any]:
-    """Columns in the few dtypes that patsy reads well, by name and by the name's text."""
+    """Columns in the few dtypes that formulas read well, by name and by the name's text."""
     data: dict[Any, Any] = {}
     for name in columns:
         column = frame[name]
@@ -230,9 +220,8 @@ def _explained(text: str) -> Iterator[None]:
     try:
         with np.errstate(all="ignore"):
             yield
-    except (patsy.PatsyError, NotImplementedError, TypeError) as error:
+    except (formulas.FormulaError, NotImplementedError, TypeError) as error:
         remedy = "Check its functions, and its columns' types"
         if "cut(" in text:
             remedy = "For groups from cut or qcut, write C(pd.qcut(x, 4, labels=False))"
-        cause = getattr(error, "message", error)
-        raise GerbilError(f"The formula {text!r} cannot be evaluated: {cause}. {remedy}.") from None
+        raise GerbilError(f"The formula {text!r} cannot be evaluated: {error}. {remedy}.") from None

@@ -2,19 +2,17 @@
 
 import ast
 import re
-from collections.abc import Iterator
-from typing import Any
 
 import pandas as pd
-from patsy.parse_formula import parse_formula
 
 from gerbil.errors import GerbilError
 from gerbil.inference.formula.design import Formula
+from gerbil.spec.formulas import powered_factors
 
 
 def check_idioms(formula: Formula, table: pd.DataFrame) -> None:
-    flags = {str(name) for name, column in table.items() if _is_flag(column)}
-    for factor in (*formula.outcome, *(f for term in formula.terms.values() for f in term)):
+    flags = {str(name) for name, column in table.items() if column.dtype.kind == "b"}
+    for factor in formula.factors:
         match factor.tree:
             case ast.BinOp(op=ast.BitOr()) as bar if not _is_logical(bar, flags):
                 raise _bar_error(formula.text, ast.unparse(bar.right))
@@ -25,15 +23,11 @@ def check_idioms(formula: Formula, table: pd.DataFrame) -> None:
                         f"In {formula.text!r}, Python reads ^ as an exclusive or. Write a power as "
                         "I(x ** 2), and interactions as (a + b) ** 2."
                     )
-    for name in _idle_powers(parse_formula(formula.text)):
+    for name in powered_factors(formula.text):
         raise GerbilError(
             f"In {formula.text!r}, {name} ** 2 means only {name}. For its power write "
             f"I({name} ** 2)."
         )
-
-
-def _is_flag(column: pd.Series) -> bool:
-    return column.dtype.kind == "b"
 
 
 def _is_logical(node: ast.AST, flags: set[str]) -> bool:
@@ -55,10 +49,3 @@ def _bar_error(text: str, groups: str) -> GerbilError:
         f"In {text!r}, Python reads | as a bitwise or. For random effects leave that term out, and "
         f"pass model='mixed', groups={groups!r}{effects}. For fixed effects write C({groups})."
     )
-
-
-def _idle_powers(node: Any) -> Iterator[str]:
-    if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
-        yield node.args[0].token.extra
-    for part in node.args:
-        yield from _idle_powers(part)

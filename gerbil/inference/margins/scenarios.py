@@ -86,13 +86,10 @@ class Predictors:
 
     def reference(self, name: Hashable, levels: list[Any]) -> Any:
         """The level that the formula leaves out, or else the first."""
-        info, terms = self._design.right, self._regression.formula.terms
-        for term, parts in info.term_codings.items():
-            for factor, own in zip(term.factors, terms[term.name()], strict=True):
-                coding = parts[0].contrast_matrices.get(factor) if parts else None
-                if coding is not None and own.is_levels and own.columns == [name]:
-                    for place in np.flatnonzero(~coding.matrix.any(axis=1)):
-                        return info.factor_infos[factor].categories[place]
+        for term, place, level in self._design.right.references():
+            factor = self._regression.formula.terms[term][place]
+            if factor.is_levels and factor.columns == [name]:
+                return level
         return levels[0]
 
     def checked(self, name: Hashable, value: Any) -> Any:
@@ -110,12 +107,12 @@ class Predictors:
         coarse, fine = (self._slopes(name, step) for step in (_STEP, _STEP / 10))
         if (np.abs(coarse - fine).sum(axis=0) > 0.01 * np.abs(fine).sum(axis=0)).any():
             return False
-        info, terms = self._design.right, self._regression.formula.terms
-        moved = np.zeros(len(info.column_names), bool)
+        coding, terms = self._design.right, self._regression.formula.terms
+        moved = np.zeros(len(coding.names), bool)
         moved[self._regression.kept] = fine.any(axis=0)
         return all(
             moved[part].any()
-            for term, part in info.term_name_slices.items()
+            for term, part in coding.slices.items()
             if any(name in factor.columns for factor in terms[term])
         )
 

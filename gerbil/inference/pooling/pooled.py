@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 from scipy import special
 
 from gerbil.errors import GerbilError, listed
@@ -15,6 +14,7 @@ from gerbil.inference.pooling import joint
 from gerbil.inference.pooling.intervals import critical, two_sided
 from gerbil.inference.pooling.origin import Origin
 from gerbil.inference.pooling.rules import Rule, Variances, check_enough
+from gerbil.spec.formulas import linear_constraints
 
 _NEAR_AN_END = 5  # standard errors, which is about 25 rows
 
@@ -152,14 +152,12 @@ class Pooled:
     def _restrictions(self, hypotheses: Any) -> tuple[np.ndarray, np.ndarray]:
         labels = self._estimates.labels
         try:
-            parsed = patsy.DesignInfo(labels).linear_constraint(hypotheses)
-        except (patsy.PatsyError, ValueError, TypeError) as error:
+            return linear_constraints(labels, hypotheses)
+        except (ValueError, TypeError) as error:
             raise GerbilError(
-                f"The hypothesis {hypotheses!r} cannot be read: "
-                f"{getattr(error, 'message', error)}. Write it like 'x = 0, w = 2 * x', with the "
-                f"terms {listed(labels)}."
+                f"The hypothesis {hypotheses!r} cannot be read: {error}. Write it like "
+                f"'x = 0, w = 2 * x', with the terms {listed(labels)}."
             ) from None
-        return parsed.coefs, parsed.constants.ravel()
 
     def _check_covariances(self, terms: int) -> None:
         if terms > 1 and not self._estimates.has_covariances:
@@ -235,7 +233,7 @@ class Pooled:
         return np.ceil(self.m * (noise / (0.05 * self.bse)).fillna(0) ** 2).clip(2).astype(int)
 
     def __getstate__(self) -> dict[str, Any]:
-        # patsy's designs cannot be pickled, so a copy loses `predict`, the margins and D3.
+        # A formula's coding cannot be pickled, so a copy loses `predict`, the margins and D3.
         kept = replace(self._origin, regression=None, frames=None, observed=None, plan=None)
         return vars(self) | {"_origin": kept}
 

@@ -84,9 +84,9 @@ class Regression:
             self.design = formula.learn(fitted, orders, _CODES)
             self.outcome = name = f"codes({name})"
         self.random_design = self.random.learn(fitted, orders) if self.random else None
-        terms, levels = self.design.right.column_names, self.design.outcome_levels
+        terms, levels = self.design.right.names, self.design.outcome_levels
         self.kept = [k for k, term in enumerate(terms) if model.intercept or term != "Intercept"]
-        effects = self.random_design.right.column_names if self.random_design else []
+        effects = self.random_design.right.names if self.random_design else []
         names = Names(
             name, levels, [terms[k] for k in self.kept], effects, self.row_options.columns
         )

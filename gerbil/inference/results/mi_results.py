@@ -48,8 +48,8 @@ class MIResults(Pooled):
         own = names.get_level_values(-1)
         groups = {name: [name] for name in own}
         if regression is not None:
-            info = regression.design.right
-            groups = {term: info.column_names[part] for term, part in info.term_name_slices.items()}
+            coding = regression.design.right
+            groups = {term: coding.names[part] for term, part in coding.slices.items()}
         tests = {
             term: self.wald_test(np.eye(len(names))[own.isin(columns)])
             for term, columns in groups.items()

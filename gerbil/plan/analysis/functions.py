@@ -3,14 +3,13 @@
 import ast
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-import patsy.builtins
 
 from gerbil.errors import GerbilError
 from gerbil.plan.analysis.builder import Value
 from gerbil.plan.analysis.program import Op
+from gerbil.spec.formulas import spline_basis
 
 _SPLINE_POINTS = 129
 
@@ -97,16 +96,13 @@ def grid(values: np.ndarray, count: int) -> np.ndarray:
 
 
 def spline(call: ast.Call, value: Value) -> list[Value]:
-    """patsy's basis, with its knots placed among the example's values."""
+    """Its basis, with its knots placed among the example's values."""
     assert isinstance(call.func, ast.Name)
-    basis: Any = getattr(patsy.builtins, call.func.id).__patsy_stateful_transform__()
     points = grid(value.known, _SPLINE_POINTS)
     try:
         args = [ast.literal_eval(node) for node in call.args[1:]]
         options = {str(k.arg): ast.literal_eval(k.value) for k in call.keywords}
-        basis.memorize_chunk(value.known, *args, **options)
-        basis.memorize_finish()
-        heights = np.asarray(basis.transform(points, *args, **options))
+        heights = spline_basis(call.func.id, value.known, points, args, options)
     except (ValueError, TypeError, NotImplementedError) as error:
         raise GerbilError(
             f"The Analysis's {ast.unparse(call)} cannot be evaluated: {error}. Check its options."

@@ -23,7 +23,7 @@ from gerbil.inference.formula.design import Formula
 def test_matrix_is_patsys(terms):
     design = Formula(f"y ~ {terms}", SAMPLE.columns, {}).learn([SAMPLE], {})
     wanted = patsy.dmatrix(terms, SAMPLE)
-    assert design.right.column_names == wanted.design_info.column_names
+    assert design.right.names == wanted.design_info.column_names
     np.testing.assert_allclose(design.matrices(SAMPLE)[1], wanted, atol=1e-12)
 
 
