@@ -14,6 +14,8 @@ from scipy import special
 from gerbil._ext.donors import forward_selection
 from gerbil.diagnostics.bins import binned, whitened
 from gerbil.diagnostics.view import View, is_nominal
+from gerbil.inference.models.canonical import logit
+from gerbil.inference.models.newton import maximise
 from gerbil.plan import Variable
 from gerbil.plan.scales import normal_scores
 
@@ -129,12 +131,6 @@ def _select(terms: np.ndarray, sizes: np.ndarray, y: np.ndarray) -> tuple[np.nda
 def _logistic(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Fitted chances. The first column is the intercept; a slight ridge holds the others."""
     ridge = np.r_[1e-9, np.full(x.shape[1] - 1, 0.1)]
-    beta = np.r_[special.logit(y.mean()), np.zeros(x.shape[1] - 1)]
-    for _ in range(40):
-        chances = special.expit(x @ beta)
-        information = (x.T * (chances * (1 - chances))) @ x + np.diag(ridge)
-        step = np.linalg.solve(information, (y - chances) @ x - ridge * beta)
-        beta += step / max(1, np.abs(step).max())
-        if np.abs(step).max() < 1e-3:
-            break
+    start = np.r_[special.logit(y.mean()), np.zeros(x.shape[1] - 1)]
+    beta, _, _ = maximise(lambda at: logit(at, x, y).penalised(at, ridge), start, 40)
     return special.expit(x @ beta)

@@ -19,6 +19,7 @@ from gerbil import GerbilError, Spec, SurveyDesign
 from gerbil.compute import worker_states
 from gerbil.compute.partitions import _cut
 from gerbil.inference.dask import irls
+from gerbil.inference.models.newton import maximise
 from gerbil.plan.rows import sampled
 
 SHORT = gerbil.Gibbs(burn_in=40, spacing=4)
@@ -173,9 +174,9 @@ def test_fits_are_those_of_the_gathered_rows(two, formula, model, options):
 def test_binary_fit_is_exact_with_a_very_unlikely_outcome(rng, far, link, log_chance):
     x = np.c_[np.ones(5000), np.r_[rng.standard_normal(4999), far]]
     y = np.r_[x[:-1, 1] + rng.standard_normal(4999) > 0, False] * 1.0
-    rows = irls.Rows(x, y, np.zeros(5000), np.ones(5000))
+    rows = irls.GlmRows(x, y, np.zeros(5000), np.ones(5000))
     at = functools.partial(irls.sums_at, rows, families.Binomial(link))
-    params, sums, converged = irls.solve(at, np.zeros(2), 50, False)
+    params, sums, converged = maximise(at, np.zeros(2), 50)
 
     def log_likelihood(params):
         return log_chance((2 * y - 1) * (x @ params)).sum()

@@ -12,21 +12,22 @@ from scipy import linalg
 from statsmodels.genmod import families
 
 from gerbil.errors import GerbilError, listed, optional
-from gerbil.inference.dask.irls import Rows, Sums, solve, sums_at
+from gerbil.inference.dask.irls import GlmRows, Sums, sums_at
 from gerbil.inference.dask.rows import Spread, example_of, numbered
 from gerbil.inference.estimates.each import on_each
 from gerbil.inference.estimates.estimate import Estimate, Estimates, align, criteria
 from gerbil.inference.formula.codes import Codes
 from gerbil.inference.formula.design import caller_namespace
 from gerbil.inference.models import MODELS, model_kind
+from gerbil.inference.models.families import KNOWN_SCALE, is_linear
 from gerbil.inference.models.library import check_converged
+from gerbil.inference.models.newton import maximise
 from gerbil.inference.regression.fitting import Regression
 from gerbil.inference.survey.design import SurveyDesign, weights_of
 
 _MODELS = ("ols", "wls", "glm", "logit", "probit", "poisson")
 _OPTIONS = {"family", "offset", "exposure", "weights", "cov_type", "maxiter"}
 _COVARIANCES = ("nonrobust", "HC0", "HC1")
-_KNOWN_SCALE = (families.Binomial, families.Poisson, families.NegativeBinomial)
 _SAMPLED = "Knots, centres and scales in the formula come from a sample of {:,} rows."
 
 
@@ -116,15 +117,13 @@ class DaskFit:
 
         start = at(None)
         self._check_rank(start, number)
-        linear = (
-            isinstance(family, families.Gaussian) and type(family.link) is families.links.Identity
-        )
-        params = np.linalg.solve(start.expected, start.score)
+        linear = is_linear(family)
+        params = np.linalg.solve(start.information, start.score)
         if self._last is not None and not linear:
             params = self._last
         most = self.regression.model.fitting.get("maxiter", 50)
-        params, sums, converged = solve(at, params, most, linear)
-        check_converged(converged)
+        params, sums, converged = maximise(at, params, most)
+        check_converged(converged or linear)  # an exact line has only rounding left
         self._last = params if converged else None
         estimate = self._with_errors(params, sums)
         if type(self.regression.model) in (MODELS["ols"], MODELS["wls"]):
@@ -132,7 +131,7 @@ class DaskFit:
         return estimate
 
     def _check_rank(self, sums: Sums, number: int) -> None:
-        information = sums.expected
+        information = sums.information
         if sums.n <= len(information):
             raise GerbilError(
                 f"The model has {len(information)} terms, and imputation {number} has {sums.n} "
@@ -148,10 +147,10 @@ class DaskFit:
     def _with_errors(self, params: np.ndarray, sums: Sums) -> Estimate:
         model, n, size = self.regression.model, sums.n, len(params)
         kind: str = model.covariance.name  # type: ignore[attr-defined]
-        known, design = isinstance(self._family, _KNOWN_SCALE), self.regression.survey
+        known, design = isinstance(self._family, KNOWN_SCALE), self.regression.survey
         # statsmodels' GLM alone reports the expected information.
         expected = design is not None or (type(model) is MODELS["glm"] and kind == "nonrobust")
-        cov = np.linalg.inv(sums.expected if expected else sums.observed)
+        cov = np.linalg.inv(sums.information if expected else sums.observed)
         if design is not None:
             cov = cov @ sums.meat @ cov / (1 - 1 / self._spread.partitions.n)
         elif kind != "nonrobust":
@@ -161,14 +160,14 @@ class DaskFit:
         names, back = model.parameter_names(None, size), self._back
         estimate = Estimate(names, back @ params, back @ cov @ back.T, n - size, n)
         if known and design is None:
-            estimate.aic, estimate.bic = criteria(sums.log_likelihood, size, n)
+            estimate.aic, estimate.bic = criteria(sums.full_log_likelihood, size, n)
         return estimate
 
     def _with_rsquared(self, estimate: Estimate, params: np.ndarray, sums: Sums) -> Estimate:
         model, n, size = self.regression.model, sums.n, len(params)
         if self.regression.survey is not None or model.names.terms[0] != "Intercept":
             return estimate
-        slopes, gram = params[1:], sums.expected
+        slopes, gram = params[1:], sums.information
         explained = slopes @ gram[1:, 1:] @ slopes - (slopes @ gram[0, 1:]) ** 2 / gram[0, 0]
         rest = sums.pearson / (sums.pearson + explained)
         estimate.rsquared, estimate.rsquared_adj = 1 - rest, 1 - rest * (n - 1) / (n - size)
@@ -207,11 +206,11 @@ def _whitening(terms: np.ndarray) -> np.ndarray:
     return np.asarray(linalg.solve_triangular(root, np.eye(len(root))))
 
 
-def _rows(shared: tuple[_Request, np.ndarray], frame: pd.DataFrame) -> Rows:
+def _rows(shared: tuple[_Request, np.ndarray], frame: pd.DataFrame) -> GlmRows:
     request, back = shared
     regression, frame = request.regression(), frame[request.choose(frame)]
     if frame.empty:
-        return Rows(np.zeros((0, len(back))), *np.zeros((3, 0)))
+        return GlmRows(np.zeros((0, len(back))), *np.zeros((3, 0)))
     data = regression.data_of(numbered(frame))
     weights = weights_of(regression.survey or SurveyDesign(), frame) * data.rows.get("weights", 1)
-    return Rows(data.terms @ back, data.outcome.astype(float), data.offset, weights)
+    return GlmRows(data.terms @ back, data.outcome.astype(float), data.offset, weights)

@@ -1,6 +1,5 @@
-"""A generalised linear model's sums over some rows, and the fit that such sums lead to."""
+"""A generalised linear model's sums over some rows, for Fisher's scoring."""
 
-from collections.abc import Callable
 from dataclasses import astuple, dataclass
 from typing import Any
 
@@ -8,12 +7,14 @@ import numpy as np
 from scipy import special
 from statsmodels.genmod import families
 
-_TOLERANCE, _HALVINGS = 1e-9, 30  # of a step's squared length, in standard errors
-_Side = tuple[np.ndarray, np.ndarray, np.ndarray]  # an event's log chance, its slope, and its bend
+from gerbil.inference.models.canonical import logit_rows
+from gerbil.inference.models.newton import Point
+
+_TOLERANCE = 1e-9  # of a step's squared length in standard errors, so in any unit of the outcome
 
 
 @dataclass(frozen=True)
-class Rows:
+class GlmRows:
     terms: np.ndarray
     outcome: np.ndarray
     offset: np.ndarray
@@ -21,95 +22,81 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class Sums:
-    """With a dispersion of one."""
+class Sums(Point):
+    """With a dispersion of one. The log likelihood is -deviance / 2, with expected information."""
 
     n: int
-    deviance: float
     pearson: float
-    log_likelihood: float
-    score: np.ndarray
-    expected: np.ndarray  # information
+    full_log_likelihood: float  # with its constant, for AIC
     observed: np.ndarray
     meat: np.ndarray
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
+    def is_negligible(self, step: np.ndarray) -> bool:
+        # One row with a very unlikely outcome can make Pearson's sum as large as it likes.
+        dispersion = min(self.pearson, -2 * self.log_likelihood) / self.n
+        return bool(step @ self.score <= _TOLERANCE * dispersion)
 
-def sums_at(rows: Rows, family: Any, params: np.ndarray | None) -> Sums:
+    def has_levelled_off(self, before: Point) -> bool:
+        return False  # a gain has the outcome's unit, so `is_negligible` alone decides
+
+
+def sums_at(rows: GlmRows, family: Any, params: np.ndarray | None) -> Sums:
     """With no `params`, the score is that of the first working response, from zero."""
     x, y, link = rows.terms, rows.outcome, family.link
     if not len(y):
-        return Sums(0, 0.0, 0.0, 0.0, np.zeros(x.shape[1]), *np.zeros((3, x.shape[1], x.shape[1])))
+        square = np.zeros((x.shape[1], x.shape[1]))
+        return Sums(0.0, np.zeros(len(square)), square, 0, 0.0, 0.0, square, square)
     with np.errstate(all="ignore"):
-        if params is not None and isinstance(family, families.Binomial) and type(link) in _SIDES:
-            return _binary_sums(rows, _SIDES[type(link)], x @ params + rows.offset)
+        if params is not None and isinstance(family, families.Binomial) and type(link) in _BINARY:
+            return _binary_sums(rows, *_BINARY[type(link)](x @ params + rows.offset, y))
         mean = family.starting_mu(y) if params is None else link.inverse(x @ params + rows.offset)
         if params is None and isinstance(family, families.Poisson | families.NegativeBinomial):
             mean = mean.clip(0.1)  # these rows may all be zero
         slope, variance = link.deriv(mean), family.variance(mean)
         weights, residuals = rows.weights / (variance * slope**2), (y - mean) * slope
-        bend = link.deriv2(mean) / slope + family.variance.deriv(mean) / variance
+        curvature = link.deriv2(mean) / slope + family.variance.deriv(mean) / variance
         scores = weights * (residuals + (link(mean) - rows.offset if params is None else 0))
         return Sums(
-            len(y),
-            family.deviance(y, mean, rows.weights),
-            float(weights @ residuals**2),
-            family.loglike(y, mean, rows.weights),
+            -family.deviance(y, mean, rows.weights) / 2,
             scores @ x,
             (x.T * weights) @ x,
-            (x.T * (weights * (1 + (y - mean) * bend))) @ x,
+            len(y),
+            float(weights @ residuals**2),
+            family.loglike(y, mean, rows.weights),
+            (x.T * (weights * (1 + (y - mean) * curvature))) @ x,
             (x.T * scores**2) @ x,
         )
 
 
-def _logit_side(linear: np.ndarray) -> _Side:
-    other = special.expit(-linear)
-    return special.log_expit(linear), other, other * special.expit(linear)
+def _logit(index: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+    values, scores, variances = logit_rows(index, y)
+    return values, scores, variances, variances
 
 
-def _probit_side(linear: np.ndarray) -> _Side:
-    hazard = np.sqrt(2 / np.pi) / special.erfcx(-linear / np.sqrt(2))
-    return special.log_ndtr(linear), hazard, hazard * (hazard + linear)
+def _probit(index: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+    up, down = np.sqrt(2 / np.pi) / special.erfcx(np.array([-index, index]) / np.sqrt(2))
+    values = y * special.log_ndtr(index) + (1 - y) * special.log_ndtr(-index)
+    observed = y * up * (up + index) + (1 - y) * down * (down - index)
+    return values, y * up - (1 - y) * down, up * down, observed
 
 
-_SIDES = {families.links.Logit: _logit_side, families.links.Probit: _probit_side}
+# These work from the linear predictor, since an outlying row's chance rounds to 0 or 1.
+_BINARY = {families.links.Logit: _logit, families.links.Probit: _probit}
 
 
-def _binary_sums(rows: Rows, side: Callable[[np.ndarray], _Side], linear: np.ndarray) -> Sums:
-    """From the linear predictor, since an outlying row's chance rounds to 0 or 1."""
+def _binary_sums(rows: GlmRows, *each_row: np.ndarray) -> Sums:
     x, y, weights = rows.terms, rows.outcome, rows.weights
-    (log_yes, up, bend_yes), (log_no, down, bend_no) = side(linear), side(-linear)
-    fitted, scores = y * log_yes + (1 - y) * log_no, y * up - (1 - y) * down
+    values, scores, expected, observed = each_row
     return Sums(
-        len(y),
-        -2 * weights @ (fitted + special.entr(y) + special.entr(1 - y)),
-        weights @ (scores**2 / np.maximum(up * down, 1e-300)),
-        weights @ (fitted - special.gammaln(1 + y) - special.gammaln(2 - y)),
+        weights @ (values + special.entr(y) + special.entr(1 - y)),
         (weights * scores) @ x,
-        (x.T * (weights * up * down)) @ x,
-        (x.T * (weights * (y * bend_yes + (1 - y) * bend_no))) @ x,
+        (x.T * (weights * expected)) @ x,
+        len(y),
+        weights @ (scores**2 / np.maximum(expected, 1e-300)),
+        weights @ (values - special.gammaln(1 + y) - special.gammaln(2 - y)),
+        (x.T * (weights * observed)) @ x,
         (x.T * (weights * scores) ** 2) @ x,
     )
-
-
-def solve(
-    at: Callable[[np.ndarray | None], Sums], params: np.ndarray, most: int, linear: bool
-) -> tuple[np.ndarray, Sums, bool]:
-    """By Fisher's scoring. Also returns whether it converged."""
-    sums = at(params)
-    for _ in range(most):
-        step = np.linalg.solve(sums.expected, sums.score)
-        # One row with a very unlikely outcome can make Pearson's sum as large as it likes.
-        if step @ sums.score <= _TOLERANCE * min(sums.pearson, sums.deviance) / sums.n:
-            # Where a term separates the outcomes, the deviance levels off and the steps do not.
-            return params, sums, linear or bool(np.abs(step).max() < 0.1)
-        for _ in range(_HALVINGS):
-            if (new := at(params + step)).deviance <= sums.deviance * (1 + 1e-12):
-                break
-            step = step / 2
-        else:
-            return params, sums, linear  # an exact line has only rounding left
-        params, sums = params + step, new
-    return params, sums, linear

@@ -1,18 +1,24 @@
 """Logit and Poisson likelihoods, whose canonical links make a Newton step a few passes."""
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
 from gerbil.inference.models.newton import Point
 
 
-def logit(params: np.ndarray, terms: np.ndarray, outcome: np.ndarray, offset: np.ndarray) -> Point:
-    index = terms @ params + offset
+def logit_rows(index: np.ndarray, outcome: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each row's log likelihood, residual and variance, even where its chance rounds to 0 or 1."""
     odds = np.exp(-np.abs(index))  # of the less likely outcome, so they cannot overflow
     likelier = 1 / (1 + odds)
-    mean = np.where(index > 0, likelier, odds * likelier)
-    value = outcome @ index - index.clip(0).sum() + np.log(likelier).sum()
-    return _point(value, terms, outcome - mean, odds * likelier**2)
+    rarer, gap = odds * likelier, np.subtract(outcome, ~np.signbit(index), dtype=float)
+    return gap * index + np.log(likelier), gap + np.copysign(rarer, index), rarer * likelier
+
+
+def logit(params: np.ndarray, terms: np.ndarray, outcome: np.ndarray, offset: Any = 0) -> Point:
+    values, residuals, variances = logit_rows(terms @ params + offset, outcome)
+    return _point(values.sum(), terms, residuals, variances)
 
 
 def poisson(

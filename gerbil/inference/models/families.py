@@ -9,6 +9,12 @@ from statsmodels.genmod import families
 from gerbil.errors import GerbilError, listed
 from gerbil.inference.models.base import Data
 
+KNOWN_SCALE = (families.Binomial, families.Poisson, families.NegativeBinomial)
+
+
+def is_linear(family: Any) -> bool:
+    return type(family) is families.Gaussian and type(family.link) is families.links.Identity
+
 
 def checked_family(family: Any) -> Any:
     if family is not None and not isinstance(family, families.Family):
@@ -42,7 +48,7 @@ def check_range(family: Any, data: Data, name: str) -> None:
         remedy = f"Say which value counts as 1, as in I({name} == {values.max():g})"
     elif isinstance(family, families.Gamma | families.InverseGaussian):
         wrong, need, remedy = values <= 0, "positive", "Choose another family"
-    elif isinstance(family, families.Binomial | families.Poisson | families.NegativeBinomial):
+    elif isinstance(family, KNOWN_SCALE):
         wrong, need, remedy = values < 0, "zero or more", "List such codes in missing_codes"
     else:
         return

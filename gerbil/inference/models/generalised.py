@@ -16,6 +16,7 @@ from gerbil.inference.estimates.estimate import Estimate, criteria
 from gerbil.inference.models import canonical
 from gerbil.inference.models.base import Data, Facts, Likelihood, no_likelihood
 from gerbil.inference.models.families import (
+    KNOWN_SCALE,
     as_shares,
     check_range,
     checked_family,
@@ -26,7 +27,6 @@ from gerbil.inference.models.library import QUIET, SandwichModel, check_converge
 from gerbil.inference.models.newton import maximise
 from gerbil.inference.models.scaling import Scaling
 
-_KNOWN_SCALE = (families.Binomial, families.Poisson, families.NegativeBinomial)
 _SEPARATED = 1e10  # the ratio of two scaled terms' variances
 _CANONICAL = {
     (families.Binomial, families.links.Logit): canonical.logit,
@@ -52,14 +52,14 @@ class _Generalised(SandwichModel):
 
     def read(self, result: Any, data: Data) -> Estimate:
         estimate, family = super().read(result, data), self.family()
-        if isinstance(family, _KNOWN_SCALE):
+        if isinstance(family, KNOWN_SCALE):
             # Under separation the steps can die away, and pass for convergence.
             variances = np.asarray(result.normalized_cov_params).diagonal()
             check_converged(variances.max() < _SEPARATED * variances.min())
         shares = isinstance(family, families.Binomial) and (
             data.outcome.ndim > 1 or (data.outcome % 1).any()
         )
-        quasi = isinstance(family, _KNOWN_SCALE) and self.fitting.get("scale", 1) != 1
+        quasi = isinstance(family, KNOWN_SCALE) and self.fitting.get("scale", 1) != 1
         unlikely = shares or quasi or isinstance(family, families.Tweedie)
         return replace(estimate, aic=np.nan, bic=np.nan) if unlikely else estimate
 
@@ -111,7 +111,7 @@ class Glm(_Generalised):
         return super().facts() + [("Scale", str(scale))] * (scale is not None)
 
     def likelihood_of(self, model: Any) -> Likelihood:
-        scale, known = self.fitting.get("scale"), isinstance(self._family, _KNOWN_SCALE)
+        scale, known = self.fitting.get("scale"), isinstance(self._family, KNOWN_SCALE)
         if scale is not None and (scale != 1 if known else not isinstance(scale, str)):
             raise no_likelihood()
         return _glm_likelihood(model)
@@ -133,7 +133,7 @@ def _glm_likelihood(model: GLM) -> Likelihood:
     def dispersion(params: np.ndarray) -> float:
         mean = model.predict(params)
         squares = weights @ ((model.endog - mean) ** 2 / family.variance(mean))
-        return 1.0 if isinstance(family, _KNOWN_SCALE) else squares / model.freq_weights.sum()
+        return 1.0 if isinstance(family, KNOWN_SCALE) else squares / model.freq_weights.sum()
 
     return Likelihood(at, dispersion)
 

@@ -4,13 +4,12 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
-from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
 from gerbil.inference.models.base import Data
 from gerbil.inference.models.categorical import CURVES, Multinomial, Ordered
 from gerbil.inference.models.cox import Cox
-from gerbil.inference.models.families import as_shares, has_trials
+from gerbil.inference.models.families import as_shares, has_trials, is_linear
 from gerbil.inference.models.newton import Point, maximise
 from gerbil.inference.models.scaling import Scaling
 
@@ -41,11 +40,7 @@ class Equations(ABC):
 
 class GlmEquations(Equations):
     def __init__(self, model: Any, data: Data) -> None:
-        self._family = family = model.family()
-        self._is_linear = (type(family), type(family.link)) == (
-            families.Gaussian,
-            families.links.Identity,
-        )
+        self._family = model.family()
         data = as_shares(data) if has_trials(self._family, data) else data
         self._outcome, self._offset, scaling = data.outcome, data.offset, Scaling.of(data.terms)
         self._trials = data.rows.get("var_weights", np.ones(len(data.outcome)))
@@ -54,7 +49,7 @@ class GlmEquations(Equations):
     def solve(self, weights: np.ndarray, most: int) -> tuple[np.ndarray, bool]:
         """statsmodels knows where each family may start. Its fit then sets the outcome's unit."""
         own = {"offset": self._offset, "var_weights": weights * self._trials}
-        if self._is_linear:
+        if is_linear(self._family):
             point = self.at(self.start(weights), weights)
             params, converged = np.linalg.solve(point.information, point.score), True
         else:

@@ -12,11 +12,13 @@ from scipy import special
 from gerbil.engines.donors.nonlinearity import least_squares
 from gerbil.engines.donors.pool import DonorPool
 from gerbil.engines.donors.sweeper import FilledRows
+from gerbil.inference.models.canonical import logit_rows
+from gerbil.inference.models.newton import Point, maximise
 from gerbil.plan import Variable
 from gerbil.run.cells import Cells
 from gerbil.run.record import Record
 
-_STEPS, _RIDGE, _LONGEST_STEP = 30, 0.05, 2.0
+_RIDGE = 0.05  # keeps the fit finite where a level is absent, or is predicted perfectly
 
 
 class LatentOdds:
@@ -57,11 +59,12 @@ class LatentOdds:
 
 def _cumulative_logit(places: np.ndarray, features: np.ndarray, count: int) -> list[np.ndarray]:
     """The cut points and slopes of one logistic regression of every "is above this level"."""
-    above, theta = places > np.arange(count)[:, None], np.zeros(count + len(features))
-    for _ in range(_STEPS):
-        chances = special.expit(theta[count:] @ features - theta[:count, None])
-        residuals, weights = above - chances, chances * (1 - chances)
-        gradient = np.r_[-residuals.sum(axis=1), features @ residuals.sum(axis=0)] - _RIDGE * theta
+    above = places > np.arange(count)[:, None]
+
+    def at(theta: np.ndarray) -> Point:
+        index = theta[count:] @ features - theta[:count, None]
+        values, residuals, weights = logit_rows(index, above)
+        score = np.r_[-residuals.sum(axis=1), features @ residuals.sum(axis=0)]
         cross = -weights @ features.T
         information = np.block(
             [
@@ -69,8 +72,6 @@ def _cumulative_logit(places: np.ndarray, features: np.ndarray, count: int) -> l
                 [cross.T, (features * weights.sum(axis=0)) @ features.T],
             ]
         )
-        step = np.linalg.solve(information + _RIDGE * np.eye(len(theta)), gradient)
-        theta += step / max(1, np.abs(step).max() / _LONGEST_STEP)
-        if np.abs(step).max() < 1e-4:
-            break
-    return np.split(theta, [count])
+        return Point(values.sum(), score, information).penalised(theta, _RIDGE)
+
+    return np.split(maximise(at, np.zeros(count + len(features)), 30)[0], [count])
