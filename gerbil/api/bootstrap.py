@@ -91,9 +91,9 @@ class Bootstrap(Analyses):
         self, columns: Sequence[Hashable]
     ) -> tuple[list[pd.DataFrame], Iterable[pd.DataFrame]]:
         columns = list(dict.fromkeys(columns))
-        own = [name for name in columns if name in self._first._original]
-        examples = list(self._first._frames(own))
-        if len(own) < len(columns):
+        present = [name for name in columns if name in self._first._original]
+        examples = list(self._first._frames(present))
+        if len(present) < len(columns):
             examples = [frame.assign(**{WEIGHTS: 1.0}) for frame in examples]
         return examples, self._frames(columns)
 
@@ -105,15 +105,19 @@ class Bootstrap(Analyses):
 
     def _design_for(self, design: SurveyDesign | None) -> SurveyDesign | None:
         """Resampling carries the strata and clusters, so each table needs only its weights."""
-        own = self._source.design or SurveyDesign()
+        resampled = self._source.design or SurveyDesign()
         design_columns(design, self._original.columns)
         plain = design is not None and design == SurveyDesign(weights=design.weights)
-        if design is not None and plain and (own.strata is None or design.weights == own.weights):
+        if (
+            design is not None
+            and plain
+            and (resampled.strata is None or design.weights == resampled.weights)
+        ):
             return design
         if design not in (
             None,
-            own,
-            replace(own, clusters=None) if self._source.plan.clusters else own,
+            resampled,
+            replace(resampled, clusters=None) if self._source.plan.clusters else resampled,
         ):
             raise GerbilError(
                 "The resamples were not drawn by this design, so their errors would ignore it. "
@@ -123,16 +127,16 @@ class Bootstrap(Analyses):
                     else f"Pass it to gerbil.bootstrap: design={design!r}."
                 )
             )
-        if own.weights is None and own.strata is None:
+        if resampled.weights is None and resampled.strata is None:
             return None
-        return SurveyDesign(weights=WEIGHTS if own.weights is None else own.weights)
+        return SurveyDesign(weights=WEIGHTS if resampled.weights is None else resampled.weights)
 
     def _shortfall(self, design: SurveyDesign) -> float:
         """A resample has k - 1 of k clusters, and only its own weights make up for the last."""
-        own, sample = self._source.design, self._source.sample
-        if own is None or sample is None:
+        resampled, sample = self._source.design, self._source.sample
+        if resampled is None or sample is None:
             return 1.0
-        rescaled = design.weights == (WEIGHTS if own.weights is None else own.weights)
+        rescaled = design.weights == (WEIGHTS if resampled.weights is None else resampled.weights)
         return 1.0 if rescaled else sample.sizes[0] / (sample.sizes[0] - 1)
 
     def _known_plan(self) -> Plan:
@@ -142,10 +146,10 @@ class Bootstrap(Analyses):
         return self._first._declared()
 
     def _stated(self, facts: list[tuple[str, str]]) -> list[tuple[str, str]]:
-        own = {"Covariance Type": "bootstrap"}
+        replaced = {"Covariance Type": "bootstrap"}
         if self._source.design is not None:
-            own["Complete-data df"] = "design"
-        stated = [(name, own.get(name, value)) for name, value in facts]
+            replaced["Complete-data df"] = "design"
+        stated = [(name, replaced.get(name, value)) for name, value in facts]
         unit = self._source.design and self._source.design.clusters
         return stated if unit is None else [*stated, ("Resampled By", str(unit))]
 

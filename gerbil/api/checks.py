@@ -142,7 +142,7 @@ class Checks(ABC):
             if statistic is None:
                 table = self._checked.named(predictive.built_in_p_values(view, plan, tables))
             else:
-                table = predictive.own_p_values(view, plan, tables, statistic)
+                table = predictive.statistic_p_values(view, plan, tables, statistic)
         return table.sort_values("p_value", kind="stable")
 
     def overimpute(

@@ -46,7 +46,8 @@ class DaskImputations(Frames[Any]):
     """m completed versions of a Dask frame. Get them from `gerbil.impute`.
 
     ``len(imp)`` is m. ``imp[i]`` and iteration give lazy Dask frames, with the input's index,
-    columns and partitions. The imputed cells stay on the workers, so the client must stay open.
+    columns and partitions, though gerbil repartitions the rows for its work. The imputed cells
+    stay on the workers, so the client must stay open.
 
     Attributes
     ----------

@@ -14,7 +14,7 @@ from gerbil.inference.results.tipping import FIGURES, TippingPoint
 from gerbil.inference.survey.selection import Subset
 from gerbil.run.cells import Cells
 from gerbil.run.record import Record
-from gerbil.run.shifting.shifter import Rows, Shifter
+from gerbil.run.shifting.shifter import ShiftedRows, Shifter
 
 
 class Sensitivity(Analyses):
@@ -94,7 +94,7 @@ class Sensitivity(Analyses):
             and len(where) == 2
             and not isinstance(where[0], bool | np.bool_)
         )
-        groups = [self._rows(own) for own in (where if paired else [where])]
+        groups = [self._rows(condition) for condition in (where if paired else [where])]
         grids = [sorted({*map(shifter.move.number, grid)}) for grid in _grids(shifts, len(groups))]
         unshifted = self.fit(formula, **options)
         table = unshifted.to_frame(alpha)
@@ -102,14 +102,17 @@ class Sensitivity(Analyses):
             raise GerbilError(f"The fit has no term {term!r}. {suggestion(term, table.index)}")
         with quietly() as warnings:
             sets = (
-                self._with_cells(shifter.shifted([*zip(own, groups, strict=True)]))
-                for own in itertools.product(*grids)
+                self._with_cells(shifter.shifted([*zip(point, groups, strict=True)]))
+                for point in itertools.product(*grids)
             )
-            rows = [own.fit(formula, **options).to_frame(alpha).loc[term, FIGURES] for own in sets]
+            rows = [
+                shifted.fit(formula, **options).to_frame(alpha).loc[term, FIGURES]
+                for shifted in sets
+            ]
         said = unshifted._origin.notes
-        for warning in [own for own in warnings if str(own) not in said][-1:]:
+        for warning in [raised for raised in warnings if str(raised) not in said][-1:]:
             warn(f"At some shifts: {warning}", type(warning))
-        names = [f"shift {own.words}".strip() for own in groups]
+        names = [f"shift {group.words}".strip() for group in groups]
         index = (
             pd.MultiIndex.from_product(grids, names=names)
             if paired
@@ -125,7 +128,7 @@ class Sensitivity(Analyses):
         (name,) = self._names([column], "The shift")
         return Shifter(self._made("A shift"), self._cells, name, how)
 
-    def _rows(self, where: Any) -> Rows:
+    def _rows(self, where: Any) -> ShiftedRows:
         chosen, shape = Subset(where, self._original), (len(self), len(self._original))
         frames = self._frames(chosen.columns)
         if not self._original[chosen.columns].isna().any(axis=None) and isinstance(
@@ -134,7 +137,7 @@ class Sensitivity(Analyses):
             frames = itertools.islice(frames, 1)
         masks = np.broadcast_to([chosen.rows(frame, []) for frame in frames], shape)
         words = f"where {where}" if isinstance(where, str) else f"in {masks[0].sum():,} chosen rows"
-        return Rows(masks, "" if where is None else words)
+        return ShiftedRows(masks, "" if where is None else words)
 
 
 def _grids(shifts: Any, count: int) -> list[list[Any]]:

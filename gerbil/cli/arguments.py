@@ -42,15 +42,15 @@ def make_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str) -> _Parser:
-        own = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         saved = ", or a saved .gerbil run" * (name != "spec")
-        own.add_argument(
+        sub.add_argument(
             "file",
             metavar="FILE",
             help=f"a text, Excel, OpenDocument, Parquet, Stata, SPSS, SAS or R table{saved}",
         )
-        own.add_argument("--spec", metavar="TOML", help="what you know about the columns")
-        return own
+        sub.add_argument("--spec", metavar="TOML", help="what you know about the columns")
+        return sub
 
     impute = command("impute", "impute a table, and write the imputations")
     impute.add_argument(
@@ -69,19 +69,19 @@ def make_parser() -> argparse.ArgumentParser:
     _add_model(fit.add_argument_group("the model"))
     describe = command("describe", "impute a table, and print a paper's Table 1")
     _add_table(describe)
-    for own in (fit, describe):
-        own.add_argument("--subset", metavar="CONDITION", help='such as "age >= 18"')
-        own.add_argument(
+    for sub in (fit, describe):
+        sub.add_argument("--subset", metavar="CONDITION", help='such as "age >= 18"')
+        sub.add_argument(
             "-o", "--output", metavar="OUT", help="a .xlsx, .html, .tex or .txt file for the table"
         )
-        _add_design(own.add_argument_group("the survey design"))
+        _add_design(sub.add_argument_group("the survey design"))
     report = command("report", "impute a table, and write a page of diagnostics")
     report.add_argument("-o", "--output", required=True, metavar="OUT.html")
     spec = command("spec", "write the inferred plan as a TOML spec to edit")
     spec.add_argument("-o", "--output", metavar="OUT.toml", help="by default it is printed")
-    for own in (impute, fit, describe, report):
-        _add_imputing(own.add_argument_group("imputing"))
-        own.add_argument(
+    for sub in (impute, fit, describe, report):
+        _add_imputing(sub.add_argument_group("imputing"))
+        sub.add_argument(
             "--shift",
             nargs="+",
             action="append",
@@ -89,8 +89,8 @@ def make_parser() -> argparse.ArgumentParser:
             help="move a column's imputed cells by an amount, by a factor such as x1.2, or by an "
             "odds ratio if it has levels; in the rows of one condition; may be repeated",
         )
-    for own in (impute, fit, describe, report, spec):
-        _add_reading(own.add_argument_group("reading the file, where it is ambiguous"))
+    for sub in (impute, fit, describe, report, spec):
+        _add_reading(sub.add_argument_group("reading the file, where it is ambiguous"))
     return parser
 
 

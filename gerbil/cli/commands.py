@@ -114,8 +114,8 @@ def spec(arguments: Namespace) -> None:
     if arguments.output is None:
         print(text, end="")
         return
-    with replacing(arguments.output) as draft:
-        draft.write_text(text, "utf-8")
+    with replacing(arguments.output) as temporary:
+        temporary.write_text(text, "utf-8")
 
 
 def _check_output(arguments: Namespace) -> None:

@@ -19,7 +19,7 @@ def design_of(arguments: Namespace, columns: pd.Index) -> SurveyDesign | None:
         number = pd.to_numeric(given["fpc"], errors="coerce")
         given["fpc"] = given["fpc"] if pd.isna(number) else float(number)
     if arguments.replicates:
-        matches = (name for own in arguments.replicates for name in _matching(own, columns))
+        matches = (name for pattern in arguments.replicates for name in _matching(pattern, columns))
         given["replicates"] = [k for k in dict.fromkeys(matches) if k != arguments.weights]
     if not given:
         return None

@@ -20,7 +20,7 @@ def check_target(path: str | os.PathLike[str]) -> Path:
             raise GerbilError(f"{refusal}. Name a file in a folder that exists.")
         if target.exists() and not os.access(target, os.W_OK):
             raise PermissionError(errno.EACCES, "the file is read-only")
-        trial = _draft_of(target)
+        trial = _temporary_for(target)
         trial.touch()
         trial.unlink()
     except (OSError, RuntimeError) as error:  # the second is a loop of links
@@ -33,22 +33,22 @@ def check_target(path: str | os.PathLike[str]) -> Path:
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A file to write, which takes the place of `path` if nothing goes wrong."""
     target = check_target(path)
-    draft = _draft_of(target)
+    temporary = _temporary_for(target)
     try:
-        draft.touch()
+        temporary.touch()
         if target.exists():
-            shutil.copymode(target, draft)
-        yield draft
-        with draft.open("rb+") as file:
+            shutil.copymode(target, temporary)
+        yield temporary
+        with temporary.open("rb+") as file:
             os.fsync(file.fileno())
-        os.replace(draft, target)
+        os.replace(temporary, target)
     except OSError as error:
-        if error.errno and str(error.filename or draft) == str(draft):
+        if error.errno and str(error.filename or temporary) == str(temporary):
             raise OSError(error.errno, os.strerror(error.errno), os.fspath(path)) from None
         raise
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
-def _draft_of(target: Path) -> Path:
+def _temporary_for(target: Path) -> Path:
     return target.with_name(f".{secrets.token_hex(6)}.part{target.suffix}")

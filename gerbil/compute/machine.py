@@ -23,8 +23,11 @@ def cores() -> int:
 def memory() -> float:
     """In bytes."""
     limits = [psutil.virtual_memory().total, *_group_memory()]
-    if hasattr(psutil, "RLIMIT_AS") and (own := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        limits.append(own)
+    if (
+        hasattr(psutil, "RLIMIT_AS")
+        and (address_space := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0
+    ):
+        limits.append(address_space)
     return float(min(limits))
 
 

@@ -1,6 +1,7 @@
-"""A Dask frame as *partitions*: runs of consecutive rows, each of which one task takes.
+"""A Dask frame, repartitioned into runs of consecutive rows, each of which one task takes.
 
-They follow from the partitions' lengths alone, so no result depends on the workers.
+The user's partitions are the *input* partitions; "partition" alone means one of the new ones. These
+follow from the inputs' lengths alone, so no result depends on the workers.
 """
 
 import itertools
@@ -14,10 +15,10 @@ import pandas as pd
 from gerbil.compute.runner import Sealed, large_graphs_allowed, one_blas_thread
 from gerbil.errors import GerbilError, optional, quietly
 
-# Donors come from a row's own partition. Their noise flattens slopes by about one over its rows, and
-# standard errors shrink as one over the root of all the rows.
+# Donors come from a row's partition. Their noise flattens slopes by about one over its rows, and
+# standard errors shrink as one over the root of all the rows. The cap bounds a task's memory.
 _ROWS_BY_ROOT, _MOST_CELLS = 40, 10_000_000
-Piece = tuple[int, int, int]  # a partition, and the span of its rows
+Piece = tuple[int, int, int]  # an input partition, and the span of its rows
 
 
 def is_dask_frame(data: Any) -> bool:
@@ -39,20 +40,20 @@ def client_for(executor: Any) -> Any:
 
 
 class Partitions:
-    """A task is `function(shared, rows, number, *own)`, where `rows` is a private pandas frame."""
+    """A task is `function(shared, rows, number, *extra)`, and `rows` is a private pandas frame."""
 
     def __init__(self, frame: Any, client: Any) -> None:
         self.client, self._delayed = client, optional("dask", "dask").delayed
-        self._parts, self._divisions = frame.to_delayed(), frame.divisions
+        self._inputs, self._divisions = frame.to_delayed(), frame.divisions
         self.meta = frame._meta
-        self._lengths = self.gathered([self._delayed(len)(part) for part in self._parts])
+        self._lengths = self.gathered([self._delayed(len)(part) for part in self._inputs])
         self.n = sum(self._lengths)
         if not self.n or not len(frame.columns):
             what = "columns" if self.n else "rows"
             raise GerbilError(f"The table has no {what}. Check the code that read or filtered it.")
         rows = min(_ROWS_BY_ROOT * math.sqrt(self.n), _MOST_CELLS / len(frame.columns))
         self._pieces = _cut(self._lengths, math.ceil(rows))
-        self.sizes = [sum(stop - start for _, start, stop in own) for own in self._pieces]
+        self.sizes = [sum(stop - start for _, start, stop in pieces) for pieces in self._pieces]
         self.starts = np.cumsum([0, *self.sizes]).tolist()
 
     def __len__(self) -> int:
@@ -70,9 +71,9 @@ class Partitions:
         """Lazily. `shared` is from `share`, and `each` have an entry for each partition."""
         return [
             self._delayed(_Task(function, number, self._spans(pieces)))(
-                shared, [self._parts[k] for k, _, _ in pieces], *own
+                shared, [self._inputs[k] for k, _, _ in pieces], *extra
             )
-            for number, (pieces, *own) in enumerate(zip(self._pieces, *each, strict=True))
+            for number, (pieces, *extra) in enumerate(zip(self._pieces, *each, strict=True))
         ]
 
     def _spans(self, pieces: list[Piece]) -> list[Piece]:
@@ -92,14 +93,14 @@ class Partitions:
             yield futures.pop().result()
 
     def frame(self, tasks: list[Any], meta: pd.DataFrame) -> Any:
-        """From each partition's rows, a Dask frame with the partitions of the first one."""
-        parts: list[list[Any]] = [[] for _ in self._parts]
+        """From each partition's rows, a Dask frame that is partitioned as the input was."""
+        parts: list[list[Any]] = [[] for _ in self._inputs]
         for task, pieces in zip(tasks, self._pieces, strict=True):
             first = 0
             for k, start, stop in pieces:
                 parts[k].append(self._delayed(_rows_of)(task, first, first + stop - start))
                 first += stop - start
-        whole = [self._delayed(joined)(own) for own in parts]
+        whole = [self._delayed(joined)(slices) for slices in parts]
         divisions = None if self._divisions[0] is None else self._divisions
         frames = optional("dask.dataframe", "dask")
         with optional("dask", "dask").config.set({"dataframe.convert-string": False}):
@@ -107,7 +108,7 @@ class Partitions:
 
 
 def _cut(lengths: list[int], rows: int) -> list[list[Piece]]:
-    """Into partitions of at least `rows`, unless the table has fewer, and at most four times that."""
+    """Inputs into partitions of one to four times `rows`, unless the table has fewer."""
     partitions: list[list[Piece]] = [[]]
     held = 0
     for k, length in enumerate(lengths):
@@ -129,7 +130,7 @@ class _Task:
         self.function, self.number, self.spans = function, number, spans
         self.__name__ = function.__name__.strip("_")
 
-    def __call__(self, shared: Any, parts: list[pd.DataFrame], *own: Any) -> Any:
+    def __call__(self, shared: Any, parts: list[pd.DataFrame], *extra: Any) -> Any:
         if [len(part) for part in parts] != [length for length, _, _ in self.spans]:
             raise GerbilError(
                 "The Dask frame gave other rows when it was computed again. Write it to Parquet, "
@@ -137,7 +138,7 @@ class _Task:
             )
         rows = joined([part.iloc[a:b] for part, (_, a, b) in zip(parts, self.spans, strict=True)])
         with one_blas_thread, quietly():
-            return self.function(shared, rows.copy(), self.number, *own)
+            return self.function(shared, rows.copy(), self.number, *extra)
 
 
 def _rows_of(frame: pd.DataFrame, start: int, stop: int) -> pd.DataFrame:
@@ -145,7 +146,7 @@ def _rows_of(frame: pd.DataFrame, start: int, stop: int) -> pd.DataFrame:
 
 
 def joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
-    """With all the categories that any of them knows, since partitions may each have their own."""
+    """With all the categories that any of them knows, since input partitions may differ in them."""
     held = [frame for frame in frames if len(frame)] or frames[-1:]
     if len(held) == 1:
         return held[0]
@@ -153,7 +154,7 @@ def joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
         if any(frame[name].dtype != held[0][name].dtype for frame in held):
             each = [frame[name].cat.categories for frame in held]
             every = each[0].append(each[1:]).unique()
-            if all(own.is_monotonic_increasing for own in each):
+            if all(categories.is_monotonic_increasing for categories in each):
                 every = every.sort_values()
             dtype = pd.CategoricalDtype(every, held[0][name].cat.ordered)
             held = [frame.astype({name: dtype}) for frame in held]

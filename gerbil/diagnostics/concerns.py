@@ -42,11 +42,13 @@ def concern_table(columns: dict[Variable, list[Finding]]) -> pd.DataFrame:
     rows = [
         (
             v.missing_share,
-            bool(own),
-            " ".join(finding.problem for finding in own),
-            " ".join(dict.fromkeys(finding.remedy for finding in own if finding.remedy)),
+            bool(column_findings),
+            " ".join(finding.problem for finding in column_findings),
+            " ".join(
+                dict.fromkeys(finding.remedy for finding in column_findings if finding.remedy)
+            ),
         )
-        for v, own in columns.items()
+        for v, column_findings in columns.items()
     ]
     names = ["missing_share", "flagged", "finding", "remedy"]
     return pd.DataFrame(rows, column_index(list(columns)), names).astype({"flagged": bool})
@@ -55,9 +57,9 @@ def concern_table(columns: dict[Variable, list[Finding]]) -> pd.DataFrame:
 def _unconverged(view: View) -> Iterator[Finding]:
     table = view.record.log.convergence
     failed = [name for name, row in table.iterrows() if not row["converged"]]
-    own = [view.plan[name] for name in failed if name in view.plan.frame.columns]
+    named = [view.plan[name] for name in failed if name in view.plan.frame.columns]
     remedy = view.record.account.if_unconverged
-    for variable in own or view.plan.imputed * bool(failed):
+    for variable in named or view.plan.imputed * bool(failed):
         problem = "Its imputations had not converged."
         yield Finding(variable, 10 + variable.missing_share, problem, remedy)
 

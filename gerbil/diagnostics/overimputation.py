@@ -17,8 +17,8 @@ _FEWEST_HIDDEN, _DEGREES = 5, 4
 def calibration(
     view: View, share: float, m: int, seed: np.random.SeedSequence, runner: Runner
 ) -> pd.DataFrame:
-    plan, (own_seed, engine_seed) = view.plan, seed.spawn(2)
-    rng, hidden = np.random.default_rng(own_seed), {}
+    plan, (hiding_seed, engine_seed) = view.plan, seed.spawn(2)
+    rng, hidden = np.random.default_rng(hiding_seed), {}
     gates = plan.gates()
     for variable in (v for v in view.imputed if not v.depth):
         seen = np.flatnonzero(~np.isnan(variable.observed))

@@ -36,7 +36,7 @@ def replicates(
     plan = blank_replica(view.plan, view.record.draws(view.cells, 0))
     if not any(len(v.blank) == plan.n for v in plan.sequence):
         raise GerbilError("Only imputed columns that gate no other can be redrawn, and none is.")
-    tasks = [(k % view.cells.m, own) for k, own in enumerate(seed.spawn(count))]
+    tasks = [(k % view.cells.m, stream) for k, stream in enumerate(seed.spawn(count))]
     return plan, runner.stream(_replicate, view, tasks, _BATCH_CELLS // plan.frame.size)
 
 
@@ -54,7 +54,7 @@ def built_in_p_values(view: View, plan: Plan, tables: Iterator[Table]) -> pd.Dat
     return pd.concat([keys, _p_values(np.array(pairs))], axis=1)
 
 
-def own_p_values(
+def statistic_p_values(
     view: View, plan: Plan, tables: Iterator[Table], statistic: Callable[[pd.DataFrame], Any]
 ) -> pd.DataFrame:
     pairs, completed = [], {}
@@ -84,11 +84,11 @@ def _closest(view: View, variables: list[Variable]) -> dict[Variable, Variable]:
     evidence = np.nan_to_num(np.abs(pearson(totals))) * np.sqrt(totals[0])
     closest = {}
     for variable in ordered(variables):
-        own = evidence[others.index(variable)] * ~np.isin(
+        strengths = evidence[others.index(variable)] * ~np.isin(
             [v.index for v in others], [v.index for v in view.related(variable)]
         )
-        if own.any():
-            closest[variable] = others[int(own.argmax())]
+        if strengths.any():
+            closest[variable] = others[int(strengths.argmax())]
     return closest
 
 

@@ -65,8 +65,8 @@ def write_report(review: Review, path: str | os.PathLike[str]) -> None:
         paragraph=paragraph,
         references=references,
     )
-    with replacing(path) as draft:
-        draft.write_text(page, "utf-8", errors="replace")
+    with replacing(path) as temporary:
+        temporary.write_text(page, "utf-8", errors="replace")
 
 
 def _grouped(found: list[concerns.Finding]) -> list[tuple[list[str], str, str]]:
@@ -74,7 +74,7 @@ def _grouped(found: list[concerns.Finding]) -> list[tuple[list[str], str, str]]:
     names: dict[tuple[str, str], list[str]] = {}
     for finding in found:
         names.setdefault((finding.problem, finding.remedy), []).append(str(finding.variable.name))
-    return [(own, *texts) for texts, own in names.items()]
+    return [(columns, *texts) for texts, columns in names.items()]
 
 
 def _overview(review: Review) -> list[dict[str, str]]:

@@ -28,8 +28,8 @@ def write(path: str | os.PathLike[str], content: Any, number: int, compressed: b
     manifest = {"format": number, "gerbil": VERSION, "arrays": len(arrays)}
     method = zipfile.ZIP_DEFLATED if compressed else zipfile.ZIP_STORED
     with (
-        replacing(path) as draft,
-        zipfile.ZipFile(draft, "w", method, compresslevel=1) as archive,
+        replacing(path) as temporary,
+        zipfile.ZipFile(temporary, "w", method, compresslevel=1) as archive,
     ):
         archive.writestr(_MANIFEST, json.dumps(manifest))
         archive.writestr(_CONTENT, document)

@@ -9,7 +9,7 @@ from gerbil.errors import GerbilError
 
 
 @dataclass(frozen=True)
-class Layout:
+class LongLayout:
     number: str  # of the imputation, with 0 for the original
     row: str
     rule: str = ".rule"
@@ -19,9 +19,11 @@ class Layout:
     assumption: str = ".assumption"
 
 
-MICE = Layout(".imp", ".id", needs_row=False)
-STATA = Layout("mi_m", "mi_id", "mi_rule", "mi_recorded_{}", "mi_miss", assumption="mi_assumption")
-SPSS = Layout(
+MICE = LongLayout(".imp", ".id", needs_row=False)
+STATA = LongLayout(
+    "mi_m", "mi_id", "mi_rule", "mi_recorded_{}", "mi_miss", assumption="mi_assumption"
+)
+SPSS = LongLayout(
     "Imputation_", "Case_", "Rule_", "Recorded_{}_", needs_row=False, assumption="Assumption_"
 )
 _LAYOUTS = (
@@ -31,17 +33,19 @@ _LAYOUTS = (
     # An export that was saved again after Stata's `mi import`, or after `mi export ice`
     replace(STATA, number="_mi_m", row="_mi_id", incomplete="_mi_miss"),
     replace(STATA, number="_mj", row="_mi", incomplete=None),
-    Layout("_Imputation_", ".id", needs_row=False),  # SAS
+    LongLayout("_Imputation_", ".id", needs_row=False),  # SAS
 )
 
 
-def layout_of(names: Iterable[Hashable]) -> Layout | None:
+def layout_of(names: Iterable[Hashable]) -> LongLayout | None:
     """Of two that fit, the one whose key comes first, as an export's own does."""
     places = {name: place for place, name in enumerate(names)}
     fitting = (
-        own for own in _LAYOUTS if own.number in places and (own.row in places or not own.needs_row)
+        layout
+        for layout in _LAYOUTS
+        if layout.number in places and (layout.row in places or not layout.needs_row)
     )
-    return min(fitting, key=lambda own: places[own.number], default=None)
+    return min(fitting, key=lambda layout: places[layout.number], default=None)
 
 
 def holds_imputations(table: pd.DataFrame) -> bool:

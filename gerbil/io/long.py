@@ -11,7 +11,7 @@ import pandas as pd
 from gerbil.compute import limits
 from gerbil.errors import GerbilError, check_choice, listed
 from gerbil.io import hints
-from gerbil.io.layouts import MICE, Layout, layout_of
+from gerbil.io.layouts import MICE, LongLayout, layout_of
 from gerbil.plan.frames import as_frame, assemble, blanked
 from gerbil.plan.labels.codebook import Codebook, codebook_of
 from gerbil.run.cells import Cells, Filled
@@ -42,7 +42,7 @@ def check_size(cells: Cells, copies: int) -> None:
 
 
 def key_columns(
-    layout: Layout, n: int, imputations: range, rule: str, assumption: str
+    layout: LongLayout, n: int, imputations: range, rule: str, assumption: str
 ) -> dict[str, Any]:
     """Imputation -1 is the original, as in `Cells`."""
     keys = {
@@ -80,7 +80,7 @@ def from_long(data: Any, rule: str | None) -> tuple[Cells, str]:
     return dataclasses.replace(cells, assumption=" ".join(map(str, assumed))), rule
 
 
-def _rule(long: pd.DataFrame, layout: Layout, given: str | None) -> str:
+def _rule(long: pd.DataFrame, layout: LongLayout, given: str | None) -> str:
     if layout.rule in long.columns:
         stated = [str(rule) for rule in long.pop(layout.rule).unique()]
         if len(stated) > 1:
@@ -110,7 +110,7 @@ def _numbers(column: pd.Series, book: Codebook) -> np.ndarray:
     return numbers
 
 
-def _in_turn(numbers: np.ndarray, layout: Layout) -> pd.Series:
+def _in_turn(numbers: np.ndarray, layout: LongLayout) -> pd.Series:
     """Row numbers for a table that has none, as SPSS and SAS write it."""
     sets = pd.Series(numbers).groupby(numbers)
     if (sizes := sets.size()).nunique() > 1:
@@ -123,7 +123,7 @@ def _in_turn(numbers: np.ndarray, layout: Layout) -> pd.Series:
 
 
 def _grid(
-    numbers: np.ndarray, rows: pd.Series, shared: np.ndarray, layout: Layout
+    numbers: np.ndarray, rows: pd.Series, shared: np.ndarray, layout: LongLayout
 ) -> tuple[np.ndarray, pd.Index]:
     """The table's row for each [imputation, respondent], and the respondents' IDs.
 
@@ -152,7 +152,7 @@ def unstacked(
     has_original: bool,
     ids: pd.Index,
     book: Codebook,
-    layout: Layout,
+    layout: LongLayout,
 ) -> Cells:
     """From a table without its keys. `grid` has its row for each [imputation, respondent]."""
     originals, drawn = {}, {}
@@ -179,7 +179,10 @@ def unstacked(
 
 
 def _owner(
-    name: Hashable, originals: dict[Hashable, pd.Series], imputed: list[Hashable], layout: Layout
+    name: Hashable,
+    originals: dict[Hashable, pd.Series],
+    imputed: list[Hashable],
+    layout: LongLayout,
 ) -> Hashable | None:
     """The column of which this one is the recorded copy. A format may have cut its name short."""
     before, after = map(re.escape, layout.recorded.split("{}"))

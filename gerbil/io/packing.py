@@ -201,9 +201,11 @@ def _objects(items: list[Any]) -> Any:
 
 def _strings(items: list[str | None], storage: str, nullable: bool) -> Any:
     """A dtype that this pandas lacks gives way to the nearest that it has."""
-    for own in (storage, "python"):
+    for backend in (storage, "python"):
         try:
-            return pd.array(items, pd.StringDtype(own) if nullable else pd.StringDtype(own, np.nan))
+            return pd.array(
+                items, pd.StringDtype(backend) if nullable else pd.StringDtype(backend, np.nan)
+            )
         except (ImportError, TypeError, ValueError):
             continue
     return _objects([np.nan if item is None else item for item in items])
@@ -216,8 +218,8 @@ def _arrow(raw: np.ndarray) -> Any:
 
 
 def _zoned(times: np.ndarray, zone: str | datetime.timedelta) -> Any:
-    own = zone if isinstance(zone, str) else datetime.timezone(zone)
-    return pd.DatetimeIndex(times).tz_localize("UTC").tz_convert(own).array
+    tzinfo = zone if isinstance(zone, str) else datetime.timezone(zone)
+    return pd.DatetimeIndex(times).tz_localize("UTC").tz_convert(tzinfo).array
 
 
 def _masked(values: np.ndarray, mask: np.ndarray) -> Any:

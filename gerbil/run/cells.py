@@ -43,11 +43,11 @@ class Filled:
         """Those rows of each imputation, end to end. Number -1 is the original."""
         n, size, places, parts = len(self.known), len(self.rows), [], [self.known]
         for k in imputations:
-            own = np.arange(n)
+            sources = np.arange(n)
             if k >= 0:
-                own[self.rows] = n + (len(parts) - 1) * size + np.arange(size)
+                sources[self.rows] = n + (len(parts) - 1) * size + np.arange(size)
                 parts.append(self.drawn.iloc[k * size : (k + 1) * size])
-            places.append(own[rows])
+            places.append(sources[rows])
         return _joined(parts).take(np.concatenate(places))
 
 
@@ -135,9 +135,9 @@ class Cells:
 
     def joined(self, other: "Cells") -> "Cells":
         filled = {}
-        for k, own in self.filled.items():
-            both = Filled.of(own.drawn, own.rows, other.filled[k].drawn)
-            filled[k] = Filled.of(own.known, own.rows, both.pool)
+        for k, first in self.filled.items():
+            both = Filled.of(first.drawn, first.rows, other.filled[k].drawn)
+            filled[k] = Filled.of(first.known, first.rows, both.pool)
         dtypes = {k: dtype for k, dtype in self.dtypes.items() if k in other.dtypes}
         return Cells(
             self.original, self.m + other.m, filled, dtypes, self.codebook, self.assumption

@@ -64,18 +64,19 @@ class Knowledge:
         """The columns of each term in a formula of its analysis, if that has the same outcome."""
         if self.analysis is None or text is None:
             return []
-        own, outcome = SafeFormula(self.analysis.formula), formula.outcome[0].columns
-        if own.outcome is None or names_in(own.outcome) != set(map(str, outcome)):
+        declared, outcome = SafeFormula(self.analysis.formula), formula.outcome[0].columns
+        if declared.outcome is None or names_in(declared.outcome) != set(map(str, outcome)):
             return []
         return [set().union(*map(names_in, term)) for term in SafeFormula(text).terms]
 
-    def _holds(self, formula: Formula, columns: list[Hashable], bent: bool) -> bool:
+    def _holds(self, formula: Formula, columns: list[Hashable], nonlinear: bool) -> bool:
         if self.analysis is None:
             return False
         names, terms = set(map(str, columns)), SafeFormula(self.analysis.formula).terms
         return any(
-            names <= own and (len(own) > 1 if len(names) > 1 else not bent or _bends(term))
-            for own, term in zip(self._held(formula, self.analysis.formula), terms, strict=False)
+            names <= held
+            and (len(held) > 1 if len(names) > 1 else not nonlinear or _is_nonlinear(term))
+            for held, term in zip(self._held(formula, self.analysis.formula), terms, strict=False)
         )
 
     def shortfalls(self, regression: Regression, remedy: str) -> Iterator[str]:
@@ -107,7 +108,9 @@ class Knowledge:
                 )
         held = self._held(formula, self.analysis.re_formula if self.analysis else None)
         slopes = regression.random.columns if regression.random and imputed else []
-        if slopes := [name for name in slopes if not any(str(name) in own for own in held)]:
+        if slopes := [
+            name for name in slopes if not any(str(name) in term_columns for term_columns in held)
+        ]:
             yield (
                 f"The imputation model had no random slope on {listed(slopes)}, so its variance is "
                 f"biased toward zero, and its standard error may be too small. {remedy}"
@@ -122,7 +125,7 @@ class Knowledge:
         product = len(trees) > 1 or any(map(_joins_names, trees))
         if (len(columns) > 1 and product) or any(name in self.products for name in columns):
             return "" if self._holds(formula, columns, False) else "interaction"
-        if len(columns) != 1 or not _bends(trees) or self._holds(formula, columns, True):
+        if len(columns) != 1 or not _is_nonlinear(trees) or self._holds(formula, columns, True):
             return ""
         return "" if columns[0] not in self.sources and columns[0] in self.curved else "curve"
 
@@ -155,7 +158,7 @@ def _joins_names(tree: ast.expr) -> bool:
     return multiplies_names(tree) or any(names_in(n.left) and names_in(n.right) for n in ratios)
 
 
-def _bends(trees: list[ast.expr]) -> bool:
+def _is_nonlinear(trees: list[ast.expr]) -> bool:
     """Whether a term of one column is more than a rescaling such as a log."""
     for node in (node for tree in trees for node in ast.walk(tree)):
         match node:

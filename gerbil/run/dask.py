@@ -1,4 +1,4 @@
-"""The imputations of a Dask frame: its partitions, and each one's cells, which stay on the workers."""
+"""A Dask frame's imputed cells, which stay on the workers, by the partitions of `Partitions`."""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -36,7 +36,7 @@ class Assembler:
         frame = self.cells(rows, [table]).frame(0)
         if self.dtypes is None:
             return frame
-        # An unmodelled column keeps the categories that its own partition has.
+        # An unmodelled column keeps the categories of the input partitions that held these rows.
         carried = {v.name for v in self.brief.variables if v.role == Role.CARRIED}
         return frame.astype(
             {
@@ -63,7 +63,7 @@ class DaskCells:
         filled = partitions.tasks(_fill, partitions.share((filler, m)), seed.spawn(len(partitions)))
         # Each imputation's cells are a result of their own, which Dask can spill or make again.
         futures = partitions.started(
-            [delayed(operator.getitem)(own, k) for own in filled for k in range(m + 1)]
+            [delayed(operator.getitem)(partition, k) for partition in filled for k in range(m + 1)]
         )
         self._cells = [futures[k :: m + 1] for k in range(m)]
         failed = 0
@@ -79,13 +79,13 @@ class DaskCells:
         self._assembler = partitions.share(Assembler(self.brief, given, self.example.dtypes))
 
     def tasks(self, function: Callable[..., Any], shared: Any, k: int, *each: Any) -> list[Any]:
-        """Lazily, `function(shared, frame, *own)` for each completed partition of imputation k."""
+        """Lazily, `function(shared, frame, *extra)` for each partition of imputation k."""
         both = self._assembler, shared
         return self.partitions.tasks(_OnFrame(function), both, self._cells[k], *each)
 
     def on_every(self, function: Callable[..., Any], shared: Any) -> list[Any]:
         """Lazily, `function(shared, cells, number)` for the `Cells` of each partition."""
-        tables = [list(own) for own in zip(*self._cells, strict=True)]
+        tables = [list(partition) for partition in zip(*self._cells, strict=True)]
         return self.partitions.tasks(_OnCells(function), (self._assembler, shared), tables)
 
     def frame(self, k: int) -> Any:
@@ -128,13 +128,18 @@ class _OnFrame:
         self.function, self.__name__ = function, function.__name__
 
     def __call__(
-        self, both: tuple[Assembler, Any], rows: pd.DataFrame, number: int, table: Table, *own: Any
+        self,
+        both: tuple[Assembler, Any],
+        rows: pd.DataFrame,
+        number: int,
+        table: Table,
+        *extra: Any,
     ) -> Any:
-        return self.function(both[1], both[0].frame(rows, table), *own)
+        return self.function(both[1], both[0].frame(rows, table), *extra)
 
 
 class _OnCells(_OnFrame):
     def __call__(
-        self, both: tuple[Assembler, Any], rows: pd.DataFrame, number: int, tables: Any, *own: Any
+        self, both: tuple[Assembler, Any], rows: pd.DataFrame, number: int, tables: Any, *extra: Any
     ) -> Any:
         return self.function(both[1], both[0].cells(rows, tables), number)

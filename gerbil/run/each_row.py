@@ -29,7 +29,7 @@ class EachRow:
             draws = self._filler(working.plan, noise) if working.plan.imputed else {}
             table = filled_table(working.plan, draws)
             broken = (
-                own[0] for system in constraint_sampler.systems if (own := system.broken(table))
+                rows[0] for system in constraint_sampler.systems if (rows := system.broken(table))
             )
             cells = constraint_sampler.blank_cells(table)
             for row in np.unique(np.concatenate([_unsettled(new), *broken])):

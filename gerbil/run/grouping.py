@@ -18,9 +18,10 @@ def unknown_clusters(plan: Plan, regression: Regression) -> Iterator[str]:
                 yield _warning("this fit's groups", "a column of them, named in Spec's clusters")
             continue
         codes = grouped(plan.frame, names)[0].codes
-        known = (own.codes for own in plan.clusters)
+        known = (cluster_codes.codes for cluster_codes in plan.clusters)
         if codes.max() + 1 == plan.n or any(
-            is_within(own, codes) and is_within(codes, own) for own in known
+            is_within(cluster_codes, codes) and is_within(codes, cluster_codes)
+            for cluster_codes in known
         ):
             continue
         if plan.clusters and is_within(plan.clusters[-1].codes, codes):

@@ -70,11 +70,11 @@ class Analysis:
         check_choice(self.model, MODELS, "model for an Analysis")
         for name, value in options_of(self).items():
             if name not in MODELS[self.model]:
-                takers = " or ".join(repr(k) for k, own in MODELS.items() if name in own)
-                raise GerbilError(f"An Analysis takes {name}= only with the model {takers}.")
+                models = " or ".join(repr(k) for k, options in MODELS.items() if name in options)
+                raise GerbilError(f"An Analysis takes {name}= only with the model {models}.")
             if name in _CHOICES:
                 check_choice(value, _CHOICES[name], name)
-            elif not all(isinstance(own, Hashable) for own in named(self, name)):
+            elif not all(isinstance(column, Hashable) for column in named(self, name)):
                 raise GerbilError(f"An Analysis takes {name}= as the name of a column.")
         if (needed := _REQUIRED.get(self.model)) and needed not in options_of(self):
             raise GerbilError(f"A {self.model!r} Analysis needs {needed}=, the name of a column.")

@@ -103,8 +103,8 @@ def _histograms(ax: Axes, variable: Variable, observed: np.ndarray, draws: np.nd
         ax.stairs(shares, _on_axis(variable, edges), **style)
 
     draw(observed, color=OBSERVED, fill=True, alpha=0.45)
-    for own in draws[:_MOST_IMPUTATIONS]:
-        draw(_known(own), color=IMPUTED, linewidth=0.5, alpha=0.35)
+    for draw_values in draws[:_MOST_IMPUTATIONS]:
+        draw(_known(draw_values), color=IMPUTED, linewidth=0.5, alpha=0.35)
     draw(_known(draws), color=IMPUTED, linewidth=1.8)
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     _tidy_scale(ax, variable)

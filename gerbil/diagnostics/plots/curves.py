@@ -26,7 +26,9 @@ def _colours(count: int, remedy: str) -> list[str]:
 
 def _name(by: list[Any], group: tuple[Any, ...]) -> str:
     pairs = zip(by, group, strict=True)
-    return short(", ".join(own if isinstance(own, str) else f"{k} = {own}" for k, own in pairs), 28)
+    return short(
+        ", ".join(level if isinstance(level, str) else f"{k} = {level}" for k, level in pairs), 28
+    )
 
 
 def _legend(ax: Axes, entries: dict[str, Any]) -> None:
@@ -55,7 +57,9 @@ def survival(
         _colours(len(groups), "Merge groups"),
         axes(ax, 6, 3.8 + 0.2 * at_risk * len(groups)),
     )
-    start = min(0, *(own.time.min() for curve in groups.values() for own in curve.follow_ups))
+    start = min(
+        0, *(follow_up.time.min() for curve in groups.values() for follow_up in curve.follow_ups)
+    )
     first = min(curve.follow_ups[0].entry.min() for curve in groups.values())
     start = first if np.isfinite(first) else start
     begun = np.nextafter(first, np.inf)  # nobody is at risk until just after the first entry
@@ -144,8 +148,8 @@ def predictions(
         axes(ax, 6, 3.8),
     )
     for k, colour in enumerate(colours):
-        own = table.iloc[k::count].sort_index(level=0) if is_amount else table.iloc[k::count]
-        middle, low, high = own[["estimate", "lower", "upper"]].to_numpy().T
+        part = table.iloc[k::count].sort_index(level=0) if is_amount else table.iloc[k::count]
+        middle, low, high = part[["estimate", "lower", "upper"]].to_numpy().T
         if is_amount:
             places = np.sort(values.to_numpy(float))
             ax.fill_between(places, low, high, color=colour, alpha=0.15, linewidth=0)
@@ -153,7 +157,7 @@ def predictions(
             places = np.arange(len(values)) + min(0.12, 0.7 / count) * (k - (count - 1) / 2)
             ax.vlines(places, low, high, color=colour)
         line = ax.plot(places, middle, "-" if is_amount else "o", color=colour, markersize=4)[0]
-        entries[_name(list(names), own.index[0][1:] if names else ())] = line
+        entries[_name(list(names), part.index[0][1:] if names else ())] = line
     if not is_amount:
         ax.set_xticks(range(len(values)), [short(value, 16) for value in values], **LITERAL)
         ax.set_xlim(-0.5, len(values) - 0.5)

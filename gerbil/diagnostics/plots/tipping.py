@@ -50,8 +50,8 @@ def _line(result: TippingPoint, ax: Axes) -> None:
     ax.fill_between(shifts, table["lower"], table["upper"], color=GREY, alpha=0.2, linewidth=0)
     ax.plot(shifts, table["estimate"], color=GREY, linewidth=1)
     for changed, colour, marker in ((False, OBSERVED, "o"), (True, IMPUTED, "D")):
-        own = table[table["changed"] == changed]
-        ax.plot(own.index, own["estimate"], marker, color=colour, markersize=5)
+        points = table[table["changed"] == changed]
+        ax.plot(points.index, points["estimate"], marker, color=colour, markersize=5)
     ax.axhline(0, color="black", linewidth=0.8)
     if shifts[0] <= result.crossing <= shifts[-1]:
         ax.axvline(result.crossing, color=IMPUTED, linewidth=1, linestyle="--")
@@ -63,8 +63,8 @@ def _map(result: TippingPoint, ax: Axes) -> None:
     table = result.to_frame()
     x, y = (table.index.get_level_values(k).to_numpy(float) for k in range(2))
     for changed, colour, marker in ((False, OBSERVED, "o"), (True, IMPUTED, "D")):
-        own = (table["changed"] == changed).to_numpy()
-        ax.plot(x[own], y[own], marker, color=colour, markersize=5)
+        marked = (table["changed"] == changed).to_numpy()
+        ax.plot(x[marked], y[marked], marker, color=colour, markersize=5)
     few = max(len(np.unique(x)), len(np.unique(y))) <= 9
     for point, p_value in zip(zip(x, y, strict=True), table["p_value"] if few else (), strict=few):
         ax.annotate(

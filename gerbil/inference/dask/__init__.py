@@ -1,1 +1,1 @@
-"""Analyses of rows that stay on a cluster. Each partition gives sums, and only those move."""
+"""Analyses of rows that stay on a cluster. Each of `Partitions` gives sums, and only those move."""

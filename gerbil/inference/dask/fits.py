@@ -13,7 +13,7 @@ from statsmodels.genmod import families
 
 from gerbil.errors import GerbilError, listed, optional
 from gerbil.inference.dask.irls import GlmRows, Sums, sums_at
-from gerbil.inference.dask.rows import Spread, example_of, numbered
+from gerbil.inference.dask.rows import DaskDataSets, example_of, numbered
 from gerbil.inference.estimates.each import on_each
 from gerbil.inference.estimates.estimate import Estimate, Estimates, align, criteria
 from gerbil.inference.formula.codes import Codes
@@ -54,7 +54,7 @@ class _Request:
 class DaskFit:
     def __init__(
         self,
-        spread: Spread,
+        imputed: DaskDataSets,
         formula: str,
         model: Any,
         subset: str | None,
@@ -64,7 +64,7 @@ class DaskFit:
     ) -> None:
         _check_model(model, options)
         names = caller_namespace()
-        columns = spread.example.iloc[:0]
+        columns = imputed.example.iloc[:0]
         first = Regression(formula, model, subset, design, options, columns, codes, names)
         if (name := first.model.covariance.name) not in _COVARIANCES:  # type: ignore[attr-defined]
             raise GerbilError(f"On a Dask frame cov_type is {listed(_COVARIANCES)}, not {name!r}.")
@@ -72,8 +72,8 @@ class DaskFit:
         arguments = formula, model, subset, design, dict(options), columns, codes, used
         request = _Request(arguments, codes.orders)
         needed = [*first.columns, *(design.columns if design else ())]
-        self.example = example_of(spread, request.choose, needed)
-        self._spread, self._request = spread, replace(request, example=self.example)
+        self.example = example_of(imputed, request.choose, needed)
+        self._imputed, self._request = imputed, replace(request, example=self.example)
         self.regression = self._request.regression()
         self._family = self.regression.model.family() or families.Gaussian()
         self._back = _whitening(self._check_rows_apart())
@@ -102,12 +102,12 @@ class DaskFit:
         return whole.terms
 
     def estimates(self) -> Estimates:
-        shared = self._spread.partitions.share((self._request, self._back))
-        return align(on_each([shared] * self._spread.m, self._estimate))
+        shared = self._imputed.partitions.share((self._request, self._back))
+        return align(on_each([shared] * self._imputed.m, self._estimate))
 
     def _estimate(self, shared: Any, number: int) -> Estimate:
-        partitions, family = self._spread.partitions, self._family
-        held = partitions.started(self._spread.tasks(_rows, shared, number - 1))
+        partitions, family = self._imputed.partitions, self._family
+        held = partitions.started(self._imputed.tasks(_rows, shared, number - 1))
         delayed = optional("dask", "dask").delayed
 
         def at(params: np.ndarray | None, family: Any = family) -> Sums:
@@ -152,7 +152,7 @@ class DaskFit:
         expected = design is not None or (type(model) is MODELS["glm"] and kind == "nonrobust")
         cov = np.linalg.inv(sums.information if expected else sums.observed)
         if design is not None:
-            cov = cov @ sums.meat @ cov / (1 - 1 / self._spread.partitions.n)
+            cov = cov @ sums.meat @ cov / (1 - 1 / self._imputed.partitions.n)
         elif kind != "nonrobust":
             cov = cov @ sums.meat @ cov * (n / (n - size) if kind == "HC1" else 1)
         elif not known:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gerbil.errors import GerbilError
-from gerbil.inference.dask.rows import Spread, example_of
+from gerbil.inference.dask.rows import DaskDataSets, example_of
 from gerbil.inference.descriptive.estimators import outcomes
 from gerbil.inference.estimates.estimate import Estimate, Estimates, align
 from gerbil.inference.formula.design import is_labelled, levels_of
@@ -31,7 +31,7 @@ class _Question:
 
 
 def pooled_means(
-    spread: Spread,
+    imputed: DaskDataSets,
     columns: list[Hashable],
     by: list[Hashable],
     subset: str | None,
@@ -39,8 +39,8 @@ def pooled_means(
     orders: Mapping[Hashable, Sequence[Any]],
 ) -> tuple[Estimates, np.ndarray]:
     """Also marks the estimates that are shares."""
-    chosen, partitions = Subset(subset, spread.example), spread.partitions
-    example = example_of(spread, functools.partial(chosen.rows, needed=by), [*columns, *by])
+    chosen, partitions = Subset(subset, imputed.example), imputed.partitions
+    example = example_of(imputed, functools.partial(chosen.rows, needed=by), [*columns, *by])
     wanted = {
         name: levels_of([example[name]], orders.get(name)) if is_labelled(example[name]) else None
         for name in columns
@@ -48,10 +48,10 @@ def pooled_means(
     values = pd.DataFrame(outcomes(example, wanted))
     shifts = values.mean().fillna(0).to_numpy()
     shared = partitions.share(_Question(chosen, by, wanted, shifts, design or SurveyDesign()))
-    each = [_merged(partitions.gathered(spread.tasks(_sums, shared, k))) for k in range(spread.m)]
+    each = [_merged(partitions.gathered(imputed.tasks(_sums, shared, k))) for k in range(imputed.m)]
     groups = list(set().union(*each))
     for place, name in reversed(list(enumerate(by))):
-        seen = pd.Series([group[place] for group in groups], dtype=spread.example[name].dtype)
+        seen = pd.Series([group[place] for group in groups], dtype=imputed.example[name].dtype)
         order = {level: k for k, level in enumerate(levels_of([seen], orders.get(name)))}
         groups.sort(key=lambda group, order=order, place=place: order[group[place]])  # type: ignore[misc]
     if not groups:
@@ -62,7 +62,7 @@ def pooled_means(
         index = pd.MultiIndex.from_tuples(pairs, names=[*by, "term"])
     shares = (values.isin([0, 1]) | values.isna()).all().to_numpy()
     n = partitions.n if design else None
-    return align([_estimate(own, groups, index, shifts, n) for own in each]), np.tile(
+    return align([_estimate(sums, groups, index, shifts, n) for sums in each]), np.tile(
         shares, len(groups)
     )
 
@@ -76,10 +76,14 @@ def _sums(question: _Question, frame: pd.DataFrame) -> dict[Group, np.ndarray]:
     if question.by:
         keys = [frame[name].astype(object).to_numpy() for name in question.by]
         found = pd.Series(0, range(len(frame))).groupby(keys, sort=False).indices
-        members = {key if len(keys) > 1 else (key,): own for key, own in found.items()}
+        members = {key if len(keys) > 1 else (key,): positions for key, positions in found.items()}
     sums = {}
-    for group, own in members.items():
-        used, y, w = ~np.isnan(values[own]) * 1.0, np.nan_to_num(values[own]), weights[own, None]
+    for group, positions in members.items():
+        used, y, w = (
+            ~np.isnan(values[positions]) * 1.0,
+            np.nan_to_num(values[positions]),
+            weights[positions, None],
+        )
         left = used, used * w, y * w, used * w**2, y * w**2, y * w**2
         right = *[used] * 5, y
         sums[group] = np.array([a.T @ b for a, b in zip(left, right, strict=True)])
@@ -104,16 +108,16 @@ def _estimate(
     size = len(shifts)
     params, counts, cov = [], [], np.zeros((len(index),) * 2)
     for k, group in enumerate(groups):
-        own = sums.get(group, np.zeros((6, size, size)))
-        if (few := (rows := own[_ROWS].diagonal()) < 2).any():
+        total = sums.get(group, np.zeros((6, size, size)))
+        if (few := (rows := total[_ROWS].diagonal()) < 2).any():
             where = f" in the group {group}" if group else ""
             name = index.get_level_values(-1)[few.argmax()]
             raise GerbilError(f"{name!r} has under two values{where}. Merge small groups.")
-        means = own[_WY].diagonal() / own[_W].diagonal()
-        crossed = own[_WWY] * means
-        squares = own[_WWYY] - crossed - crossed.T + own[_WW] * np.outer(means, means)
+        means = total[_WY].diagonal() / total[_W].diagonal()
+        crossed = total[_WWY] * means
+        squares = total[_WWYY] - crossed - crossed.T + total[_WW] * np.outer(means, means)
         np.fill_diagonal(squares, squares.diagonal().clip(0))
-        scale = np.sqrt(n / (n - 1) if n else rows / (rows - 1)) / own[_W].diagonal()
+        scale = np.sqrt(n / (n - 1) if n else rows / (rows - 1)) / total[_W].diagonal()
         cov[k * size : (k + 1) * size, k * size : (k + 1) * size] = squares * np.outer(scale, scale)
         params.append(means + shifts)
         counts.append(rows)

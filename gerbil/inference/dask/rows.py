@@ -17,19 +17,19 @@ _EXAMPLE_ROWS = 20_000
 Chooser = Callable[[pd.DataFrame], np.ndarray]
 
 
-class Spread(Protocol):
+class DaskDataSets(Protocol):
     partitions: Partitions
     m: int
     example: pd.DataFrame  # a few rows, with the imputations' columns and dtypes
 
     def tasks(self, function: Callable[..., Any], shared: Any, k: int, *each: Any) -> list[Any]:
-        """Lazily, `function(shared, frame, *own)` for each completed partition of imputation k."""
+        """Lazily, `function(shared, frame, *extra)` for each partition of imputation k."""
 
 
-def check_choices(spread: Spread, subset: Any, design: SurveyDesign | None) -> None:
+def check_choices(imputed: DaskDataSets, subset: Any, design: SurveyDesign | None) -> None:
     if not (subset is None or isinstance(subset, str)):
         raise GerbilError('On a Dask frame, subset must be a condition, such as "age >= 18".')
-    if set(design_columns(design, spread.example.columns)) - {design and design.weights} or (
+    if set(design_columns(design, imputed.example.columns)) - {design and design.weights} or (
         design and design.fpc is not None
     ):
         raise GerbilError(
@@ -42,13 +42,13 @@ def numbered(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(**{ROW: np.arange(len(frame))})
 
 
-def example_of(spread: Spread, choose: Chooser, columns: Sequence[Hashable]) -> pd.DataFrame:
+def example_of(imputed: DaskDataSets, choose: Chooser, columns: Sequence[Hashable]) -> pd.DataFrame:
     """Some of the first imputation's chosen rows, which hold every level that any of them has."""
-    partitions = spread.partitions
+    partitions = imputed.partitions
     shared = partitions.share((list(dict.fromkeys(columns)), choose, _EXAMPLE_ROWS / partitions.n))
-    even, rare = [], spread.example.iloc[:0][list(dict.fromkeys(columns))]
-    for own, unusual in partitions.in_turn(spread.tasks(_examples, shared, 0)):
-        even.append(own)
+    even, rare = [], imputed.example.iloc[:0][list(dict.fromkeys(columns))]
+    for regular, unusual in partitions.in_turn(imputed.tasks(_examples, shared, 0)):
+        even.append(regular)
         rare = joined([rare, unusual])
         rare = rare[witnesses(rare, Spec())]
     both = joined([*even, rare])

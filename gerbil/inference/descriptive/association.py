@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import linalg
 
 from gerbil.errors import GerbilError
-from gerbil.inference.descriptive.estimators import Groups, numbers
+from gerbil.inference.descriptive.estimators import GroupedRows, numbers
 from gerbil.inference.estimates.estimate import Estimate, Estimates
 from gerbil.inference.pooling.joint import JointTest
 from gerbil.inference.pooling.rules import Rule
@@ -40,9 +40,9 @@ def pearson(frame: pd.DataFrame, a: Hashable, b: Hashable) -> tuple[float, int]:
     return float(((counts - expected) ** 2 / expected).sum()), (len(first) - 1) * (len(second) - 1)
 
 
-def cell_shares(groups: Groups, levels: dict[Hashable, list[Any]]) -> Estimate:
+def cell_shares(groups: GroupedRows, levels: dict[Hashable, list[Any]]) -> Estimate:
     """The share of each cell of a two-way table, row by row."""
-    first, second = (pd.Index(own).get_indexer(groups.frame[k]) for k, own in levels.items())
+    first, second = (pd.Index(labels).get_indexer(groups.frame[k]) for k, labels in levels.items())
     rows, columns = map(len, levels.values())
     inside = (first >= 0) & (second >= 0) & (groups.weights > 0)
     cells = inside & (first * columns + second == np.arange(rows * columns)[:, None])

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gerbil.errors import GerbilError, listed, warn
-from gerbil.inference.descriptive.data_sets import Request
-from gerbil.inference.descriptive.estimators import Groups, numbers
-from gerbil.inference.descriptive.kaplan_meier import FollowUp, Steps, kaplan_meier
+from gerbil.inference.descriptive.data_sets import SummaryRequest
+from gerbil.inference.descriptive.estimators import GroupedRows, numbers
+from gerbil.inference.descriptive.kaplan_meier import FollowUp, KaplanMeier, kaplan_meier
 from gerbil.inference.estimates.each import on_each
 from gerbil.inference.models.cox import event_code
 from gerbil.inference.pooling.intervals import critical
@@ -27,28 +27,31 @@ _BLOCK = 2_000_000  # data sets times points of a curve, held at once
 class Curve:
     """One group."""
 
-    steps: list[Steps]  # by data set
+    steps: list[KaplanMeier]  # by data set
     follow_ups: list[FollowUp]  # by imputation of the table itself, and never of a resample
 
     @property
     def size(self) -> float:
-        return float(np.mean([len(own.time) for own in self.follow_ups]))
+        return float(np.mean([len(follow_up.time) for follow_up in self.follow_ups]))
 
     @property
     def end(self) -> float:
         """Of the follow-up, in the middle imputation."""
-        return np.quantile([own.time.max() for own in self.follow_ups], 0.5, method="higher")
+        return np.quantile(
+            [follow_up.time.max() for follow_up in self.follow_ups], 0.5, method="higher"
+        )
 
     @property
     def ends_early(self) -> bool:
         """With late entry, the first few rows may all die while they alone are at risk."""
-        last = max(own.entry.max() for own in self.follow_ups)
-        return any((own.survival[own.times <= last] == 0).any() for own in self.steps)
+        last = max(follow_up.entry.max() for follow_up in self.follow_ups)
+        return any((steps.survival[steps.times <= last] == 0).any() for steps in self.steps)
 
     def at_risk(self, times: np.ndarray) -> np.ndarray:
         each = [
-            np.searchsorted(np.sort(own.entry), times) - np.searchsorted(np.sort(own.time), times)
-            for own in self.follow_ups
+            np.searchsorted(np.sort(follow_up.entry), times)
+            - np.searchsorted(np.sort(follow_up.time), times)
+            for follow_up in self.follow_ups
         ]
         return np.mean(each, axis=0)
 
@@ -60,9 +63,9 @@ class Curve:
 
     def _pooled(self, times: np.ndarray, rule: Rule, alpha: float) -> pd.DataFrame:
         """The mean curve never rises, and needs no event in every imputation as log(-log) would."""
-        each, variances = np.stack([own.at(times) for own in self.steps], axis=1)
+        each, variances = np.stack([steps.at(times) for steps in self.steps], axis=1)
         v, m, survival = rule.combine_apart(each, variances), len(each), each.mean(axis=0)
-        df = rule.df(v, m, np.full(len(times), min(own.df for own in self.steps)))
+        df = rule.df(v, m, np.full(len(times), min(steps.df for steps in self.steps)))
         error, multiple = np.sqrt(v.total), critical(df, alpha)
         # Where only some imputations have left 1, or stayed off 0, their mean rests on a fraction
         # of a row, and its interval would span everything. One row lies a standard error away.
@@ -75,7 +78,7 @@ class Curve:
         )
 
     def whole(self, rule: Rule, alpha: float) -> pd.DataFrame:
-        times = np.unique(np.concatenate([own.times for own in self.steps]))
+        times = np.unique(np.concatenate([steps.times for steps in self.steps]))
         return self.pooled(np.union1d(times[times <= self.end], self.end), rule, alpha)
 
 
@@ -140,7 +143,7 @@ class SurvivalCurves:
         rows = []
         for curve in self._curves.values():
             table = curve.whole(self._rule, alpha)
-            events = np.mean([own.died.sum() for own in curve.follow_ups])
+            events = np.mean([follow_up.died.sum() for follow_up in curve.follow_ups])
             halves = (_half_time(table[name]) for name in ("survival", "lower", "upper"))
             rows.append([curve.size, events, *halves])
         index = pd.Index(["all"])
@@ -155,10 +158,10 @@ class SurvivalCurves:
         rows = [
             [
                 ", ".join(map(str, group)) or "all",
-                *(f"{count:,.1f}".removesuffix(".0") for count in own[:2]),
-                *("not reached" if np.isnan(time) else f"{time:.6g}" for time in own[2:]),
+                *(f"{count:,.1f}".removesuffix(".0") for count in figures[:2]),
+                *("not reached" if np.isnan(time) else f"{time:.6g}" for time in figures[2:]),
             ]
-            for group, own in zip(self._curves, table.to_numpy(), strict=True)
+            for group, figures in zip(self._curves, table.to_numpy(), strict=True)
         ]
         m = len(next(iter(self._curves.values())).steps)
         facts = [*origin.facts, ("Pooling", self._rule.title), ("No. Imputations", str(m))]
@@ -189,7 +192,7 @@ def _half_time(curve: pd.Series) -> float:
 
 
 def curves_of(
-    request: Request,
+    request: SummaryRequest,
     like: Regression,
     prepare: Callable[[pd.DataFrame], pd.DataFrame],
     rule: Rule,
@@ -202,7 +205,7 @@ def curves_of(
     if len(request.labels) > _MOST_GROUPS:
         raise GerbilError(f"by gives {len(request.labels):,} groups. Merge them, or bin it first.")
 
-    def follow_ups(groups: Groups, number: int) -> list[FollowUp]:
+    def follow_ups(groups: GroupedRows, number: int) -> list[FollowUp]:
         frame = groups.frame
         ends, codes = numbers(frame[time]), numbers(frame[status])
         entry = np.full(len(frame), -np.inf)
@@ -214,23 +217,23 @@ def curves_of(
                 f"In {late.sum():,} rows the entry is after {time!r}. Correct those rows, or leave "
                 "them out with subset=."
             )
-        members = [own & (entry < ends) & ~np.isnan(codes) for own in groups.members()]
-        for own, label in zip(members, groups.labels, strict=True):
-            if not own.any():
+        members = [member & (entry < ends) & ~np.isnan(codes) for member in groups.members()]
+        for member, label in zip(members, groups.labels, strict=True):
+            if not member.any():
                 raise GerbilError(
                     f"In imputation {number} the group {label} has no row at risk. Merge small "
                     "groups, and check the subset."
                 )
         return [FollowUp(ends[k], codes[k] == event, entry[k], groups.rows[k]) for k in members]
 
-    def steps(frame: pd.DataFrame, number: int) -> list[Steps]:
+    def steps(frame: pd.DataFrame, number: int) -> list[KaplanMeier]:
         groups = request.groups(prepare(frame))
-        return [kaplan_meier(own, groups.sample) for own in follow_ups(groups, number)]
+        return [kaplan_meier(follow_up, groups.sample) for follow_up in follow_ups(groups, number)]
 
     examples = [request.groups(prepare(frame)) for frame in request.examples]
     followed, each = on_each(examples, follow_ups), on_each(request.frames, steps)
     curves = {
-        label: Curve([own[k] for own in each], [own[k] for own in followed])
+        label: Curve([by_group[k] for by_group in each], [by_group[k] for by_group in followed])
         for k, label in enumerate(request.labels)
     }
     if early := [label for label, curve in curves.items() if curve.ends_early]:
@@ -240,7 +243,9 @@ def curves_of(
             "for nothing. Start later, by raising the early entries."
         )
     notes = list(origin.notes)
-    if lost := int((examples[0].weights > 0).sum()) - sum(len(own.time) for own in followed[0]):
+    if lost := int((examples[0].weights > 0).sum()) - sum(
+        len(follow_up.time) for follow_up in followed[0]
+    ):
         notes.append(f"About {lost:,} rows are left out, being blank or never at risk.")
     if request.design is not None:
         notes.append("The numbers of rows and events are not weighted.")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gerbil.errors import GerbilError
-from gerbil.inference.descriptive.estimators import Groups
+from gerbil.inference.descriptive.estimators import GroupedRows
 from gerbil.inference.formula.codes import Codes, source_of
 from gerbil.inference.formula.design import levels_of
 from gerbil.inference.pooling.rules import Rule, check_enough
@@ -22,7 +22,7 @@ from gerbil.plan.labels.codebook import Codebook
 
 
 @dataclass
-class Request:
+class SummaryRequest:
     """Some measures, in a subset's groups, under a design."""
 
     names: dict[Hashable, Hashable]  # each measure, and its column
@@ -31,7 +31,7 @@ class Request:
     labels: list[tuple[Any, ...]]  # of the groups
     examples: list[pd.DataFrame]  # whole data sets, as `DataSets._passes` gives them
     frames: Iterable[pd.DataFrame]
-    groups: Callable[[pd.DataFrame], Groups]
+    groups: Callable[[pd.DataFrame], GroupedRows]
     levels: Callable[[Hashable], list[Any]]  # of a column, in the subset
 
 
@@ -98,7 +98,7 @@ class DataSets(ABC):
 
     def _request(
         self, names: dict[Hashable, Hashable], by: Any, subset: Any, design: SurveyDesign | None
-    ) -> Request:
+    ) -> SummaryRequest:
         """`design` is what `_design_for` gave."""
         by, chosen = [] if by is None else self._names(by, "by"), Subset(subset, self._original)
         sampling = Sampling(design, self._original)
@@ -119,8 +119,8 @@ class DataSets(ABC):
         seen = [taken(frame, weighted=True) for frame in examples] if by and design else inside
 
         def levels(name: Hashable) -> list[Any]:
-            own = seen if name in by else inside
-            return levels_of([frame[name] for frame in own], self._orders.get(name))
+            relevant = seen if name in by else inside
+            return levels_of([frame[name] for frame in relevant], self._orders.get(name))
 
         labels = list(itertools.product(*map(levels, by)))
         if not labels:
@@ -129,12 +129,12 @@ class DataSets(ABC):
             found = set().union(*(zip(*(f[name] for name in by), strict=True) for f in seen))
             labels = [group for group in labels if group in found]
 
-        def groups(frame: pd.DataFrame) -> Groups:
+        def groups(frame: pd.DataFrame) -> GroupedRows:
             rows = chosen.rows(frame, by)
-            own = self._coded(frame if rows.all() else frame[rows], names)
-            return Groups(own, np.flatnonzero(rows), sampling.of(frame), by, labels)
+            coded = self._coded(frame if rows.all() else frame[rows], names)
+            return GroupedRows(coded, np.flatnonzero(rows), sampling.of(frame), by, labels)
 
-        return Request(names, by, design, labels, examples, frames, groups, levels)
+        return SummaryRequest(names, by, design, labels, examples, frames, groups, levels)
 
     def _names(self, names: Any, what: str) -> list[Hashable]:
         return known_columns(self._listed(names), self._original.columns, what)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gerbil.errors import GerbilError, suggestion
 from gerbil.inference.descriptive import moments
-from gerbil.inference.descriptive.data_sets import Request
+from gerbil.inference.descriptive.data_sets import SummaryRequest
 from gerbil.inference.descriptive.moments import AMOUNT, Figures
 from gerbil.inference.formula.design import is_labelled
 from gerbil.inference.tables.files import INDENT, Sheet
@@ -48,7 +48,7 @@ class _Entry:
 
 
 def description_of(
-    request: Request,
+    request: SummaryRequest,
     recorded: pd.DataFrame,
     medians: Sequence[Hashable] | None,
     categorical: Sequence[Hashable],
@@ -58,7 +58,7 @@ def description_of(
 ) -> Description:
     """From `request.examples`, since a count should be the table's own and not a resample's."""
     levels = {name: _levels(request, name, name in categorical) for name in request.names}
-    amounts = [name for name, own in levels.items() if own is None]
+    amounts = [name for name, its_levels in levels.items() if its_levels is None]
     _check_among(medians or (), amounts, "medians", "an amount")
     _check_among(categorical, [k for k, v in request.names.items() if k == v], "categorical")
     _check_among(labels, [*levels, *request.by], "labels")
@@ -76,14 +76,17 @@ def description_of(
     entries = [
         _Entry(
             name,
-            own,
-            own == [0, 1] and _is_number(request, name) and name not in categorical,
+            its_levels,
+            its_levels == [0, 1] and _is_number(request, name) and name not in categorical,
             moments.pooled(each[name]),
         )
-        for name, own in levels.items()
+        for name, its_levels in levels.items()
     ]
     size, called = np.mean(sizes, axis=0), {**file_labels, **labels}
-    names = ["Overall", *(_group_name(request.by, own, called) for own in request.labels if own)]
+    names = [
+        "Overall",
+        *(_group_name(request.by, label, called) for label in request.labels if label),
+    ]
     compared = len(names) > 2
     rows = [["N", *map(_count, size), "", *[""] * compared]]
     for entry in entries:
@@ -107,11 +110,11 @@ def _check_among(given: Any, known: list[Hashable], what: str, kind: str = "a co
             )
 
 
-def _is_number(request: Request, name: Hashable) -> bool:
+def _is_number(request: SummaryRequest, name: Hashable) -> bool:
     return not is_labelled(request.examples[0][name])
 
 
-def _levels(request: Request, name: Hashable, as_levels: bool) -> list[Any] | None:
+def _levels(request: SummaryRequest, name: Hashable, as_levels: bool) -> list[Any] | None:
     """None for an amount."""
     if request.names[name] != name:
         return None
@@ -148,10 +151,12 @@ def _lines(
         # Enough decimals for two digits of the standard deviation, and at least one below 100.
         spread = values[0, 1] if values[0, 1] > 0 else 1
         decimals = max(1 - int(np.floor(np.log10(spread))), int(spread < 100))
-        shown = [[_fixed(value, decimals) for value in own] for own in values]
+        shown = [[_fixed(value, decimals) for value in group] for group in values]
         both = {
-            "mean (SD)": [own[0] and "{} ({})".format(own[0], own[1] or "-") for own in shown],
-            "median [Q1, Q3]": [own[0] and "{} [{}, {}]".format(*own[2:]) for own in shown],
+            "mean (SD)": [
+                group[0] and "{} ({})".format(group[0], group[1] or "-") for group in shown
+            ],
+            "median [Q1, Q3]": [group[0] and "{} [{}, {}]".format(*group[2:]) for group in shown],
         }
         if medians is None:
             yield [label, *[""] * len(size)]
@@ -161,13 +166,13 @@ def _lines(
             yield [f"{label}, {kind}", *both[kind]]
     else:
         cells = [
-            [f"{_count(count)} ({100 * share:.1f})" if share >= 0 else "" for count, share in own]
-            for own in values.swapaxes(0, 1)
+            [f"{_count(count)} ({100 * share:.1f})" if share >= 0 else "" for count, share in group]
+            for group in values.swapaxes(0, 1)
         ]
         yield [f"{label}, n (%)", *(cells[1] if entry.is_flag else [""] * len(size))]
         if not entry.is_flag:
-            for level, own in zip(entry.levels, cells, strict=True):
-                yield [INDENT + _level_name(level), *own]
+            for level, row in zip(entry.levels, cells, strict=True):
+                yield [INDENT + _level_name(level), *row]
     if (known < size).any():
         yield [INDENT + "left blank, n", *map(_count, size - known)]
 
@@ -181,7 +186,7 @@ def _fixed(value: float, decimals: int) -> str:
 
 
 def _notes(
-    request: Request, compared: bool, regrouped: np.ndarray, called: Mapping[Hashable, str]
+    request: SummaryRequest, compared: bool, regrouped: np.ndarray, called: Mapping[Hashable, str]
 ) -> list[str]:
     notes = [
         f"Each figure is a mean over {len(request.examples)} imputations, so counts are rounded."
@@ -200,16 +205,16 @@ def _notes(
 def _frame(entries: list[_Entry], size: np.ndarray, names: list[str]) -> pd.DataFrame:
     rows: dict[tuple[Any, ...], Any] = {("N", "", "count"): size}
     for entry in entries:
-        name, own = entry.name, entry.figures
-        rows[name, "", "known"] = own.known
+        name, found = entry.name, entry.figures
+        rows[name, "", "known"] = found.known
         if entry.levels is None:
-            rows |= {(name, "", kind): own.values[:, k] for k, kind in enumerate(AMOUNT)}
+            rows |= {(name, "", kind): found.values[:, k] for k, kind in enumerate(AMOUNT)}
         for k, level in enumerate(entry.levels or ()):
-            rows[name, level, "count"], rows[name, level, "share"] = own.values[:, k].T
+            rows[name, level, "count"], rows[name, level, "share"] = found.values[:, k].T
         rest = [np.nan] * (len(names) - 1)
-        rows[name, "", "imputed"] = [own.imputed, *rest]
+        rows[name, "", "imputed"] = [found.imputed, *rest]
         if len(names) > 2:
-            rows[name, "", "smd"] = [own.difference(), *rest]
+            rows[name, "", "smd"] = [found.difference(), *rest]
     keys = [[key[0], _level_name(key[1]), key[2]] for key in rows]
     index = pd.MultiIndex.from_tuples(keys, names=["column", "level", "statistic"])
     return pd.DataFrame(list(rows.values()), index, names, float)

@@ -42,7 +42,7 @@ def outcomes(
 
 
 @dataclass
-class Groups:
+class GroupedRows:
     """The chosen rows of one data set, by group. With no `by` there is one group, `()`."""
 
     frame: pd.DataFrame
@@ -63,9 +63,11 @@ class Groups:
                 member &= self.frame[name].isin([level]).to_numpy()
         return members
 
-    def spread(self, values: Mapping[Any, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def by_group(self, values: Mapping[Any, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """For each group and then each name: its rows with a value, and those values or else 0."""
-        used = np.array([m & ~np.isnan(own) for m in self.members() for own in values.values()])
+        used = np.array(
+            [m & ~np.isnan(column) for m in self.members() for column in values.values()]
+        )
         if (few := used.sum(axis=1) < 2).any():
             group, name = divmod(int(few.argmax()), len(values))
             where = f" in the group {self.labels[group]}" if self.by else ""
@@ -84,7 +86,7 @@ class Groups:
         return Estimate(index, values, cov, self.df(used), len(self.frame))
 
     def df(self, used: np.ndarray) -> np.ndarray:
-        return np.array([self.sample.df(self.rows[own]) for own in used])
+        return np.array([self.sample.df(self.rows[marked]) for marked in used])
 
     def ratios(
         self, used: np.ndarray, top: np.ndarray, bottom: np.ndarray | None
@@ -105,21 +107,21 @@ class Groups:
         return values, sample.covariance(influence[counted], self.rows[counted], used.T[counted])
 
 
-def means(groups: Groups, values: Mapping[Hashable, np.ndarray]) -> Estimate:
-    used, top = groups.spread(values)
+def means(groups: GroupedRows, values: Mapping[Hashable, np.ndarray]) -> Estimate:
+    used, top = groups.by_group(values)
     return groups.estimate([*values], used, *groups.ratios(used, top, used))
 
 
-def totals(groups: Groups, values: Mapping[Hashable, np.ndarray]) -> Estimate:
-    used, top = groups.spread(values)
+def totals(groups: GroupedRows, values: Mapping[Hashable, np.ndarray]) -> Estimate:
+    used, top = groups.by_group(values)
     return groups.estimate([*values], used, *groups.ratios(used, top, None))
 
 
 def ratios(
-    groups: Groups, tops: Mapping[Hashable, np.ndarray], under: Hashable, bottom: np.ndarray
+    groups: GroupedRows, tops: Mapping[Hashable, np.ndarray], under: Hashable, bottom: np.ndarray
 ) -> Estimate:
-    both = {f"{name}/{under}": own + 0 * bottom for name, own in tops.items()}
-    used, top = groups.spread(both)
+    both = {f"{name}/{under}": above + 0 * bottom for name, above in tops.items()}
+    used, top = groups.by_group(both)
     return groups.estimate([*both], used, *groups.ratios(used, top, np.where(used, bottom, 0)))
 
 
@@ -133,21 +135,21 @@ def quantiles_of(values: np.ndarray, weights: np.ndarray | None, shares: Any) ->
 
 
 def quantiles(
-    groups: Groups, values: Mapping[Hashable, np.ndarray], shares: Sequence[float]
+    groups: GroupedRows, values: Mapping[Hashable, np.ndarray], shares: Sequence[float]
 ) -> tuple[Estimate, np.ndarray]:
     """With Woodruff's errors: the 95% interval of the share below, read back through the data.
 
     Also marks those at which ties hold a greater share than that interval spans.
     """
-    named = {f"{name}[{100 * q:g}%]": own for name, own in values.items() for q in shares}
-    used, table = groups.spread(named)
+    named = {f"{name}[{100 * q:g}%]": column for name, column in values.items() for q in shares}
+    used, table = groups.by_group(named)
     is_plain = isinstance(groups.sample, PlainSample)
 
     def read(wanted: np.ndarray) -> np.ndarray:
         return np.array(
             [
-                quantiles_of(own[rows], None if is_plain else groups.weights[rows], share)
-                for own, rows, share in zip(table, used, wanted, strict=True)
+                quantiles_of(column[rows], None if is_plain else groups.weights[rows], share)
+                for column, rows, share in zip(table, used, wanted, strict=True)
             ]
         )
 

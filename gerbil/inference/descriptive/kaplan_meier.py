@@ -21,7 +21,7 @@ class FollowUp:
 
 
 @dataclass(frozen=True)
-class Steps:
+class KaplanMeier:
     times: np.ndarray  # of deaths
     survival: np.ndarray
     variances: np.ndarray
@@ -33,16 +33,18 @@ class Steps:
         return np.array([np.r_[1, self.survival][places], np.r_[0, self.variances][places]])
 
 
-def kaplan_meier(own: FollowUp, sample: AnySample) -> Steps:
-    times, weights = np.unique(own.time[own.died]), sample.weights[own.rows]
+def kaplan_meier(follow_up: FollowUp, sample: AnySample) -> KaplanMeier:
+    times, weights = np.unique(follow_up.time[follow_up.died]), sample.weights[follow_up.rows]
     # Each row is at risk at the deaths from `first`, and before `last`.
-    first, last = np.searchsorted(times, [own.entry, own.time], side="right")
+    first, last = np.searchsorted(times, [follow_up.entry, follow_up.time], side="right")
 
     def counts(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At each time of death, the weight that dies, and the weight at risk that does not."""
         size = len(times) + 1
-        deaths = np.bincount(last[own.died] - 1, weights[own.died], len(times))
-        leaving = np.bincount(last - own.died, weights, size) - np.bincount(first, weights, size)
+        deaths = np.bincount(last[follow_up.died] - 1, weights[follow_up.died], len(times))
+        leaving = np.bincount(last - follow_up.died, weights, size) - np.bincount(
+            first, weights, size
+        )
         spared = np.cumsum(leaving[:0:-1])[::-1]
         return deaths, np.where(spared > 1e-12 * weights.sum(), spared, 0)
 
@@ -55,34 +57,34 @@ def kaplan_meier(own: FollowUp, sample: AnySample) -> Steps:
         np.cumsum(_ratio(deaths, spared * (deaths + spared))),
     )
     if isinstance(sample, ReplicatedSample):
-        each = sample.replicates[own.rows].T
+        each = sample.replicates[follow_up.rows].T
         if not (kept := each.any(axis=1)).all():
             raise sample.too_thin(int(kept.argmin()))
         variances = sample.variances(np.array([curve(*counts(w)) for w in each]), survival)
-        return Steps(times, survival, variances, sample.df(own.rows))
+        return KaplanMeier(times, survival, variances, sample.df(follow_up.rows))
     if not isinstance(sample, Sample):
-        return Steps(times, survival, survival**2 * greenwood, np.inf)
+        return KaplanMeier(times, survival, survival**2 * greenwood, np.inf)
     # A row's influence on -log S(t) is a(t) - b(t) G(t), where G is Greenwood's sum. Both change
     # only as it enters and leaves, so every time's variance comes from running sums.
     sums, ended = (
         np.r_[0, greenwood],
-        np.r_[0, _ratio(np.ones(len(times)), spared)][last] * own.died,
+        np.r_[0, _ratio(np.ones(len(times)), spared)][last] * follow_up.died,
     )
     changes = pd.DataFrame(
         {
             "moment": np.r_[first, np.maximum(last - 1, first)],
             "a": np.r_[weights * sums[first], weights * (ended - sums[last])],
             "b": np.r_[weights, -weights],
-            "unit": np.tile(sample.units[own.rows], 2),
+            "unit": np.tile(sample.units[follow_up.rows], 2),
         }
     ).sort_values("moment", kind="stable")
-    units, scales = changes["unit"].to_numpy(), sample.stratum_scales(own.rows)
+    units, scales = changes["unit"].to_numpy(), sample.stratum_scales(follow_up.rows)
     strata = sample.strata[units]
     squares = _squares(changes, units, scales[strata], greenwood)
     squares -= _squares(
         changes, strata, (scales * ~sample.lonely / sample.sizes)[strata], greenwood
     )
-    return Steps(times, survival, survival**2 * squares.clip(0), sample.df(own.rows))
+    return KaplanMeier(times, survival, survival**2 * squares.clip(0), sample.df(follow_up.rows))
 
 
 def _squares(

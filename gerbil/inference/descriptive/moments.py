@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gerbil.inference.descriptive.estimators import Groups, numbers, quantiles_of
+from gerbil.inference.descriptive.estimators import GroupedRows, numbers, quantiles_of
 from gerbil.inference.survey.samples import PlainSample
 from gerbil.inference.survey.selection import ROW
 
@@ -31,7 +31,7 @@ class Figures:
         pairs = itertools.combinations(self.values[1:][self.known[1:] > 0], 2)
         with np.errstate(all="ignore"):
             found = [(_of_amounts if a.ndim == 1 else _of_shares)(a, b) for a, b in pairs]
-        return max((own for own in found if not np.isnan(own)), default=np.nan)
+        return max((size for size in found if not np.isnan(size)), default=np.nan)
 
 
 def _of_amounts(a: np.ndarray, b: np.ndarray) -> float:
@@ -47,13 +47,13 @@ def _of_shares(a: np.ndarray, b: np.ndarray) -> float:
     return float(np.sqrt(max((p - q) @ np.linalg.pinv(cov, 1e-12, hermitian=True) @ (p - q), 0)))
 
 
-def members_of(groups: Groups) -> list[np.ndarray]:
+def members_of(groups: GroupedRows) -> list[np.ndarray]:
     """All the rows, and then each group's if there are groups."""
     return [groups.weights > 0, *(groups.members() if groups.by else [])]
 
 
 def figures(
-    groups: Groups,
+    groups: GroupedRows,
     members: list[np.ndarray],
     name: Hashable,
     levels: Sequence[Any] | None,
@@ -64,10 +64,10 @@ def figures(
     used = [member & column.notna().to_numpy() for member in members]
     if levels is None:
         amounts, is_plain = numbers(column), isinstance(groups.sample, PlainSample)
-        values = [_amount(amounts[own], weights[own], is_plain) for own in used]
+        values = [_amount(amounts[rows], weights[rows], is_plain) for rows in used]
     else:
         places = pd.Index(levels, dtype=object).get_indexer(column.astype(object))
-        values = [_counts(places[own], weights[own], len(levels)) for own in used]
+        values = [_counts(places[rows], weights[rows], len(levels)) for rows in used]
     share = imputed[used[0]].mean() if used[0].any() else np.nan
     return Figures(np.sum(used, axis=1), np.array(values), share)
 
@@ -97,9 +97,9 @@ def imputed_cells(frame: pd.DataFrame, name: Hashable, recorded: pd.Series) -> n
 
 def pooled(each: Sequence[Figures]) -> Figures:
     """A group that is empty in some imputations has the figures of the others."""
-    stacked = np.ma.masked_invalid([own.values for own in each])
+    stacked = np.ma.masked_invalid([one.values for one in each])
     values = stacked.mean(axis=0).filled(np.nan)
     if values.ndim == 2:
         values[:, 1] **= 0.5
-    imputed = float(pd.Series([own.imputed for own in each]).mean())
-    return Figures(np.mean([own.known for own in each], axis=0), values, imputed)
+    imputed = float(pd.Series([one.imputed for one in each]).mean())
+    return Figures(np.mean([one.known for one in each], axis=0), values, imputed)

@@ -9,8 +9,8 @@ import pandas as pd
 
 from gerbil.errors import GerbilError, listed, warn
 from gerbil.inference.descriptive import association, estimators
-from gerbil.inference.descriptive.data_sets import DataSets, Request
-from gerbil.inference.descriptive.estimators import Groups, outcomes
+from gerbil.inference.descriptive.data_sets import DataSets, SummaryRequest
+from gerbil.inference.descriptive.estimators import GroupedRows, outcomes
 from gerbil.inference.estimates.each import on_each
 from gerbil.inference.estimates.estimate import Estimate, Estimates, align, from_numbers
 from gerbil.inference.formula.design import is_labelled
@@ -45,14 +45,16 @@ class Summaries(DataSets):
         wanted, origin = _levels_wanted(request), self._origin("Pooled Means", request)
 
         def are_shares(name: Hashable) -> list[bool]:
-            if (own := wanted[name]) is not None:
-                return [True] * len(own)
+            if (levels := wanted[name]) is not None:
+                return [True] * len(levels)
             each = (frame[name].dropna().isin([0, 1]).all() for frame in request.examples)
             return [request.names[name] == name and all(each)]
 
         flags = [flag for name in wanted for flag in are_shares(name)]
         origin.shares = np.tile(flags, len(request.labels))
-        found = _each(request, lambda own: estimators.means(own, outcomes(own.frame, wanted)))
+        found = _each(
+            request, lambda groups: estimators.means(groups, outcomes(groups.frame, wanted))
+        )
         return MIResults(found, self._rule, origin)
 
     def total(
@@ -71,7 +73,8 @@ class Summaries(DataSets):
         request = self._request(self._measures(columns), by, subset, design)
         wanted, factor = _levels_wanted(request), self._shortfall(design)
         found = _each(
-            request, lambda own: estimators.totals(own, outcomes(own.frame, wanted)).times(factor)
+            request,
+            lambda groups: estimators.totals(groups, outcomes(groups.frame, wanted)).times(factor),
         )
         return MIResults(found, self._rule, self._origin("Pooled Totals", request))
 
@@ -97,10 +100,10 @@ class Summaries(DataSets):
         names = tops | self._measures([denominator])
         request = self._request(names, by, subset, self._design_for(design))
 
-        def estimate(own: Groups) -> Estimate:
-            bottom = estimators.numbers(own.frame[denominator])
-            above = outcomes(own.frame, dict.fromkeys(tops))
-            return estimators.ratios(own, above, denominator, bottom)
+        def estimate(groups: GroupedRows) -> Estimate:
+            bottom = estimators.numbers(groups.frame[denominator])
+            above = outcomes(groups.frame, dict.fromkeys(tops))
+            return estimators.ratios(groups, above, denominator, bottom)
 
         origin = self._origin("Pooled Ratios", request)
         return MIResults(_each(request, estimate), self._rule, origin)
@@ -131,9 +134,9 @@ class Summaries(DataSets):
         request = self._request(self._measures(columns), by, subset, self._design_for(design))
 
         def estimate(frame: pd.DataFrame, _: int) -> tuple[Estimate, np.ndarray]:
-            own = request.groups(frame)
+            groups = request.groups(frame)
             return estimators.quantiles(
-                own, outcomes(own.frame, dict.fromkeys(request.names)), shares
+                groups, outcomes(groups.frame, dict.fromkeys(request.names)), shares
             )
 
         each, ties = zip(*on_each(request.frames, estimate), strict=True)
@@ -145,7 +148,7 @@ class Summaries(DataSets):
             )
         return MIResults(found, self._rule.separately(), self._origin("Pooled Quantiles", request))
 
-    def _origin(self, title: str, request: Request) -> Origin:
+    def _origin(self, title: str, request: SummaryRequest) -> Origin:
         return Origin(
             title,
             self._stated([("Covariance Type", covariance_type(request.design))]),
@@ -225,11 +228,11 @@ class Summaries(DataSets):
                 f"A test of {names[0]!r} by {names[1]!r} needs two columns with at least two "
                 f"levels each, and at most {association.MOST_CELLS} cells."
             )
-        cells = _each(request, lambda own: association.cell_shares(own, levels))
+        cells = _each(request, lambda groups: association.cell_shares(groups, levels))
         return association.rao_scott(cells, (rows, columns), self._rule)
 
 
-def _levels_wanted(request: Request) -> dict[Hashable, list[Any] | None]:
+def _levels_wanted(request: SummaryRequest) -> dict[Hashable, list[Any] | None]:
     return {
         name: request.levels(name)
         if column == name and is_labelled(request.examples[0][name])
@@ -238,5 +241,5 @@ def _levels_wanted(request: Request) -> dict[Hashable, list[Any] | None]:
     }
 
 
-def _each(request: Request, estimate: Callable[[Groups], Estimate]) -> Estimates:
+def _each(request: SummaryRequest, estimate: Callable[[GroupedRows], Estimate]) -> Estimates:
     return align(on_each(request.frames, lambda frame, _: estimate(request.groups(frame))))

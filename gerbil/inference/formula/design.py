@@ -150,7 +150,8 @@ class ModelDesign:
         for side, matrix in zip(sides, built, strict=True):
             if len(matrix) != len(frame):
                 raise GerbilError(
-                    f"The formula {self.formula.text!r} must use the table's columns."
+                    f"The formula {self.formula.text!r} gives {len(matrix):,} rows for "
+                    f"{len(frame):,}. It must use the table's columns."
                 )
             if not np.isfinite(matrix).all():
                 bad = np.array(side.names)[~np.isfinite(matrix).all(axis=0)]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gerbil.inference.margins.scenarios import Predictors, Scenario
 from gerbil.inference.models import design_based
-from gerbil.inference.models.base import Model
+from gerbil.inference.models.base import ModelAdapter
 from gerbil.inference.regression.fitting import Regression
 from gerbil.inference.survey.replicates import ReplicatedSample
 
@@ -43,28 +43,32 @@ def averages(
     weights = counts if sample is None else counts * sample.weights[rows]
     shares, offset = weights / weights.sum(), data.offset
     moves = None if sample is None else design_based.solve(model, data, sample, rows).moves
-    values, gradients, spreads = [], [], []
+    values, gradients, deviations = [], [], []
     for scenario in scenarios:
         parts = predictors.parts(scenario, used)
         each = _expected(model, params, parts, offset)
         values.append(shares @ each)
-        slopes = [_gradient(model, params, terms, offset, shares * own) for terms, own in parts]
+        slopes = [
+            _gradient(model, params, terms, offset, shares * factor) for terms, factor in parts
+        ]
         gradients.append(np.sum(slopes, axis=0))
         if isinstance(sample, ReplicatedSample) and moves is not None:
             replicates = zip(moves, sample.replicates[rows].T * counts, strict=True)
-            spreads.append(
+            deviations.append(
                 [w @ _expected(model, p, parts, offset) / w.sum() for p, w in replicates]
             )
         elif moves is not None:
-            spreads.append(shares[:, None] * (each - values[-1]) + moves @ gradients[-1].T)
+            deviations.append(shares[:, None] * (each - values[-1]) + moves @ gradients[-1].T)
     found, gradient = np.concatenate(values), np.vstack(gradients)
     if sample is None:
         return Averages(found, gradient, gradient @ cov @ gradient.T)
     about = found if isinstance(sample, ReplicatedSample) else rows
-    return Averages(found, gradient, sample.covariance(np.hstack(spreads), about))
+    return Averages(found, gradient, sample.covariance(np.hstack(deviations), about))
 
 
-def _expected(model: Model, params: np.ndarray, parts: Parts, offset: np.ndarray) -> np.ndarray:
+def _expected(
+    model: ModelAdapter, params: np.ndarray, parts: Parts, offset: np.ndarray
+) -> np.ndarray:
     """As [row, level]."""
 
     def of(terms: np.ndarray) -> np.ndarray:
@@ -76,7 +80,11 @@ def _expected(model: Model, params: np.ndarray, parts: Parts, offset: np.ndarray
 
 
 def _gradient(
-    model: Model, params: np.ndarray, terms: np.ndarray, offset: np.ndarray, weights: np.ndarray
+    model: ModelAdapter,
+    params: np.ndarray,
+    terms: np.ndarray,
+    offset: np.ndarray,
+    weights: np.ndarray,
 ) -> np.ndarray:
     if model.takes_levels:
         return model.gradients(params, terms, offset, weights)

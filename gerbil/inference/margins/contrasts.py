@@ -13,28 +13,25 @@ from gerbil.inference.estimates.estimate import Estimate, Estimates, align
 from gerbil.inference.margins.averages import Averages, averages
 from gerbil.inference.margins.scenarios import Predictors, Scenario
 from gerbil.inference.pooling.intervals import Scale
-from gerbil.inference.pooling.pooled import Pooled
+from gerbil.inference.pooling.pooled import PooledEstimates
 from gerbil.inference.regression.fitting import Regression
 
 _PLAIN, _LOG, _LOG_ODDS = Scale("plain"), Scale("log"), Scale("log odds")
 _LOST = 30  # a standard error on a log scale, which only separation gives
-MEASURES = {
-    "difference": _PLAIN,
-    "ratio": _LOG,
-    "odds_ratio": _LOG_ODDS,
-}  # and where each subtracts
+# The scale on which each measure is a difference.
+MEASURES = {"difference": _PLAIN, "ratio": _LOG, "odds_ratio": _LOG_ODDS}
 
 
 @dataclass(frozen=True)
 class Contrast:
     """A scenario by its place, alone or against a `base`."""
 
-    own: int
+    place: int
     base: int | None = None
 
 
 def contrasted(
-    results: Pooled,
+    results: PooledEstimates,
     predictors: Predictors,
     scenarios: Sequence[Scenario],
     contrasts: Sequence[Contrast],
@@ -51,7 +48,7 @@ def contrasted(
 
     each = on_each(origin.frames(), of)
     levels = len(each[0].values) // len(scenarios)
-    values = np.array([own.values for own in each])
+    values = np.array([averaged.values for averaged in each])
     is_mean = np.repeat([scenario.along is None for scenario in scenarios], levels)
     natural = _scale_of_means(regression, values[:, is_mean])
     if not inner.holds(values) or (inner == _LOG_ODDS and natural != inner):
@@ -60,26 +57,29 @@ def contrasted(
 
     def scale_of(contrast: Contrast) -> Scale:
         if contrast.base is None:
-            return natural if scenarios[contrast.own].along is None else _PLAIN
+            return natural if scenarios[contrast.place].along is None else _PLAIN
         if measure != "difference":
             return Scale("log", tests=True)
         return Scale("Fisher's z", tests=True) if natural == _LOG_ODDS else _PLAIN
 
     unit = np.eye(len(scenarios))
-    rows = [unit[c.own] - (0 if c.base is None else unit[c.base]) for c in contrasts]
+    rows = [unit[c.place] - (0 if c.base is None else unit[c.base]) for c in contrasts]
     matrix = np.kron(rows, np.eye(levels))
     if regression.model.takes_levels:
         keys = [key if isinstance(names, pd.MultiIndex) else (key,) for key in names]
         pairs = [(*key, level) for key in keys for level in regression.design.outcome_levels or ()]
         names = pd.MultiIndex.from_tuples(pairs, names=[*names.names, "outcome"])
     estimates = []
-    for own, nobs in zip(each, fits.nobs, strict=True):
-        found, slopes = matrix @ inner.forward(own.values), matrix * inner.slope(own.values)
+    for averaged, nobs in zip(each, fits.nobs, strict=True):
+        found, slopes = (
+            matrix @ inner.forward(averaged.values),
+            matrix * inner.slope(averaged.values),
+        )
         if measure != "difference":
             found, slopes = np.exp(found), np.exp(found)[:, None] * slopes
-        parts = np.abs(slopes @ own.gradient) * results.bse.to_numpy()
+        parts = np.abs(slopes @ averaged.gradient) * results.bse.to_numpy()
         df = results._df_complete(parts > 1e-6 * parts.max(axis=1, keepdims=True))
-        estimates.append(Estimate(names, found, slopes @ own.cov @ slopes.T, df, nobs))
+        estimates.append(Estimate(names, found, slopes @ averaged.cov @ slopes.T, df, nobs))
     scales = [scale_of(contrast) for contrast in contrasts for _ in range(levels)]
     return _pooled_on(scales, align(estimates)), scales
 
@@ -101,17 +101,17 @@ def _pooled_on(scales: list[Scale], estimates: Estimates) -> Estimates:
     """
     errors = np.sqrt(np.einsum("kii->ik", estimates.covs))
     each = zip(scales, estimates.params.T, errors, strict=True)
-    if any(lost := [s != _PLAIN and (e * s.slope(own) > _LOST).any() for s, own, e in each]):
+    if any(lost := [s != _PLAIN and (e * s.slope(values) > _LOST).any() for s, values, e in each]):
         warn(
             f"In some imputation a mean behind {listed(estimates.names[lost])} is at the end of "
             "its range, as when a level has no events. Its pooled value is then arbitrary. Merge "
             "that level with another."
         )
     params, stretches = estimates.params.copy(), np.empty_like(estimates.params)
-    for scale, own, stretch in zip(scales, params.T, stretches.T, strict=True):
-        scaled = scale.forward(own)
+    for scale, values, stretch in zip(scales, params.T, stretches.T, strict=True):
+        scaled = scale.forward(values)
         centre = scale.inverse(scaled.mean())
-        stretch[:] = scale.slope(own) / scale.slope(centre)
-        own[:] = centre + (scaled - scaled.mean()) / scale.slope(centre)
+        stretch[:] = scale.slope(values) / scale.slope(centre)
+        values[:] = centre + (scaled - scaled.mean()) / scale.slope(centre)
     covs = estimates.covs * stretches[:, :, None] * stretches[:, None]
     return replace(estimates, params=params, covs=covs)

@@ -12,9 +12,9 @@ from gerbil.inference.formula.design import levels_of
 from gerbil.inference.margins.contrasts import MEASURES, Contrast, contrasted
 from gerbil.inference.margins.scenarios import Predictors, Scenario
 from gerbil.inference.models.cox import Cox
-from gerbil.inference.pooling.intervals import ADJUSTMENTS, Family, Scale
+from gerbil.inference.pooling.intervals import ADJUSTMENTS, ComparisonFamily, Scale
 from gerbil.inference.pooling.origin import Origin
-from gerbil.inference.pooling.pooled import Pooled
+from gerbil.inference.pooling.pooled import PooledEstimates
 from gerbil.inference.pooling.rules import Rule
 
 Answer = tuple[Estimates, Rule, Origin]
@@ -25,7 +25,7 @@ _NOT_SMOOTH = (
 )
 
 
-def predictors_of(results: Pooled) -> Predictors:
+def predictors_of(results: PooledEstimates) -> Predictors:
     regression = results._origin.regression
     assert regression is not None
     if isinstance(regression.model, Cox):
@@ -37,7 +37,7 @@ def predictors_of(results: Pooled) -> Predictors:
     return Predictors(regression, results._origin.plan)
 
 
-def effects(results: Pooled, columns: Any, at: Mapping[Hashable, Any] | None) -> Answer:
+def effects(results: PooledEstimates, columns: Any, at: Mapping[Hashable, Any] | None) -> Answer:
     predictors = predictors_of(results)
     held, scenarios, contrasts, notes = _held(predictors, at), list[Scenario](), {}, []
     for name in predictors.names if columns is None else _names(predictors, columns):
@@ -67,7 +67,7 @@ def effects(results: Pooled, columns: Any, at: Mapping[Hashable, Any] | None) ->
     return _answer(results, "Average Marginal Effects", *found, held, notes)
 
 
-def means(results: Pooled, columns: Any, at: Mapping[Hashable, Any] | None) -> Answer:
+def means(results: PooledEstimates, columns: Any, at: Mapping[Hashable, Any] | None) -> Answer:
     predictors = predictors_of(results)
     names = _names(predictors, columns)
     grid, held = _grid(predictors, names, at)
@@ -79,7 +79,11 @@ def means(results: Pooled, columns: Any, at: Mapping[Hashable, Any] | None) -> A
 
 
 def pairs(
-    results: Pooled, column: Hashable, measure: str, adjust: str, at: Mapping[Hashable, Any] | None
+    results: PooledEstimates,
+    column: Hashable,
+    measure: str,
+    adjust: str,
+    at: Mapping[Hashable, Any] | None,
 ) -> Answer:
     check_choice(measure, MEASURES, "measure")
     check_choice(adjust, ADJUSTMENTS, "adjustment")
@@ -95,7 +99,7 @@ def pairs(
     index = pd.Index([f"{grid[b][0]} {sign} {grid[a][0]}" for a, b in places], name=column)
     contrasts = [Contrast(b, a) for a, b in places]
     found = contrasted(results, predictors, scenarios, contrasts, index, measure)
-    family = Family(adjust, len(grid)) if len(places) > 1 and adjust != "none" else None
+    family = ComparisonFamily(adjust, len(grid)) if len(places) > 1 and adjust != "none" else None
     notes = [f"P-values are adjusted for {len(places)} pairs by {ADJUSTMENTS[adjust]}."] * bool(
         family
     )
@@ -147,7 +151,7 @@ def _grid(
 
 
 def _answer(
-    results: Pooled,
+    results: PooledEstimates,
     title: str,
     estimates: Estimates,
     scales: list[Scale],
@@ -164,5 +168,5 @@ def _answer(
     if regression.survey is None and results.rule != "bootstrap":
         notes.append("The errors take the rows' other predictors as fixed.")
     notes += [note for note in origin.notes if note not in regression.model.notes()]
-    own = Origin(f"Pooled {title}", origin.facts, notes, scales=scales)
-    return estimates, results._rule.separately(), own
+    described = Origin(f"Pooled {title}", origin.facts, notes, scales=scales)
+    return estimates, results._rule.separately(), described

@@ -69,7 +69,7 @@ class Predictors:
         if self._plan is None or not self._plan.has(str(name)):
             return {name}
         inputs = self._plan.inputs(self._plan[name].formula)
-        return {name}.union(*(self._makers(own.name) for own in inputs))
+        return {name}.union(*(self._makers(parent.name) for parent in inputs))
 
     def levels(self, name: Hashable) -> list[Any] | None:
         """None for an amount."""
@@ -130,7 +130,7 @@ class Predictors:
             changed[column] = pd.Series([value], dtype=dtype).array.repeat(len(frame))
         if name is None:
             return [(self._terms(changed), np.ones(len(frame)))]
-        seen, values = (own[name].to_numpy(float) for own in (frame, changed))
+        seen, values = (table[name].to_numpy(float) for table in (frame, changed))
         # Shorter steps near zero suit a log, and none leaves the range that a spline covers.
         steps = step * np.abs(values).clip(1e-3 * seen.std(), seen.std())
         low, high = min(seen.min(), values.min()), max(seen.max(), values.max())

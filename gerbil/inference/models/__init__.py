@@ -4,10 +4,10 @@ from typing import Any
 
 from gerbil.errors import check_choice
 from gerbil.inference.models import categorical, cox, gee, generalised, linear, mixed
-from gerbil.inference.models.base import Model
+from gerbil.inference.models.base import ModelAdapter
 from gerbil.inference.models.other import adapter_of
 
-MODELS: dict[str, type[Model]] = {
+MODELS: dict[str, type[ModelAdapter]] = {
     "ols": linear.Ols,
     "wls": linear.Wls,
     "glm": generalised.Glm,
@@ -33,7 +33,7 @@ _ALIASES = {
 }
 
 
-def model_kind(model: Any) -> type[Model]:
+def model_kind(model: Any) -> type[ModelAdapter]:
     if isinstance(model, type) and hasattr(model, "fit"):
         known = (kind for kind in MODELS.values() if kind.library is model)
         return next(known, None) or adapter_of(model)

@@ -22,7 +22,7 @@ class Latent(NamedTuple):
     cdf: Curve
     quantile: Curve
     density: Curve
-    bend: Curve  # the slope of the log density
+    log_slope: Curve  # the slope of the log density
 
 
 CURVES = {
@@ -63,7 +63,9 @@ class Multinomial(_OfLevels):
     ) -> np.ndarray:
         chances = self.probabilities(params, terms, offset)
         unit = np.eye(len(self.levels))
-        each = [((own - chances)[:, 1:].T * (weights * (chances @ own))) @ terms for own in unit]
+        each = [
+            ((level - chances)[:, 1:].T * (weights * (chances @ level))) @ terms for level in unit
+        ]
         return np.reshape(each, (len(unit), -1))
 
 

@@ -61,8 +61,8 @@ class Gee(LibraryModel):
             waves = np.unique(data.rows["time"], return_inverse=True)[1]
             data = replace(data, rows=data.rows | {"time": waves})
         linear = type(self._family.link) is families.links.Identity
-        in_own_units = {"scale", "start_params", "constraint"} & {*self.building, *self.fitting}
-        if not (linear and isinstance(self._family, families.Gaussian)) or in_own_units:
+        in_outcome_units = {"scale", "start_params", "constraint"} & {*self.building, *self.fitting}
+        if not (linear and isinstance(self._family, families.Gaussian)) or in_outcome_units:
             return super().fit(data)
         unit = unit_of(data.outcome)  # the test of convergence is absolute
         rows = {k: values / unit if k == "offset" else values for k, values in data.rows.items()}

@@ -13,7 +13,7 @@ from statsmodels.regression.mixed_linear_model import MixedLM
 from gerbil.errors import GerbilError, check_count
 from gerbil.inference.estimates.estimate import Components, Estimate, criteria
 from gerbil.inference.estimates.foreign import from_statsmodels
-from gerbil.inference.models.base import Data, Facts, Model
+from gerbil.inference.models.base import Data, Facts, ModelAdapter
 from gerbil.inference.models.covariance import count_clusters
 from gerbil.inference.models.library import check_converged
 from gerbil.inference.models.scaling import Scaling
@@ -29,7 +29,7 @@ _OWN = {"groups", "re_formula", "reml", "maxiter"}
 _NO_VARIANCE = 1e-6  # of the residual's
 
 
-class Mixed(Model):
+class Mixed(ModelAdapter):
     """Any option beyond `_OWN` is for statsmodels' solver, which then makes the fit."""
 
     title, library, required, takes_codes = "Mixed linear", MixedLM, ("groups",), True
@@ -85,7 +85,7 @@ class Mixed(Model):
         components = self._components(found, levels, random.back, data.terms)
         estimate = Estimate(self._index(), found.params, found.cov, df, components=components)
         if not self._reml:  # restricted likelihoods cannot compare models with different terms
-            size = len(found.params) + len(found.spread)
+            size = len(found.params) + len(found.variance_cov)
             estimate.aic, estimate.bic = criteria(found.log_likelihood, size, len(ones))
         return estimate, found.converged
 
@@ -102,7 +102,7 @@ class Mixed(Model):
         mixing = linalg.block_diag(
             back[:, row] * back[:, column] * np.where(row == column, 1, 2), np.eye(len(levels))
         )
-        rest = [*(own[0, 0] for own in found.covariances[1:]), found.scale]
+        rest = [*(matrix[0, 0] for matrix in found.covariances[1:]), found.scale]
         values = mixing @ np.r_[found.covariances[0][row, column], rest]
         counts = np.array([len(terms), *(level.groups.max() + 1 for level in levels), 0])
         between = [_between_df(terms, level.groups).min() for level in levels]
@@ -111,13 +111,13 @@ class Mixed(Model):
         gradients, is_odds = np.eye(len(values)), np.zeros(len(values), bool)
         for k, name in enumerate(groups if effects == ["Intercept"] else ()):
             alike = (np.arange(len(levels) + 1) >= k) & (np.arange(len(levels) + 1) < len(levels))
-            shared, own = (values[: len(alike)] @ part for part in (alike, ~alike))
-            gradients = np.vstack([gradients, np.where(alike, 1, -shared / own) / own])
-            values, is_odds = np.r_[values, shared / own], np.r_[is_odds, True]
+            shared, unshared = (values[: len(alike)] @ part for part in (alike, ~alike))
+            gradients = np.vstack([gradients, np.where(alike, 1, -shared / unshared) / unshared])
+            values, is_odds = np.r_[values, shared / unshared], np.r_[is_odds, True]
             df = np.r_[df, 1 / (1 / df[k] + 1 / df[len(levels)])]
             names.append(f"ICC of {name}")
         gradients = gradients @ mixing
-        errors = np.sqrt(np.einsum("ij,ij->i", gradients @ found.spread, gradients).clip(0))
+        errors = np.sqrt(np.einsum("ij,ij->i", gradients @ found.variance_cov, gradients).clip(0))
         return Components(names, values, errors, df, is_odds)
 
     def _library_fit(self, data: Data) -> Estimate:
@@ -153,12 +153,12 @@ class Mixed(Model):
 def _nested_groups(codes: np.ndarray) -> list[np.ndarray]:
     """From columns with the outermost first. Each row's groups, the innermost first."""
     columns = codes.reshape(len(codes), -1)
-    keys = itertools.accumulate(columns.T, lambda outer, own: outer * (own.max() + 1) + own)
-    return [pd.factorize(own)[0] for own in keys][::-1]
+    keys = itertools.accumulate(columns.T, lambda outer, inner: outer * (inner.max() + 1) + inner)
+    return [pd.factorize(key)[0] for key in keys][::-1]
 
 
 def _between_df(terms: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """For terms that are constant in clusters. At no variance, Satterthwaite would count rows."""
-    mates = (chosen := a_row_of_each(groups))[groups]
-    between = np.array([np.array_equal(term, term[mates]) for term in terms.T])
+    chosen_rows = (chosen := a_row_of_each(groups))[groups]
+    between = np.array([np.array_equal(term, term[chosen_rows]) for term in terms.T])
     return np.where(between, max(len(chosen) - between.sum(), 1), np.inf)

@@ -62,5 +62,5 @@ class _Other(SandwichModel):
 @functools.cache
 def adapter_of(library: Any) -> type[_Other]:
     defaults = QUIET if "disp" in parameters(library.fit) else {}
-    own = {"title": library.__name__, "library": library, "defaults": defaults}
-    return type(library.__name__, (_Other,), own)
+    attributes = {"title": library.__name__, "library": library, "defaults": defaults}
+    return type(library.__name__, (_Other,), attributes)

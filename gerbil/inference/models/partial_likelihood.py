@@ -92,8 +92,8 @@ class PartialLikelihood:
         sets, (_, risk, total, means) = self.sets, self._sums(params)
         hazards = self._shares / total
         scores = self.terms.T * (self._died - risk * sets.over_risk(hazards))
-        for own, mean in zip(scores, means, strict=True):
-            own += risk * sets.over_risk(hazards * mean)
+        for score, mean in zip(scores, means, strict=True):
+            score += risk * sets.over_risk(hazards * mean)
             at_death = (np.bincount(sets.owner, mean) / sets.copies)[sets.moment]
-            own[sets.deaths] -= self._died[sets.deaths] * at_death
+            score[sets.deaths] -= self._died[sets.deaths] * at_death
         return scores.T

@@ -31,7 +31,7 @@ class Solution:
     covariances: list[np.ndarray]  # of each level's effects
     scale: float
     converged: bool
-    spread: np.ndarray  # the covariance of those matrices' lower triangles, and then of the scale
+    variance_cov: np.ndarray  # of those matrices' lower triangles, and then of the scale
     log_likelihood: float
 
 
@@ -79,9 +79,9 @@ class VarianceComponents:
             flat = explained.reshape(-1, len(gram))
             gram = gram - flat.T @ flat
             for outer in range(k + 1, len(cross)):
-                own = explained[..., ends[outer] : ends[outer + 1]].swapaxes(1, 2) @ explained
+                products = explained[..., ends[outer] : ends[outer + 1]].swapaxes(1, 2) @ explained
                 lost = sums_by(
-                    self._within[k][outer], self._counts[outer], own.reshape(len(own), -1)
+                    self._within[k][outer], self._counts[outer], products.reshape(len(products), -1)
                 )
                 cross[outer] = cross[outer] - lost.reshape(cross[outer].shape)
         root = np.linalg.cholesky(gram[ends[-1] :, ends[-1] :])
@@ -116,7 +116,7 @@ class VarianceComponents:
         steps = _STEP * np.r_[np.maximum(np.abs(found.x), 0.1), 1]
         curvature = _slopes(lambda at: _slopes(self._deviance, at, steps), point, steps)
         sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2)
-        spread = 2 * (axes[:, sizes > 1e-6] / sizes[sizes > 1e-6]) @ axes[:, sizes > 1e-6].T
+        variance_cov = 2 * (axes[:, sizes > 1e-6] / sizes[sizes > 1e-6]) @ axes[:, sizes > 1e-6].T
 
         def reported(at: np.ndarray) -> np.ndarray:
             params, cov = self._fixed(at)
@@ -125,31 +125,33 @@ class VarianceComponents:
         (params, variances), slopes = reported(point), _slopes(reported, point, steps)
         moves, swings = slopes[:, 0], slopes[:, 1]
         # The inverse of the observed information allows for how the variances move the estimates.
-        cov = back @ self._fixed(point)[1] @ back.T + moves.T @ spread @ moves
-        df = 2 * variances**2 / np.einsum("ij,ij->j", swings, spread @ swings)  # Satterthwaite
+        cov = back @ self._fixed(point)[1] @ back.T + moves.T @ variance_cov @ moves
+        df = (
+            2 * variances**2 / np.einsum("ij,ij->j", swings, variance_cov @ swings)
+        )  # Satterthwaite
         gradient, scale = np.r_[found.jac, 0], float(np.exp(point[-1]))
-        converged = gradient @ spread @ gradient < 1e-4 and sizes[0] > -0.1
+        converged = gradient @ variance_cov @ gradient < 1e-4 and sizes[0] > -0.1
         covariances = [scale * factor @ factor.T for factor in self._factors(found.x)]
-        spread = self._spread(covariances, scale)
+        variance_cov = self._variance_cov(covariances, scale)
         value = -(found.fun + self._free * (1 + np.log(2 * np.pi / self._free))) / 2
-        return Solution(params, cov, df, covariances, scale, bool(converged), spread, value)
+        return Solution(params, cov, df, covariances, scale, bool(converged), variance_cov, value)
 
-    def _spread(self, covariances: list[np.ndarray], scale: float) -> np.ndarray:
+    def _variance_cov(self, covariances: list[np.ndarray], scale: float) -> np.ndarray:
         """The inverse of the expected information, which does not vanish at a variance of zero.
 
         V is linear in the variances, so the information is minus half the curvature of log det V.
         """
         point, steps, rows = [], [], self._free + 0.0
-        for own, count in zip(covariances, self._counts, strict=True):
-            sizes = _STEP * (own.diagonal() + scale * count / rows)
-            lower = np.tril_indices(len(own))
+        for matrix, count in zip(covariances, self._counts, strict=True):
+            sizes = _STEP * (matrix.diagonal() + scale * count / rows)
+            lower = np.tril_indices(len(matrix))
             point += [
-                *(own + 2.5 * len(own) * np.diag(sizes))[lower]
+                *(matrix + 2.5 * len(matrix) * np.diag(sizes))[lower]
             ]  # so that no step leaves the cone
             steps += [*np.sqrt(np.outer(sizes, sizes))[lower]]
 
         def log_det(at: np.ndarray) -> float:
-            roots = (np.linalg.cholesky(own / at[-1]) for own in self._factors(at[:-1]))
+            roots = (np.linalg.cholesky(matrix / at[-1]) for matrix in self._factors(at[:-1]))
             theta = np.concatenate([root[_lower(len(root))] for root in roots])
             return self._reduced(theta)[0] + self._free * np.log(at[-1])
 
@@ -169,13 +171,13 @@ class RandomIntercept(VarianceComponents):
         sizes, sums = self._cross[0][:, 0, 0], self._cross[0][:, 0, 1:]
         self._sizes, self._repeats = np.unique(sizes, return_counts=True)
         alike = np.split(sums[np.argsort(sizes, kind="stable")], np.cumsum(self._repeats)[:-1])
-        self._squares = np.array([(own.T @ own).ravel() for own in alike])
+        self._squares = np.array([(block.T @ block).ravel() for block in alike])
 
     def _reduced(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         ratio, gram = theta[0] ** 2, self._gram[1:, 1:]
-        spreads = 1 + ratio * self._sizes
-        root = np.linalg.cholesky(gram - (ratio / spreads @ self._squares).reshape(gram.shape))
-        log_det = self._repeats @ np.log(spreads)
+        inflations = 1 + ratio * self._sizes
+        root = np.linalg.cholesky(gram - (ratio / inflations @ self._squares).reshape(gram.shape))
+        log_det = self._repeats @ np.log(inflations)
         return log_det + 2 * np.log(root.diagonal()[:-1]).sum() * self._reml, root
 
 

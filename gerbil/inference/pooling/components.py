@@ -15,11 +15,11 @@ from gerbil.inference.pooling.rules import Rule
 def pooled(each: list[Components], rule: Rule, tail: float) -> pd.DataFrame:
     """`tail` is the chance beyond each end of an interval."""
     values, errors, df = (
-        np.array([getattr(own, name) for own in each]) for name in ("values", "errors", "df")
+        np.array([getattr(one, name) for one in each]) for name in ("values", "errors", "df")
     )
     floors = (errors * np.sqrt(df / 2) - values).mean(axis=0).clip(1e-6 * errors.mean(axis=0))
     logs, spreads = np.log(values + floors), errors / (values + floors)
-    variances = rule.combine(logs, np.array([np.diag(own**2) for own in spreads]))
+    variances = rule.combine(logs, np.array([np.diag(row**2) for row in spreads]))
     variances = variances.along(np.eye(len(floors)))
     freedom = rule.df(variances, len(each), df.mean(axis=0))
     reach = np.sqrt(variances.total) * special.stdtrit(np.minimum(freedom, 1e12), 1 - tail)

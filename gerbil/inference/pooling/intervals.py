@@ -72,7 +72,7 @@ class Scale:
 
 
 @dataclass(frozen=True)
-class Family:
+class ComparisonFamily:
     """Every pair among some means. Each level of an outcome has a family of its own."""
 
     adjust: str
@@ -89,13 +89,13 @@ class Family:
             return found.clip(plain, self.pairs * plain)  # its far tail is lost to rounding
         method = "fdr_bh" if self.adjust == "fdr" else self.adjust
         each = plain.reshape(self.pairs, -1).T
-        return np.transpose([multipletests(own, method=method)[1] for own in each]).ravel()
+        return np.transpose([multipletests(family, method=method)[1] for family in each]).ravel()
 
     def critical(self, df: np.ndarray, alpha: float) -> np.ndarray:
         check_alpha(alpha)
         if self.adjust != "tukey":
             return critical(df, alpha / self.pairs)
-        return np.array([_tukey(alpha, self.means, float(own)) for own in df])
+        return np.array([_tukey(alpha, self.means, float(freedom)) for freedom in df])
 
 
 @functools.lru_cache(1024)

@@ -94,10 +94,10 @@ def d2(chi_squares: np.ndarray, k: int) -> JointTest:
     return JointTest(max(float(statistic), 0.0), k, df, riv, "D2")
 
 
-def d3(at_own: np.ndarray, at_pooled: np.ndarray, k: int) -> JointTest:
+def d3(at_each: np.ndarray, at_pooled: np.ndarray, k: int) -> JointTest:
     """Meng and Rubin (1992), from likelihood ratio statistics at own and at pooled estimates."""
-    m = len(at_own)
-    riv = max(float((m + 1) / (k * (m - 1)) * (at_own.mean() - at_pooled.mean())), 0.0)
+    m = len(at_each)
+    riv = max(float((m + 1) / (k * (m - 1)) * (at_each.mean() - at_pooled.mean())), 0.0)
     statistic = max(float(at_pooled.mean()), 0.0) / (k * (1 + riv))
     return JointTest(statistic, k, _large_sample_df(k, m, riv), riv, "D3")
 

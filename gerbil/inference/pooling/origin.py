@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from gerbil.inference.pooling.intervals import Family, Scale
+from gerbil.inference.pooling.intervals import ComparisonFamily, Scale
 from gerbil.inference.regression.fitting import Regression
 from gerbil.plan import Plan
 
@@ -22,5 +22,5 @@ class Origin:
     shares: np.ndarray | None = None  # which estimates are proportions
     slopes: np.ndarray | None = None  # which the overall test sets to zero
     scales: list[Scale] | None = None  # on which each was pooled
-    family: Family | None = None  # of comparisons, for which tests and intervals allow
+    family: ComparisonFamily | None = None  # of comparisons, for which tests and intervals allow
     plan: Plan | None = None

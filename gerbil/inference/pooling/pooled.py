@@ -19,7 +19,7 @@ from gerbil.spec.formulas import linear_constraints
 _NEAR_AN_END = 5  # standard errors, which is about 25 rows
 
 
-class Pooled:
+class PooledEstimates:
     """The part of `MIResults` that needs only each data set's estimates."""
 
     def __init__(self, estimates: Estimates, rule: Rule, origin: Origin | None = None) -> None:
@@ -28,14 +28,14 @@ class Pooled:
         check_enough(self.m)
         self._estimates, self._rule, self._origin = estimates, rule, origin or Origin()
         self._variances = rule.combine(estimates.params, estimates.covs)
-        own = self._variances.along(np.eye(len(estimates.names)))
-        df = rule.df(own, self.m, estimates.df_complete)
+        variances = self._variances.along(np.eye(len(estimates.names)))
+        df = rule.df(variances, self.m, estimates.df_complete)
         self.params, self.bse = (
             self._series(estimates.params.mean(axis=0)),
-            self._series(own.total**0.5),
+            self._series(variances.total**0.5),
         )
-        self.df, self.fmi = self._series(df), self._series(rule.fmi(own, self.m, df))
-        self.lambda_ = self._series(own.missing_share)
+        self.df, self.fmi = self._series(df), self._series(rule.fmi(variances, self.m, df))
+        self.lambda_ = self._series(variances.missing_share)
         self.riv = self.lambda_ / (1 - self.lambda_)
         self.tvalues = self._series(self._t(self.params.to_numpy(), self.bse.to_numpy()))
         self.pvalues = self._series(self._p(self.tvalues.to_numpy(), df))
@@ -56,7 +56,9 @@ class Pooled:
         with np.errstate(divide="ignore", invalid="ignore"):
             if (scales := self._origin.scales) is None:
                 return estimates / errors
-            return np.array([s.t(*own) for s, *own in zip(scales, estimates, errors, strict=True)])
+            return np.array(
+                [s.t(*pair) for s, *pair in zip(scales, estimates, errors, strict=True)]
+            )
 
     def _p(self, t: np.ndarray, df: np.ndarray) -> np.ndarray:
         family = self._origin.family
@@ -94,7 +96,7 @@ class Pooled:
         estimate, reach = self.params, self.bse * multiple
         if scales is not None:
             each = zip(scales, estimate, reach, strict=True)
-            return pd.DataFrame([scale.ends(*own) for scale, *own in each], estimate.index)
+            return pd.DataFrame([scale.ends(*figures) for scale, *figures in each], estimate.index)
         ends = pd.DataFrame({0: estimate - reach, 1: estimate + reach})
         if (rare := self._rare_shares(alpha)).any():
             share = estimate[rare].to_numpy()

@@ -124,8 +124,8 @@ class Regression:
         return names.get_level_values(-1).isin(set(terms) - {"Intercept"})
 
     def facts(self) -> Facts:
-        own = design_based.facts(self.model, self.survey) if self.survey else self.model.facts()
-        return [("Dep. Variable", self.outcome), ("Model", self.model.label), *own]
+        stated = design_based.facts(self.model, self.survey) if self.survey else self.model.facts()
+        return [("Dep. Variable", self.outcome), ("Model", self.model.label), *stated]
 
     def notes(self, frame: pd.DataFrame) -> list[str]:
         """What a reader of the fitted table should know."""
@@ -236,10 +236,10 @@ class Regression:
             each = (self.data(frame, k)[0] for k, frame in enumerate(frames(), 1))
             return zip(map(self.model.likelihood, each), params, strict=True)
 
-        scales = [likelihood.dispersion(own) for likelihood, own in pairs()]
+        scales = [likelihood.dispersion(fitted) for likelihood, fitted in pairs()]
         pooled = params.mean(axis=0), float(np.mean(scales))
         both = [
-            (likelihood.at(own, scale), likelihood.at(*pooled))
-            for (likelihood, own), scale in zip(pairs(), scales, strict=True)
+            (likelihood.at(fitted, scale), likelihood.at(*pooled))
+            for (likelihood, fitted), scale in zip(pairs(), scales, strict=True)
         ]
         return np.array(both).T

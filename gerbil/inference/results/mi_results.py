@@ -12,7 +12,7 @@ from gerbil.inference.estimates.estimate import align
 from gerbil.inference.margins import questions
 from gerbil.inference.pooling import components, joint
 from gerbil.inference.pooling.intervals import check_alpha, critical
-from gerbil.inference.pooling.pooled import Pooled
+from gerbil.inference.pooling.pooled import PooledEstimates
 from gerbil.inference.regression.fitting import Regression
 from gerbil.inference.regression.prediction import linearise
 from gerbil.inference.results.printing import summary_of
@@ -20,7 +20,7 @@ from gerbil.inference.tables.summary import Summary
 from gerbil.plan.frames import as_frame
 
 
-class MIResults(Pooled):
+class MIResults(PooledEstimates):
     """Estimates pooled over imputations. Get one from `fit`, `analyze`, `mean` or `gerbil.pool`.
 
     Attributes
@@ -45,15 +45,15 @@ class MIResults(Pooled):
     def wald_test_terms(self) -> pd.DataFrame:
         """A joint test of each term of the formula, such as all the levels of a factor."""
         names, regression = self._estimates.names, self._origin.regression
-        own = names.get_level_values(-1)
-        groups = {name: [name] for name in own}
+        labels = names.get_level_values(-1)
+        groups = {name: [name] for name in labels}
         if regression is not None:
             coding = regression.design.right
             groups = {term: coding.names[part] for term, part in coding.slices.items()}
         tests = {
-            term: self.wald_test(np.eye(len(names))[own.isin(columns)])
+            term: self.wald_test(np.eye(len(names))[labels.isin(columns)])
             for term, columns in groups.items()
-            if own.isin(columns).any()
+            if labels.isin(columns).any()
         }
         fields = ["statistic", "df_num", "df_denom", "pvalue"]
         return pd.DataFrame(
@@ -86,8 +86,8 @@ class MIResults(Pooled):
             return joint.d2(np.array(walds), int(dropped.sum()))
         if not self._regression("D3").row_options.same_as(smaller._regression("D3").row_options):
             raise GerbilError("D3 needs the same weights, offsets and strata in both models.")
-        at_own, at_pooled = 2 * (self._log_likelihoods() - smaller._log_likelihoods())
-        return joint.d3(at_own, at_pooled, int(dropped.sum()))
+        at_each, at_pooled = 2 * (self._log_likelihoods() - smaller._log_likelihoods())
+        return joint.d3(at_each, at_pooled, int(dropped.sum()))
 
     def _dropped(self, smaller: "MIResults") -> np.ndarray:
         if not isinstance(smaller, MIResults):

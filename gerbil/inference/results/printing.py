@@ -3,11 +3,11 @@
 import numpy as np
 
 from gerbil.inference.pooling import components
-from gerbil.inference.pooling.pooled import Pooled
+from gerbil.inference.pooling.pooled import PooledEstimates
 from gerbil.inference.tables.summary import Summary, figure
 
 
-def summary_of(results: Pooled, alpha: float, exponentiate: bool) -> Summary:
+def summary_of(results: PooledEstimates, alpha: float, exponentiate: bool) -> Summary:
     table = results.to_frame(alpha, exponentiate)
     first = "estimate" if results._origin.scales else "exp(coef)" if exponentiate else "coef"
     header = ["", first, "std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
@@ -27,7 +27,7 @@ def summary_of(results: Pooled, alpha: float, exponentiate: bool) -> Summary:
     return Summary(title, _facts(results), [*header, "df", "FMI"], rows, notes)
 
 
-def _facts(results: Pooled) -> list[tuple[str, str]]:
+def _facts(results: PooledEstimates) -> list[tuple[str, str]]:
     facts, nobs = (
         [*results._origin.facts, ("Pooling", results._rule.title)],
         results._estimates.nobs,
@@ -52,13 +52,13 @@ def _facts(results: Pooled) -> list[tuple[str, str]]:
     return [*facts, ("Largest FMI", f"{results.fmi.max():.3f}")]
 
 
-def _notes(results: Pooled, alpha: float) -> list[str]:
+def _notes(results: PooledEstimates, alpha: float) -> list[str]:
     notes = list(results._origin.notes)
     if each := results._estimates.components:
         notes[:0] = [
             f"{'' if name.startswith('ICC of ') else 'Variance, '}{name}: "
-            f"{figure(own.estimate)} [{figure(own.lower)}, {figure(own.upper)}]"
-            for name, own in components.pooled(each, results._rule, alpha / 2).iterrows()
+            f"{figure(component.estimate)} [{figure(component.lower)}, {figure(component.upper)}]"
+            for name, component in components.pooled(each, results._rule, alpha / 2).iterrows()
         ]
     if results._rare_shares(alpha).any():
         notes.append("Shares near 0 or 1 have intervals that are symmetric in their log odds.")

@@ -45,7 +45,7 @@ class TippingPoint:
             self.shift, self.crossing = self._tipping(rows[~rows.index.duplicated()])
             return
         lines = self._table.groupby(level=1)
-        both = pd.DataFrame({shift: self._tipping(own.droplevel(1)) for shift, own in lines}).T
+        both = pd.DataFrame({shift: self._tipping(line.droplevel(1)) for shift, line in lines}).T
         both.index.name = table.index.names[1]
         self.shift, self.crossing = both[0].rename("shift"), both[1].rename("crossing")
 

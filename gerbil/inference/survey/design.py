@@ -151,18 +151,18 @@ def sampled_shares(
         return np.zeros(len(sizes))
     is_number = isinstance(design.fpc, numbers.Real)
     given = pd.Series(design.fpc, frame.index) if is_number else frame[design.fpc]
-    values, own = pd.to_numeric(given, errors="coerce").to_numpy(float), np.empty(len(sizes))
-    own[strata] = values
-    if not (values > 0).all() or not np.allclose(own[strata], values, 1e-6, 0):
+    values, by_stratum = pd.to_numeric(given, errors="coerce").to_numpy(float), np.empty(len(sizes))
+    by_stratum[strata] = values
+    if not (values > 0).all() or not np.allclose(by_stratum[strata], values, 1e-6, 0):
         raise GerbilError(
             f"The fpc {design.fpc!r} must be positive, and the same throughout a stratum. Give the "
             "number of sampling units in each stratum's population."
         )
-    if (own <= 1).all():
-        return own
-    if (own < sizes).any() or (is_number and len(sizes) > 1):
+    if (by_stratum <= 1).all():
+        return by_stratum
+    if (by_stratum < sizes).any() or (is_number and len(sizes) > 1):
         raise GerbilError(
             f"The fpc {design.fpc!r} is not each stratum's population, which has at least the "
             "units that were sampled. Give a column of those sizes, or of the shares sampled."
         )
-    return sizes / own
+    return sizes / by_stratum

@@ -71,8 +71,8 @@ class ReplicatedSample:
         marked = np.zeros(len(self.weights), bool)
         marked[rows] = True
         if (key := np.packbits(marked).tobytes()) not in self._ranks:
-            own = self.replicates[marked]
-            sizes = np.linalg.eigvalsh(own.T @ own)
+            weights = self.replicates[marked]
+            sizes = np.linalg.eigvalsh(weights.T @ weights)
             self._ranks[key] = int((sizes > 1e-10 * sizes[-1] / len(sizes)).sum())
         return max(self._ranks[key] - 1, 1)
 
@@ -83,8 +83,11 @@ def _scales(design: SurveyDesign, factors: np.ndarray, frame: pd.DataFrame) -> n
         return np.full(count, design.scale, float)
     if design.replication in JACKKNIVES:
         return _jackknife_scales(design, factors, frame)
-    own = {"bootstrap": count / (count - 1), "sdr": 4.0, "brr": 1.0}
-    return np.full(count, own.get(str(design.replication)) or (1 - (design.rho or 0)) ** -2) / count
+    by_method = {"bootstrap": count / (count - 1), "sdr": 4.0, "brr": 1.0}
+    return (
+        np.full(count, by_method.get(str(design.replication)) or (1 - (design.rho or 0)) ** -2)
+        / count
+    )
 
 
 def _jackknife_scales(design: SurveyDesign, factors: np.ndarray, frame: pd.DataFrame) -> np.ndarray:

@@ -63,7 +63,7 @@ class Sample:
         if domains is None or not self.lonely.any():
             scales = self.stratum_scales(rows)[:, None]
         else:
-            scales = np.column_stack([self.stratum_scales(rows[own]) for own in domains.T])
+            scales = np.column_stack([self.stratum_scales(rows[domain]) for domain in domains.T])
         totals = sums_by(self.units[rows], len(self.strata), influence)
         means = sums_by(self.strata, len(self.sizes), totals) / self.sizes[:, None]
         means[self.lonely] = totals.mean(axis=0)

@@ -35,9 +35,9 @@ def workbook(sheets: Sequence[Sheet]) -> bytes:
     openpyxl = optional("openpyxl", "io")
     styles, book = openpyxl.styles, openpyxl.Workbook()
     book.remove(book.active)
-    for own in sheets:
-        sheet, table = book.create_sheet(own.name), [own.header, *own.rows]
-        lines = [*own.above, *table, [], *([note] for note in own.notes)]
+    for given in sheets:
+        sheet, table = book.create_sheet(given.name), [given.header, *given.rows]
+        lines = [*given.above, *table, [], *([note] for note in given.notes)]
         for row, line in enumerate(lines):
             for column, value in enumerate(line):
                 cell = sheet.cell(row + 1, column + 1)
@@ -48,7 +48,7 @@ def workbook(sheets: Sequence[Sheet]) -> bytes:
                     cell.data_type, cell.number_format = "s", "@"  # never a formula or a date
                     indent = int(not column and value.startswith(INDENT))
                     cell.alignment = styles.Alignment("right" if column else "left", indent=indent)
-                if row == len(own.above):
+                if row == len(given.above):
                     cell.font = styles.Font(bold=True)
                     cell.border = styles.Border(bottom=styles.Side("thin"))
         for column, values in enumerate(zip(*table, strict=True), 1):

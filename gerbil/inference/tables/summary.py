@@ -118,8 +118,8 @@ class Summary:
             ".txt": lambda: f"{self.as_text()}\n".encode(),
         }
         content = forms[table_suffix(path)]()
-        with replacing(path) as draft:
-            draft.write_bytes(content)
+        with replacing(path) as temporary:
+            temporary.write_bytes(content)
 
     def _sheets(self) -> list[Sheet]:
         above = [[self.title]] * bool(self.title) + [list(fact) for fact in self.facts]

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from gerbil.io.exports.columns import Column, Kind
+from gerbil.io.exports.columns import Kind, OutputColumn
 from gerbil.plan.labels.codebook import Codebook
 
 
-def file_codes(book: Codebook, column: Column) -> list[Any]:
+def file_codes(book: Codebook, column: OutputColumn) -> list[Any]:
     """One for each value, or none at all unless each has its own number."""
     labels = book.value_labels.get(column.name, {})
     numbered = {code: text for code, text in labels.items() if not isinstance(code, str)}

@@ -36,7 +36,7 @@ _TYPES: list[tuple[Any, Kind]] = [  # subclasses come before their bases
 
 
 @dataclass
-class Column:
+class OutputColumn:
     name: Hashable
     cells: pd.Series
     kind: Kind
@@ -47,7 +47,9 @@ class Column:
     recorded: bool = False  # whether it is the copy that keeps the named column's replaced cells
 
     @classmethod
-    def of(cls, name: Hashable, cells: pd.Series, order: Sequence[Any] | None = None) -> "Column":
+    def of(
+        cls, name: Hashable, cells: pd.Series, order: Sequence[Any] | None = None
+    ) -> "OutputColumn":
         categorical = isinstance(cells.dtype, pd.CategoricalDtype)
         places, values = _distinct(cells)
         column = cls(name, cells, _kind(values), values, places, categorical)
@@ -62,11 +64,11 @@ class Column:
         return column
 
     def _reorder(self, levels: list[Any]) -> None:
-        self.places = self.spread(pd.Index(levels, dtype=object).get_indexer(self.values), -1)
+        self.places = self.expand(pd.Index(levels, dtype=object).get_indexer(self.values), -1)
         self.values, self.kind = levels, _kind(levels)
         self.has_levels = self.ordered = True
 
-    def spread(self, each: Any, blank: Any, dtype: Any = None) -> np.ndarray:
+    def expand(self, each: Any, blank: Any, dtype: Any = None) -> np.ndarray:
         """One item for each cell, from one for each value."""
         items = [*each, blank]
         return (np.fromiter(items, object) if dtype is object else np.array(items, dtype))[
@@ -120,8 +122,8 @@ def _plain(value: Any) -> Any:
 
 def _kind(values: list[Any]) -> Kind:
     kinds = {
-        next((kind for base, kind in _TYPES if issubclass(own, base)), Kind.OTHER)
-        for own in set(map(type, values))
+        next((kind for base, kind in _TYPES if issubclass(held, base)), Kind.OTHER)
+        for held in set(map(type, values))
     }
     if kinds in (set(), {Kind.INTEGER, Kind.NUMBER}):
         return Kind.NUMBER

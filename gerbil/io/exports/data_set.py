@@ -1,4 +1,4 @@
-"""A Dask frame's imputations as a Parquet data set, in mice's long layout: a file for each partition."""
+"""A Dask frame's imputations in mice's long layout, as a Parquet file for each partition."""
 
 import os
 import secrets
@@ -35,30 +35,32 @@ def export(cells: DaskCells, path: str | os.PathLike[str]) -> None:
         raise GerbilError(f"{os.fspath(path)!r} is taken. Name a new folder, or delete that one.")
     long.check_names(example.columns)
     censored = [v.index for v in cells.brief.variables if v.kind == "censored"]
-    draft = f"{folder}.{secrets.token_hex(4)}.part"
-    target = _Target(files, draft, _schema(example, censored), cells.partitions.starts, censored)
-    files.makedirs(draft)
+    temporary = f"{folder}.{secrets.token_hex(4)}.part"
+    target = _Target(
+        files, temporary, _schema(example, censored), cells.partitions.starts, censored
+    )
+    files.makedirs(temporary)
     try:
         cells.partitions.gathered(cells.on_every(_write, cells.partitions.share(target)))
         files.invalidate_cache()
-        if len(files.glob(f"{draft}/*.parquet")) != len(cells.partitions):
+        if len(files.glob(f"{temporary}/*.parquet")) != len(cells.partitions):
             raise GerbilError(
                 f"The workers wrote to disks of their own, so {os.fspath(path)!r} lacks their "
                 "rows. Name a folder that every machine shares."
             )
         if files.exists(folder):
             files.rmdir(folder)
-        files.mv(draft, folder, recursive=True)
+        files.mv(temporary, folder, recursive=True)
     finally:
-        if files.exists(draft):
-            files.rm(draft, recursive=True)
+        if files.exists(temporary):
+            files.rm(temporary, recursive=True)
 
 
 def _layout(frame: pd.DataFrame, number: int, first: int, recorded: pd.DataFrame) -> pd.DataFrame:
     keys = {MICE.number: np.full(len(frame), number), MICE.row: first + 1 + np.arange(len(frame))}
-    own = {str(name): nullable(column).array for name, column in frame.items()}
+    columns = {str(name): nullable(column).array for name, column in frame.items()}
     copies = {MICE.recorded.format(name): column.array for name, column in recorded.items()}
-    return pd.DataFrame(keys | own | copies, copy=False)
+    return pd.DataFrame(keys | columns | copies, copy=False)
 
 
 def _schema(example: pd.DataFrame, censored: list[int]) -> Any:

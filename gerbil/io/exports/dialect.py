@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gerbil.io.layouts import Layout
+from gerbil.io.layouts import LongLayout
 
 FILE_LABEL = "{m} imputations: pool by {rule}"
 
@@ -25,7 +25,7 @@ class Clock:
 
 @dataclass(frozen=True)
 class Dialect:
-    layout: Layout
+    layout: LongLayout
     clock: Clock
     name_bytes: int
     label_bytes: int  # of a value's label
@@ -38,7 +38,7 @@ class Dialect:
 
 
 @dataclass
-class Variable:
+class OutputVariable:
     cells: np.ndarray  # floats, or text in which "" is missing
     labels: dict[Any, str] = field(default_factory=dict)
     missing: list[Any] = field(default_factory=list)  # the codes that mean not applicable

@@ -12,7 +12,7 @@ from gerbil.errors import GerbilError, optional
 from gerbil.inference.pooling.rules import RULES
 from gerbil.io import fields
 from gerbil.io.exports.codes import file_codes
-from gerbil.io.exports.columns import NUMERIC, Column, Kind
+from gerbil.io.exports.columns import NUMERIC, Kind, OutputColumn
 from gerbil.io.exports.stack import KEEP, SURROGATES, Stack
 from gerbil.io.layouts import MICE
 
@@ -35,13 +35,14 @@ def write(stack: Stack, path: Path) -> None:
     values = [_values(stack, column) for column in columns]
     shape = stack.m + 1, stack.n
     cells = [
-        c.spread(own, None, object).reshape(shape) for c, own in zip(columns, values, strict=True)
+        c.expand(written, None, object).reshape(shape)
+        for c, written in zip(columns, values, strict=True)
     ]
     blank = np.stack([column.places.reshape(shape) < 0 for column in columns], axis=-1)
     book = _Book()
     for k in range(1, stack.m + 1):
         sheet = book.sheet(SHEET.format(k), names, columns)
-        rows = zip(*(own[k] for own in cells), strict=True)
+        rows = zip(*(stacked[k] for stacked in cells), strict=True)
         for row, imputed in zip(rows, (blank[0] & ~blank[k]).tolist(), strict=True):
             sheet.append([book.cell(sheet, *pair) for pair in zip(row, imputed, strict=True)])
     about = book.workbook.create_sheet(ABOUT)
@@ -50,8 +51,8 @@ def write(stack: Stack, path: Path) -> None:
     for text in (INTRODUCTION, pooling, *assumed[: bool(stack.cells.assumption)], None):
         about.append([text])
     book.heading(about, HEADINGS)
-    for name, column, own in zip(names, columns, values, strict=True):
-        for line in _description(stack, column, own):
+    for name, column, written in zip(names, columns, values, strict=True):
+        for line in _description(stack, column, written):
             about.append([book.cell(about, value) for value in (name, *line)])
     book.workbook.save(path)
 
@@ -62,7 +63,7 @@ class _Book:
         self.workbook = self._openpyxl.Workbook(write_only=True)
         self._shade = self._openpyxl.styles.PatternFill("solid", fgColor=SHADE)
 
-    def sheet(self, title: str, names: list[str], columns: list[Column]) -> Any:
+    def sheet(self, title: str, names: list[str], columns: list[OutputColumn]) -> Any:
         sheet = self.workbook.create_sheet(title)
         sheet.freeze_panes = "A2"
         for number, (name, column) in enumerate(zip(names, columns, strict=True), 1):
@@ -90,7 +91,7 @@ class _Book:
         return cell
 
 
-def _values(stack: Stack, column: Column) -> list[Any]:
+def _values(stack: Stack, column: OutputColumn) -> list[Any]:
     """What Excel has no type for is text, and the last sheet says what it spells."""
     values, kind = column.values, column.kind
     if kind == Kind.INTEGER:
@@ -122,7 +123,7 @@ def _is_native(time: Any) -> bool:
     return not (fine or time.tzinfo) and time.year <= 9999 and time.timetuple()[:2] >= (1900, 3)
 
 
-def _description(stack: Stack, column: Column, values: list[Any]) -> list[tuple[Any, ...]]:
+def _description(stack: Stack, column: OutputColumn, values: list[Any]) -> list[tuple[Any, ...]]:
     """The column's type, on a line for each of its levels."""
     if not (column.has_levels and values):
         return [(str(column.kind),)]

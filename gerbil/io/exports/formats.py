@@ -28,8 +28,8 @@ def export(
     cells: Cells, rule: str, orders: Mapping[Hashable, Sequence[Any]], path: str | os.PathLike[str]
 ) -> None:
     write, stack = writer_for(path), Stack(cells, rule, orders)
-    with replacing(path) as draft:
-        write(stack, draft)
+    with replacing(path) as temporary:
+        write(stack, temporary)
     for message in stack.warnings():
         warn(f"{Path(path).name}: {message}")
     if rule != "rubin":

@@ -10,7 +10,7 @@ import pandas as pd
 from gerbil.errors import GerbilError, optional
 from gerbil.inference.pooling.rules import RULES
 from gerbil.io import hints
-from gerbil.io.exports.dialect import FILE_LABEL, Dialect, Variable
+from gerbil.io.exports.dialect import FILE_LABEL, Dialect, OutputVariable
 from gerbil.io.exports.names import cut, legal_names
 from gerbil.io.exports.stack import Stack
 from gerbil.io.exports.variables import variable_of
@@ -18,13 +18,13 @@ from gerbil.io.layouts import MICE
 from gerbil.io.readstat import readstat_errors
 
 
-def variables_of(stack: Stack, dialect: Dialect) -> dict[str, Variable]:
+def variables_of(stack: Stack, dialect: Dialect) -> dict[str, OutputVariable]:
     """By their names in the file, with the keys first."""
     layout, book = dialect.layout, stack.book
     titles = {layout.number: MICE.number, layout.row: MICE.row, layout.rule: MICE.rule}
     titles[layout.assumption] = MICE.assumption
     variables = {
-        name: Variable(
+        name: OutputVariable(
             np.asarray(cells, float if name in (layout.number, layout.row) else object),
             title=titles[name],
         )
@@ -42,13 +42,13 @@ def variables_of(stack: Stack, dialect: Dialect) -> dict[str, Variable]:
         takes_codes = variable.cells.dtype != object and variable.format is None
         if column.name in book.not_applicable and takes_codes:
             _mark_not_applicable(variable, stack, column.name, dialect)
-    pairs = [(name, hint) for name, own in variables.items() for hint in own.hints]
+    pairs = [(name, hint) for name, written in variables.items() for hint in written.hints]
     variables[layout.row].labels = hints.as_labels(pairs)
     return variables
 
 
 def _mark_not_applicable(
-    variable: Variable, stack: Stack, name: Hashable, dialect: Dialect
+    variable: OutputVariable, stack: Stack, name: Hashable, dialect: Dialect
 ) -> None:
     """Give those cells a missing code with a label, the input's own where that is free."""
     labels, codes = variable.labels, variable.missing
@@ -62,17 +62,17 @@ def _mark_not_applicable(
             codes.append(dialect.missing_code(code, taken | labels.keys()))
         else:
             stack.note(name, f"the not-applicable codes after the first {len(codes)} are merged.")
-        labels.setdefault(own := codes[-1], text)
-        variable.cells = variable.cells.astype(object if isinstance(own, str) else float)
-        variable.cells.reshape(-1, stack.n)[:, rows] = own
+        labels.setdefault(marker := codes[-1], text)
+        variable.cells = variable.cells.astype(object if isinstance(marker, str) else float)
+        variable.cells.reshape(-1, stack.n)[:, rows] = marker
 
 
 def write_variables(
-    function: str, stack: Stack, variables: dict[str, Variable], path: Path, **options: Any
+    function: str, stack: Stack, variables: dict[str, OutputVariable], path: Path, **options: Any
 ) -> None:
     try:
         getattr(optional("pyreadstat", "io"), function)(
-            pd.DataFrame({name: _series(own) for name, own in variables.items()}),
+            pd.DataFrame({name: _series(variable) for name, variable in variables.items()}),
             str(path),
             file_label=FILE_LABEL.format(m=stack.m, rule=RULES[stack.rule].title),
             column_labels=stated(variables, "title"),
@@ -86,12 +86,16 @@ def write_variables(
         ) from None
 
 
-def stated(variables: dict[str, Variable], attribute: str) -> dict[str, Any]:
+def stated(variables: dict[str, OutputVariable], attribute: str) -> dict[str, Any]:
     """One attribute, of the variables that have it."""
-    return {name: value for name, own in variables.items() if (value := getattr(own, attribute))}
+    return {
+        name: value
+        for name, variable in variables.items()
+        if (value := getattr(variable, attribute))
+    }
 
 
-def _series(variable: Variable) -> pd.Series:
+def _series(variable: OutputVariable) -> pd.Series:
     cells = pd.Series(variable.cells, dtype=variable.cells.dtype)
     if variable.missing and cells.dtype == object:
         # pyreadstat takes a column whose first hundred values are tags for text, unless it is this.

@@ -4,7 +4,7 @@ import re
 
 from gerbil.errors import listed
 from gerbil.io.exports.stack import Stack
-from gerbil.io.layouts import Layout
+from gerbil.io.layouts import LongLayout
 
 _RESERVED = re.compile(  # by Stata, then by SPSS
     r"byte|double|float|if|in|int|long|str(l|\d+)|using|with|all|and|by|eq|ge|gt|le|lt|ne|not|or|to"
@@ -12,7 +12,7 @@ _RESERVED = re.compile(  # by Stata, then by SPSS
 _ROOM = 6  # for a number that tells like names apart
 
 
-def legal_names(stack: Stack, layout: Layout, longest: int) -> list[str]:
+def legal_names(stack: Stack, layout: LongLayout, longest: int) -> list[str]:
     """For each column, and then each recorded copy. `longest` counts bytes."""
     given = [str(name) for name in stack.cells.original.columns]
     keys = (layout.number, layout.row, layout.rule, layout.assumption, layout.incomplete)

@@ -7,7 +7,7 @@ import pandas as pd
 from gerbil.errors import optional
 from gerbil.io import fields, hints, long
 from gerbil.io.exports.codes import file_codes
-from gerbil.io.exports.columns import NUMERIC, Column, Kind
+from gerbil.io.exports.columns import NUMERIC, Kind, OutputColumn
 from gerbil.io.exports.stack import KEEP, SURROGATES, Stack
 from gerbil.io.layouts import MICE
 
@@ -27,7 +27,7 @@ def write(stack: Stack, path: Path) -> None:
     table.to_parquet(path, engine="pyarrow", index=False)
 
 
-def _cells(stack: Stack, column: Column) -> pd.Series:
+def _cells(stack: Stack, column: OutputColumn) -> pd.Series:
     cells = column.cells
     if column.has_levels and column.kind in NUMERIC:
         cells = pd.Series(pd.Categorical.from_codes(column.places, column.values, column.ordered))
@@ -41,7 +41,7 @@ def _cells(stack: Stack, column: Column) -> pd.Series:
         cells = cells.sparse.to_dense()
     elif isinstance(cells.dtype, pd.ArrowDtype) and "<" in str(cells.dtype):
         # pandas cannot open a file that names a nested Arrow dtype, such as list<item: int64>.
-        cells = pd.Series(column.spread(column.values, None, object), dtype=object)
+        cells = pd.Series(column.expand(column.values, None, object), dtype=object)
     elif cells.dtype == object and column.kind == Kind.INTEGER:
         cells = fields.taken(fields.integers(column.values), column.places)
     if _fits(cells):
@@ -51,9 +51,9 @@ def _cells(stack: Stack, column: Column) -> pd.Series:
     return _as_text(stack, column)
 
 
-def _as_text(stack: Stack, column: Column) -> pd.Series:
+def _as_text(stack: Stack, column: OutputColumn) -> pd.Series:
     texts = stack.texts(column, SURROGATES)
-    cells = pd.Series(column.spread(texts, None, object), dtype=object)
+    cells = pd.Series(column.expand(texts, None, object), dtype=object)
     if column.has_levels:
         return cells.astype(pd.CategoricalDtype(list(dict.fromkeys(texts)), column.ordered))
     return cells

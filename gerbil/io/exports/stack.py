@@ -10,8 +10,8 @@ import pandas as pd
 
 from gerbil.errors import GerbilError, listed
 from gerbil.io import fields, long
-from gerbil.io.exports.columns import Column, Kind
-from gerbil.io.layouts import MICE, Layout
+from gerbil.io.exports.columns import Kind, OutputColumn
+from gerbil.io.layouts import MICE, LongLayout
 from gerbil.plan.frames import blanked
 from gerbil.run.cells import Cells
 
@@ -41,22 +41,22 @@ class Stack:
             )
         long.check_size(cells, len(self._copies))
 
-    def keys(self, layout: Layout) -> dict[str, Any]:
+    def keys(self, layout: LongLayout) -> dict[str, Any]:
         return long.key_columns(layout, self.n, self._copies, self.rule, self.cells.assumption)
 
-    def columns(self) -> Iterator[Column]:
+    def columns(self) -> Iterator[OutputColumn]:
         """The table's columns, and then the recorded copies."""
         for position, name in enumerate(self.cells.original.columns):
             cells, order = self._series(position, self._copies), self._orders.get(name)
             if position in self._replaced:
                 cells = blanked(cells, np.pad(self._replaced[position], (0, self.n * self.m)))
-            column = Column.of(name, cells, order)
+            column = OutputColumn.of(name, cells, order)
             if order is not None and not column.ordered:
                 self.note(name, "its declared order is lost, since its values sort another way.")
             yield column
         for position in sorted(self._replaced):
             cells = self._series(position, [-1] * len(self._copies))
-            column = Column.of(self.cells.original.columns[position], cells)
+            column = OutputColumn.of(self.cells.original.columns[position], cells)
             column.recorded = True
             yield column
 
@@ -69,17 +69,17 @@ class Stack:
 
     def plain_names(self, forbidden: str) -> list[str]:
         """For a format that takes any name without these characters."""
-        own = [str(name) for name in self.sources]
+        texts = [str(name) for name in self.sources]
         width = self.cells.original.shape[1]
-        own[width:] = map(MICE.recorded.format, own[width:])
-        pairs = zip(self.sources, own, strict=True)
+        texts[width:] = map(MICE.recorded.format, texts[width:])
+        pairs = zip(self.sources, texts, strict=True)
         names = [self.cleaned(source, [name], forbidden)[0] for source, name in pairs]
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
             raise GerbilError(f"The export needs the name {listed(repeated)}. Rename that column.")
         self.advise_on_survival(names)
         return names
 
-    def texts(self, column: Column, forbidden: str) -> list[str]:
+    def texts(self, column: OutputColumn, forbidden: str) -> list[str]:
         """The column's values as text."""
         if column.kind == Kind.OTHER:
             self.note(column.name, f"cells of a type that it lacks are written as text. {KEEP}")

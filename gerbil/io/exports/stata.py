@@ -6,7 +6,7 @@ import struct
 from pathlib import Path
 from typing import Any
 
-from gerbil.io.exports.dialect import Clock, Dialect, Variable
+from gerbil.io.exports.dialect import Clock, Dialect, OutputVariable
 from gerbil.io.exports.labelled import stated, variables_of, write_variables
 from gerbil.io.exports.names import cut
 from gerbil.io.exports.stack import Stack
@@ -43,14 +43,14 @@ def write(stack: Stack, path: Path) -> None:
     and the sets of q11 and q1 can both be q111, which gives one of them the other's labels.
     """
     variables = variables_of(stack, _DIALECT)
-    unnamed = {f"v{position}_": own for position, own in enumerate(variables.values())}
+    unnamed = {f"v{position}_": variable for position, variable in enumerate(variables.values())}
     release = 14 if len(variables) <= _MOST_VARIABLES else 15
     missing = stated(unnamed, "missing")
     write_variables("write_dta", stack, unnamed, path, version=release, missing_user_values=missing)
     _put_names(path, variables)
 
 
-def _put_names(path: Path, variables: dict[str, Variable]) -> None:
+def _put_names(path: Path, variables: dict[str, OutputVariable]) -> None:
     """For each variable and its set of labels. The file's map says where each section starts."""
     with path.open("rb+") as file, mmap.mmap(file.fileno(), 0) as raw:
         order = "<" if raw.find(b"<byteorder>LSF", 0, 100) > 0 else ">"

@@ -10,7 +10,7 @@ import pandas as pd
 
 from gerbil.errors import GerbilError, quietly
 from gerbil.io import fields, long
-from gerbil.io.exports.columns import NUMERIC, Column, Kind
+from gerbil.io.exports.columns import NUMERIC, Kind, OutputColumn
 from gerbil.io.exports.stack import SURROGATES, Stack
 from gerbil.io.layouts import MICE
 from gerbil.io.reading import read_table
@@ -21,10 +21,10 @@ _ROWS_AT_ONCE = 10_000
 
 def write(stack: Stack, path: Path, separator: str) -> None:
     long.check_names(stack.cells.original.columns)
-    keys = [Column.of(name, pd.Series(cells)) for name, cells in stack.keys(MICE).items()]
+    keys = [OutputColumn.of(name, pd.Series(cells)) for name, cells in stack.keys(MICE).items()]
     header = [str(key.name) for key in keys]
     columns = [
-        key.spread(_quoted(map(str, key.values), separator), fields.BLANK, object) for key in keys
+        key.expand(_quoted(map(str, key.values), separator), fields.BLANK, object) for key in keys
     ]
     for name, column in zip(stack.plain_names(_FORBIDDEN), stack.columns(), strict=True):
         header.append(_quoted([fields.guarded(name)], separator)[0])
@@ -36,7 +36,7 @@ def write(stack: Stack, path: Path, separator: str) -> None:
             plain = stack.texts(column, _FORBIDDEN)
             texts = _quoted(map(fields.guarded, plain), separator)
             _check_reading(stack, column, plain, path, separator)
-        columns.append(column.spread(texts, fields.BLANK, object))
+        columns.append(column.expand(texts, fields.BLANK, object))
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(separator.join(header) + os.linesep)
         for start in range(0, len(columns[0]), _ROWS_AT_ONCE):
@@ -49,7 +49,7 @@ def _quoted(texts: Iterable[str], separator: str) -> list[str]:
     return ['"{}"'.format(t.replace('"', '""')) if special.search(t) else t for t in texts]
 
 
-def _numerals(stack: Stack, column: Column) -> list[str]:
+def _numerals(stack: Stack, column: OutputColumn) -> list[str]:
     if column.has_levels and column.kind != Kind.BOOLEAN and column.used.sum() > 2:
         stack.note(
             column.name,
@@ -68,7 +68,7 @@ def _numerals(stack: Stack, column: Column) -> list[str]:
 
 
 def _check_reading(
-    stack: Stack, column: Column, texts: list[str], scratch: Path, separator: str
+    stack: Stack, column: OutputColumn, texts: list[str], scratch: Path, separator: str
 ) -> None:
     """Text has no types, so only reading it shows whether "NA" or "007" stays what it is."""
     used = np.flatnonzero(column.used)

@@ -8,8 +8,8 @@ import pandas as pd
 from gerbil.compute import limits
 from gerbil.io import hints
 from gerbil.io.exports.codes import file_codes
-from gerbil.io.exports.columns import NUMERIC, Column, Kind, rises
-from gerbil.io.exports.dialect import Clock, Dialect, Variable
+from gerbil.io.exports.columns import NUMERIC, Kind, OutputColumn, rises
+from gerbil.io.exports.dialect import Clock, Dialect, OutputVariable
 from gerbil.io.exports.names import cut
 from gerbil.io.exports.stack import KEEP, SURROGATES, Stack
 
@@ -18,7 +18,7 @@ _LARGEST = 8.98e307  # above it lie Stata's missing values
 _LAST_DAY = np.datetime64("9999-12-31T23:59:59", "us")
 
 
-def variable_of(stack: Stack, column: Column, dialect: Dialect) -> Variable:
+def variable_of(stack: Stack, column: OutputColumn, dialect: Dialect) -> OutputVariable:
     if column.kind in NUMERIC:
         return _numeric(stack, column, dialect)
     if column.kind in (Kind.TEXT, Kind.OTHER):
@@ -29,21 +29,21 @@ def variable_of(stack: Stack, column: Column, dialect: Dialect) -> Variable:
     if column.kind == Kind.DURATION:
         stack.note(column.name, "durations are written as numbers of seconds.")
         seconds = (value / datetime.timedelta(seconds=1) for value in column.values)
-        return Variable(column.spread(seconds, np.nan, float))
+        return OutputVariable(column.expand(seconds, np.nan, float))
     return _times(stack, column, dialect.clock)
 
 
-def _numeric(stack: Stack, column: Column, dialect: Dialect) -> Variable:
+def _numeric(stack: Stack, column: OutputColumn, dialect: Dialect) -> OutputVariable:
     if column.passes_floats:
         stack.note(column.name, "integers are written as text, since those past 2**53 would round.")
-        return Variable(column.spread(map(str, column.values), "", object))
+        return OutputVariable(column.expand(map(str, column.values), "", object))
     numbers = np.array(column.values, float)
     if numbers.tolist() != column.values:
         stack.note(column.name, f"numbers are rounded to about 16 digits. {KEEP}")
     if (beyond := np.abs(numbers) > _LARGEST).any():
         stack.note(column.name, f"infinite or nearly infinite numbers are written as blank. {KEEP}")
         numbers[beyond] = np.nan
-    variable = Variable(column.spread(numbers, np.nan, float))
+    variable = OutputVariable(column.expand(numbers, np.nan, float))
     variable.measure = "ordinal" if column.ordered else None
     if column.kind == Kind.BOOLEAN:
         variable.hints.append(hints.BOOLEANS)
@@ -54,7 +54,9 @@ def _numeric(stack: Stack, column: Column, dialect: Dialect) -> Variable:
     return variable
 
 
-def _numeric_levels(stack: Stack, column: Column, dialect: Dialect, variable: Variable) -> Variable:
+def _numeric_levels(
+    stack: Stack, column: OutputColumn, dialect: Dialect, variable: OutputVariable
+) -> OutputVariable:
     """Each is its own code where it can be. Its label marks it as a category."""
     texts = [str(value) for value in column.values]
     if not all(dialect.is_code(float(value)) for value in column.values):
@@ -69,7 +71,7 @@ def _numeric_levels(stack: Stack, column: Column, dialect: Dialect, variable: Va
     return variable
 
 
-def _known_labels(stack: Stack, column: Column, dialect: Dialect) -> dict[float, str]:
+def _known_labels(stack: Stack, column: OutputColumn, dialect: Dialect) -> dict[float, str]:
     labels = stack.book.value_labels.get(column.name, {})
     return {
         float(code): cut(text, dialect.label_bytes)
@@ -78,7 +80,9 @@ def _known_labels(stack: Stack, column: Column, dialect: Dialect) -> dict[float,
     }
 
 
-def _labelled(stack: Stack, column: Column, texts: list[str], dialect: Dialect) -> Variable:
+def _labelled(
+    stack: Stack, column: OutputColumn, texts: list[str], dialect: Dialect
+) -> OutputVariable:
     codes, used = file_codes(stack.book, column), column.used
     labels = [cut(text, dialect.label_bytes) for text in texts]
     free_text = used.sum() > limits.LEVELS or (labels != texts and not column.has_levels)
@@ -104,24 +108,24 @@ def _labelled(stack: Stack, column: Column, texts: list[str], dialect: Dialect) 
     return _coded(column, numbers.tolist(), labels)
 
 
-def _coded(column: Column, codes: list[float], labels: list[str]) -> Variable:
+def _coded(column: OutputColumn, codes: list[float], labels: list[str]) -> OutputVariable:
     """A level whose code is NaN is left out."""
     pairs = zip(map(float, codes), labels, strict=True)
-    return Variable(
-        column.spread(codes, np.nan, float),
+    return OutputVariable(
+        column.expand(codes, np.nan, float),
         {code: label for code, label in pairs if not np.isnan(code)},
         measure="ordinal" if column.ordered else "nominal",
     )
 
 
-def _text(stack: Stack, column: Column, texts: list[str], dialect: Dialect) -> Variable:
+def _text(stack: Stack, column: OutputColumn, texts: list[str], dialect: Dialect) -> OutputVariable:
     kept = [cut(text, dialect.text_bytes) for text in texts]
     _note_trimming(stack, column, texts, kept, dialect.text_bytes)
-    return Variable(column.spread(kept, "", object))
+    return OutputVariable(column.expand(kept, "", object))
 
 
 def _note_trimming(
-    stack: Stack, column: Column, texts: list[str], kept: list[str], size: int
+    stack: Stack, column: OutputColumn, texts: list[str], kept: list[str], size: int
 ) -> None:
     if kept != texts:
         stack.note(column.name, f"text is cut at {size:,} bytes. {KEEP}")
@@ -129,7 +133,7 @@ def _note_trimming(
         stack.note(column.name, f"trailing spaces and empty text will be lost on reading. {KEEP}")
 
 
-def _times(stack: Stack, column: Column, clock: Clock) -> Variable:
+def _times(stack: Stack, column: OutputColumn, clock: Clock) -> OutputVariable:
     values, dated = column.values, column.kind == Kind.DATE
     if not dated and values[0].tzinfo is not None:
         stack.note(column.name, "times are written as the local clock shows them, with no zone.")
@@ -140,15 +144,15 @@ def _times(stack: Stack, column: Column, clock: Clock) -> Variable:
             column.name,
             f"dates are written as text, since it knows none before {clock.first} or after 9999.",
         )
-        return Variable(column.spread(stack.texts(column, _FORBIDDEN), "", object))
+        return OutputVariable(column.expand(stack.texts(column, _FORBIDDEN), "", object))
     elapsed = (times - np.datetime64(clock.origin, "us")).astype(np.int64)
     if dated:
         days = elapsed // (86_400 * 10**6)
-        return Variable(
-            column.spread(days * clock.per_day, np.nan, float), format=clock.date_format
+        return OutputVariable(
+            column.expand(days * clock.per_day, np.nan, float), format=clock.date_format
         )
     ticks, rest = np.divmod(elapsed, 10**6 // clock.per_second)
     if rest.any() or any(getattr(value, "nanosecond", 0) for value in values):
         stack.note(column.name, f"times may be off by a few microseconds. {KEEP}")
     numbers = ticks + rest * clock.per_second / 10**6
-    return Variable(column.spread(numbers, np.nan, float), format=clock.time_format)
+    return OutputVariable(column.expand(numbers, np.nan, float), format=clock.time_format)

@@ -69,7 +69,7 @@ class Column(ABC):
         line = self.lines[(self.codes() == place).argmax()]
         return f"Column {self.name!r} has {self.cells[place]!r} on line {line}"
 
-    def spread(self, places: list[int], values: Any) -> pd.Series:
+    def expand(self, places: list[int], values: Any) -> pd.Series:
         """The column, given the values of the cells at `places`. All others are missing."""
         picks = np.full(len(self.cells), -1, np.intp)
         picks[places] = np.arange(len(places))

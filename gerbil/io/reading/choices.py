@@ -9,7 +9,7 @@ _LIST = re.compile(rf"{_OPTION}(?:(?: ?[,;|] ?| ){_OPTION})*", re.ASCII)
 _MOST_OPTIONS = 30
 
 
-class Likelihood(enum.IntEnum):
+class Certainty(enum.IntEnum):
     """That a column's cells are lists of options."""
 
     NONE = 0
@@ -26,28 +26,28 @@ def could_be_list(cell: object) -> bool:
     return len(set(options)) == len(options)
 
 
-def likelihood_of_lists(cells: Iterable[object]) -> Likelihood:
+def likelihood_of_lists(cells: Iterable[object]) -> Certainty:
     texts = []
     for cell in cells:
         if not could_be_list(cell):
-            return Likelihood.NONE
+            return Certainty.NONE
         texts.append(str(cell))
     several = [text for text in texts if not text.isdigit()]
     if not several:
-        return Likelihood.NONE
+        return Certainty.NONE
     if not all(re.fullmatch(r"\d+,\d+", text) for text in several):
-        return Likelihood.CERTAIN
+        return Certainty.CERTAIN
     pairs = [_options(text) for text in several]
     alone = {int(text) for text in texts if text.isdigit()}
     options, seconds = {k for pair in pairs for k in pair}, {second for _, second in pairs}
     if max(options - alone, default=0) > _MOST_OPTIONS or seconds <= {0, 5, 25, 50, 75}:
-        return Likelihood.POSSIBLE
+        return Certainty.POSSIBLE
     if any(first > second for first, second in pairs):  # in the order of ticking, if at all
-        return Likelihood.LIKELY if options <= alone else Likelihood.POSSIBLE
+        return Certainty.LIKELY if options <= alone else Certainty.POSSIBLE
     if min(seconds) < 10 and seconds & {10, 20, 30}:
-        return Likelihood.CERTAIN  # no program writes both 1,2 and 1,10 as decimals
+        return Certainty.CERTAIN  # no program writes both 1,2 and 1,10 as decimals
     seen_alone = len(pairs) > 1 and len(options & alone) > len(options) / 2
-    return Likelihood.VERY_LIKELY if seen_alone else Likelihood.LIKELY
+    return Certainty.VERY_LIKELY if seen_alone else Certainty.LIKELY
 
 
 def _options(text: str) -> list[int]:

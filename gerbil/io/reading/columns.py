@@ -81,7 +81,7 @@ def _not_numbers(column: Column, options: Options) -> pd.Series:
     places = column.present()
     if all(str(column.cells[place]).lower() in ("true", "false") for place in places):
         truths = [str(column.cells[place]).lower() == "true" for place in places]
-        flags = column.spread(places, pd.array(truths, "boolean"))
+        flags = column.expand(places, pd.array(truths, "boolean"))
         return flags if column.absent.any() else flags.astype(np.bool_)
     dates = read_dates(column, options.dayfirst)
     return read_labels(column, options) if dates is None else dates

@@ -69,7 +69,7 @@ def read_dates(column: Column, dayfirst: bool | None) -> pd.Series | None:
     places = column.present()
     cells = [column.cells[place] for place in places]
     if all(isinstance(cell, str) and _ISO.fullmatch(cell) for cell in cells):
-        return column.spread(places, _parsed(column, places, cells))
+        return column.expand(places, _parsed(column, places, cells))
     dated: dict[int, re.Match[str]] = {}
     strays = []
     for place, cell in zip(places, cells, strict=True):
@@ -96,7 +96,7 @@ def read_dates(column: Column, dayfirst: bool | None) -> pd.Series | None:
             "name the column in the text option."
         )
     zones = [moment.zone for moment in moments]
-    return column.spread(places, _in_utc(column, places, local, zones) if any(zones) else local)
+    return column.expand(places, _in_utc(column, places, local, zones) if any(zones) else local)
 
 
 def _day_is_first(column: Column, dated: dict[int, re.Match[str]]) -> bool:

@@ -12,7 +12,7 @@ from typing import Any, TextIO
 from gerbil.errors import GerbilError, listed, warn
 from gerbil.io.reading.cells import cleaned
 from gerbil.io.reading.grid import Grid
-from gerbil.io.reading.likeness import Kind, kind_of
+from gerbil.io.reading.likeness import CellKind, kind_of
 
 _SEPARATORS = "\t;,|"
 _SAMPLE, _SAMPLED_ROWS = 200_000, 500
@@ -25,7 +25,7 @@ class Unsplittable(GerbilError):
 
 
 @dataclass(frozen=True)
-class Dialect:
+class CsvDialect:
     separator: str
     is_aligned: bool = False  # a run of spaces is one separator
 
@@ -51,14 +51,14 @@ class Dialect:
         return rows
 
 
-def text_grid(file: TextIO, sep: str | None, most: int | None = None) -> tuple[Grid, Dialect]:
+def text_grid(file: TextIO, sep: str | None, most: int | None = None) -> tuple[Grid, CsvDialect]:
     """The first `most` rows of a file that is open with its line ends untranslated."""
     lines = io.StringIO(file.read(_SAMPLE) + file.readline(), newline="").readlines()
     if lines and _FENCE.fullmatch(lines[0]):
         lines[0] = "\n"
     if lines and (marker := _MARKER.fullmatch(lines[0])):
         lines[0], sep = "\n", sep or marker[1]
-    dialect = _guessed(lines) if sep is None else _spaced(lines) if sep == " " else Dialect(sep)
+    dialect = _guessed(lines) if sep is None else _spaced(lines) if sep == " " else CsvDialect(sep)
     is_quoted = [line[:1] for line in lines[:2]] == ['"', '"']
     reader = dialect.reader(itertools.chain(lines, file), strict=True)
     numbered = (
@@ -83,15 +83,15 @@ def _is_regular(rows: list[list[str]]) -> bool:
     return _agreement(rows[1:]) == 1 and len(rows[1]) - len(rows[0]) in (0, 1)
 
 
-def _guessed(lines: list[str]) -> Dialect:
+def _guessed(lines: list[str]) -> CsvDialect:
     """The separator that splits the rows most evenly."""
     lines = list(itertools.dropwhile(lambda line: line.startswith("# "), lines)) or lines
-    samples = {separator: Dialect(separator).sample(lines) for separator in _SEPARATORS}
+    samples = {separator: CsvDialect(separator).sample(lines) for separator in _SEPARATORS}
     shares = {separator: _agreement(rows) for separator, rows in samples.items()}
     tied = [separator for separator, share in shares.items() if share == max(shares.values())]
     if len(tied) > 1 and shares[tied[0]]:
         # Under the wrong one, a closing quote is followed by something else.
-        readable = {s: len(Dialect(s).sample(lines, strict=True)) for s in tied}
+        readable = {s: len(CsvDialect(s).sample(lines, strict=True)) for s in tied}
         tied = [s for s in tied if readable[s] == max(readable.values())]
     best = tied[0]
     if shares[best] == 1:
@@ -100,31 +100,31 @@ def _guessed(lines: list[str]) -> Dialect:
                 f"Each of {listed(tied)} splits every line evenly, and {best!r} is taken as the "
                 "separator. If that is wrong, give the sep option."
             )
-        return Dialect(best)
+        return CsvDialect(best)
     filled = [cleaned(line) for line in lines[:_SAMPLED_ROWS] if line.strip()]
     if len(filled) < 2 or best in re.sub(r'"[^"]*"', "", filled[0]):
-        return Dialect(best)
+        return CsvDialect(best)
     # One column of decimal commas or of times splits too, but its header does not.
-    if all(kind_of(line) != Kind.TEXT for line in filled[1:50]):
-        return Dialect("\t")
-    return _if_spaces_fit(lines, shares[best]) or Dialect(best)
+    if all(kind_of(line) != CellKind.TEXT for line in filled[1:50]):
+        return CsvDialect("\t")
+    return _if_spaces_fit(lines, shares[best]) or CsvDialect(best)
 
 
-def _spaced(lines: list[str]) -> Dialect:
+def _spaced(lines: list[str]) -> CsvDialect:
     """Two spaces either line up a column or enclose a blank."""
-    aligned, single = Dialect(" ", is_aligned=True), Dialect(" ")
+    aligned, single = CsvDialect(" ", is_aligned=True), CsvDialect(" ")
     rows = aligned.sample(lines)
     return aligned if rows != single.sample(lines) and _is_regular(rows) else single
 
 
-def _if_spaces_fit(lines: list[str], rival: float) -> Dialect | None:
+def _if_spaces_fit(lines: list[str], rival: float) -> CsvDialect | None:
     """`rival` is the share of rows that another separator splits evenly."""
     lines = [line.replace('\\"', '""') for line in lines]
     dialect = _spaced(lines)
     rows = dialect.sample(lines)
     is_quoted = next((line for line in lines if line.strip()), "").startswith('"')
     numeric = [
-        all(kind_of(cleaned(cell)) <= Kind.NUMBER for cell in cells)
+        all(kind_of(cleaned(cell)) <= CellKind.NUMBER for cell in cells)
         for cells in zip(*rows[1:50], strict=False)
     ]
     splits = _is_regular(rows) and len(dialect.sample(lines, strict=True)) == len(rows)

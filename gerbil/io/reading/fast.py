@@ -91,7 +91,7 @@ def _forecast(grid: Grid, header: Header, options: Options) -> Forecast:
         raise Irregular
     # pandas would match a number's other spellings too.
     words = [word for word in spellings if not numeral(cleaned(word))]
-    witnesses = {place for place, marks in proofs.items() if mark in marks}
+    proven = {place for place, marks in proofs.items() if mark in marks}
     breaks_in_cells = sum(cell.count("\n") for row in grid.rows[: header.first] for cell in row)
     return Forecast(
         separator=separator,
@@ -101,8 +101,8 @@ def _forecast(grid: Grid, header: Header, options: Options) -> Forecast:
         numeric=dict.fromkeys(proofs, words),
         labelled=labelled,
         verbatim=verbatim,
-        witnesses=witnesses,
-        is_watched=mark == "," or not witnesses,
+        proven=proven,
+        is_watched=mark == "," or not proven,
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from gerbil.errors import GerbilError, listed, warn
 from gerbil.io.reading.cells import unguarded
 from gerbil.io.reading.grid import Grid
-from gerbil.io.reading.likeness import Kind, Top
+from gerbil.io.reading.likeness import CellKind, Top
 
 TOP_ROWS = 100  # no later row has a say, so that a file need not be read whole
 _LAST_HEADER, _MOST_EXTRA_ROWS = 50, 3
@@ -50,7 +50,7 @@ def find_header(grid: Grid, given: int | Sequence[int] | None) -> Header:
     names = [unguarded(cell) for cell in top.cells[row, : len(rows[row])]]
     if end > row + 1 and (is_exact or _has_subheadings(top, row)):
         names = _with_subheadings(names, list(map(unguarded, top.cells[row + 1])))
-    starts_with_numbers = top.usual_kinds(end)[0] == Kind.NUMBER
+    starts_with_numbers = top.usual_kinds(end)[0] == CellKind.NUMBER
     return Header(_numbered(names, lines[row]), start + end, has_row_names, starts_with_numbers)
 
 
@@ -106,7 +106,7 @@ def _row_of_names(top: Top, after_gap: list[bool]) -> int:
     if not spanning or (row and _is_data(top, row, after_gap)):
         # The header has blanks, so it spans less than the data do.
         above_data = itertools.takewhile(lambda k: not top.likeness(k).fits, range(row))
-        unlike = [k for k in above_data if len(top.texts(k)) > 1 and Kind.TEXT in top.kinds[k]]
+        unlike = [k for k in above_data if len(top.texts(k)) > 1 and CellKind.TEXT in top.kinds[k]]
         return max(unlike, key=lambda k: len(top.texts(k)), default=0)
     # In a narrow table, notes such as "Exported, today" span it too, but a gap follows them.
     for later in spanning[1:]:
@@ -126,7 +126,7 @@ def _spans(top: Top, row: int) -> bool:
         if _is_comment(top, row + 1) or (under.words.any() and not under.fits):
             return False
     is_wide = len(top.texts(row)) > 1 or len(top.spanned) == 1
-    has_names = (top.kinds[row] > Kind.NUMBER).any()
+    has_names = (top.kinds[row] > CellKind.NUMBER).any()
     return bool(is_wide and has_names and top.filled[row, top.spanned[1:]].all())
 
 
@@ -160,7 +160,7 @@ def _has_subheadings(top: Top, row: int) -> bool:
 
 def _report_doubts(top: Top, row: int, grid: Grid) -> None:
     names, like, line = top.texts(row), top.likeness(row), grid.lines[row]
-    numbers = [str(cell) for cell in top.cells[row, top.kinds[row] == Kind.NUMBER]]
+    numbers = [str(cell) for cell in top.cells[row, top.kinds[row] == CellKind.NUMBER]]
     if numbers == [str(k) for k in range(len(names))]:
         return
     if len(numbers) == len(names):
@@ -219,7 +219,7 @@ def _describes(top: Top, row: int) -> bool:
     like = top.likeness(row)
     if like.measures.any() or row + 1 == len(top):
         return False
-    if like.words.sum() >= max(2, (top.usual_kinds(row + 1) == Kind.NUMBER).sum() / 3):
+    if like.words.sum() >= max(2, (top.usual_kinds(row + 1) == CellKind.NUMBER).sum() / 3):
         return True
     if like.labels.any():
         return False

@@ -16,7 +16,7 @@ _MANY = 0.1  # of the rows: more than seldom refuse one question
 
 
 @dataclass
-class Variable:
+class LabelledVariable:
     values: pd.Series  # blank wherever it is missing
     hidden: pd.Series  # the missing codes, by row
     labels: dict[Any, str]
@@ -26,7 +26,7 @@ class Variable:
 
 
 def labelled_frame(
-    variables: dict[str, Variable], not_applicable: Sequence[Any] | None, source: str
+    variables: dict[str, LabelledVariable], not_applicable: Sequence[Any] | None, source: str
 ) -> pd.DataFrame:
     codes, columns, doubtful = {}, {}, {}
     unasked: dict[Hashable, dict[Any, np.ndarray]] = {}
@@ -68,7 +68,7 @@ def _is_unasked(code: Any, label: str, given: Sequence[Any] | None) -> bool:
     return bool({label.casefold(), str(code).casefold(), spelled.casefold()} & wanted)
 
 
-def _is_missing(code: Any, variable: Variable) -> bool:
+def _is_missing(code: Any, variable: LabelledVariable) -> bool:
     is_tag = isinstance(code, str) != (variable.values.dtype.kind == "O")  # such as Stata's .a
     return is_tag or pd.isna(code) or any(a <= code <= b for a, b in variable.missing_ranges)
 

@@ -38,7 +38,7 @@ def read_labels(column: Column, options: Options) -> pd.Series:
     if absent.all():
         return pd.Series(np.full(len(column.lines), np.nan))
     places = np.flatnonzero(~absent).tolist()
-    return column.spread(places, [unguarded(column.cells[place]) for place in places])
+    return column.expand(places, [unguarded(column.cells[place]) for place in places])
 
 
 def _doubt(column: Column, place: int) -> str:

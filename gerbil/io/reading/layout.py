@@ -12,7 +12,7 @@ from gerbil.io.reading.cells import Coded, cleaned, is_blank
 from gerbil.io.reading.columns import Table
 from gerbil.io.reading.grid import Grid
 from gerbil.io.reading.header import Header, find_header
-from gerbil.io.reading.likeness import Kind, kind_of
+from gerbil.io.reading.likeness import CellKind, kind_of
 from gerbil.io.reading.options import Options
 
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me|ma)?:?|gesamt:?", re.IGNORECASE)
@@ -47,7 +47,7 @@ def is_total(row: Sequence[Any], earlier: Sequence[Sequence[Any]]) -> bool:
 
 
 def _texts(row: Sequence[Any]) -> list[str]:
-    return [str(cell) for cell in map(cleaned, row) if kind_of(cell) == Kind.TEXT]
+    return [str(cell) for cell in map(cleaned, row) if kind_of(cell) == CellKind.TEXT]
 
 
 def _end_of_data(grid: Grid, header: Header) -> int:

@@ -15,7 +15,7 @@ from gerbil.io.reading.numerals import is_number
 _FEWEST_LABELS = 3  # cells, before a column is known to repeat its labels
 
 
-class Kind(enum.IntEnum):
+class CellKind(enum.IntEnum):
     BLANK = 0
     MISSING = 1
     NUMBER = 2
@@ -23,10 +23,10 @@ class Kind(enum.IntEnum):
     TEXT = 4
 
 
-def kind_of(cell: Any) -> Kind:
+def kind_of(cell: Any) -> CellKind:
     if is_missing(cell):
-        return Kind.MISSING if cell else Kind.BLANK
-    return Kind.NUMBER if is_number(cell) else Kind.DATE if is_date(cell) else Kind.TEXT
+        return CellKind.MISSING if cell else CellKind.BLANK
+    return CellKind.NUMBER if is_number(cell) else CellKind.DATE if is_date(cell) else CellKind.TEXT
 
 
 @dataclass
@@ -54,7 +54,7 @@ class Top:
             self.cells[place, : len(row)] = list(map(cleaned, row))
         remembered = functools.lru_cache(None, typed=True)(kind_of)
         self.kinds = np.frompyfunc(remembered, 1, 1)(self.cells).astype(np.int8)
-        self.filled = self.kinds != Kind.BLANK
+        self.filled = self.kinds != CellKind.BLANK
         # The columns that the data use, to judge by the later rows.
         self.spanned = np.flatnonzero(self.filled[len(rows) // 2 :].any(axis=0))
         self._known: dict[int, Likeness] = {}
@@ -68,9 +68,9 @@ class Top:
     def usual_kinds(self, first: int) -> np.ndarray:
         """For each column from row `first`: NUMBER or DATE if half its values are, else TEXT."""
         below = self.kinds[first:]
-        half = np.maximum((below > Kind.MISSING).sum(axis=0) / 2, 1)
-        most = [(below == kind).sum(axis=0) >= half for kind in (Kind.NUMBER, Kind.DATE)]
-        return np.select(most, [Kind.NUMBER, Kind.DATE], Kind.TEXT)
+        half = np.maximum((below > CellKind.MISSING).sum(axis=0) / 2, 1)
+        most = [(below == kind).sum(axis=0) >= half for kind in (CellKind.NUMBER, CellKind.DATE)]
+        return np.select(most, [CellKind.NUMBER, CellKind.DATE], CellKind.TEXT)
 
     def likeness(self, row: int) -> Likeness:
         if row not in self._known:
@@ -78,9 +78,9 @@ class Top:
         return self._known[row]
 
     def _compare(self, row: int) -> Likeness:
-        own, usual = self.kinds[row], self.usual_kinds(row + 1)
-        below, has_value = self.cells[row + 1 :], self.kinds[row + 1 :] > Kind.MISSING
-        is_text, is_measured = own == Kind.TEXT, usual != Kind.TEXT
+        found, usual = self.kinds[row], self.usual_kinds(row + 1)
+        below, has_value = self.cells[row + 1 :], self.kinds[row + 1 :] > CellKind.MISSING
+        is_text, is_measured = found == CellKind.TEXT, usual != CellKind.TEXT
         levels = np.array([len(set(c[k])) for c, k in zip(below.T, has_value.T, strict=True)])
         counts, recurs = has_value.sum(axis=0), (below == self.cells[row]).any(axis=0)
         is_new = is_text & ~recurs
@@ -89,10 +89,10 @@ class Top:
         # A tick box holds its own name, so a column of one value proves nothing.
         is_varied = (levels > 1) | has_value.all(axis=0)
         return Likeness(
-            measures=is_measured & (own == usual) & is_varied,
+            measures=is_measured & (found == usual) & is_varied,
             labels=is_text & recurs & is_varied,
             words=is_new & is_measured & ~is_dash,
             dashes=is_new & is_measured & is_dash,
             novelties=is_new & ~is_measured & repeats,
-            holes=(own == Kind.BLANK) & has_value.all(axis=0) & (counts > 0),
+            holes=(found == CellKind.BLANK) & has_value.all(axis=0) & (counts > 0),
         )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gerbil.errors import GerbilError, listed, warn
 from gerbil.io.reading.cells import Column, is_placeholder
-from gerbil.io.reading.choices import Likelihood, likelihood_of_lists
+from gerbil.io.reading.choices import Certainty, likelihood_of_lists
 from gerbil.io.reading.numerals import Numeral, numeral, value_of
 from gerbil.io.reading.options import Options
 from gerbil.plan.labels.limit_text import limit_of
@@ -41,7 +41,7 @@ class Written:
     column: Column
     numerals: dict[int, Numeral]  # by the place of the cell
     marks: set[str]
-    lists: Likelihood
+    lists: Certainty
     limits: list[int]  # the places of cells such as "<0.5"
 
     @property
@@ -68,7 +68,7 @@ def find_numbers(column: Column) -> Written | None:
         return None  # a code's leading zeros are part of it
     lists = likelihood_of_lists(column.cells[k] for k in [*strays, *numerals])
     if strays:
-        if lists != Likelihood.CERTAIN:
+        if lists != Certainty.CERTAIN:
             report_stray(column, strays, len(numerals), "numbers", refuse=True)
         return None
     if not _has_one_unit(column, numerals):
@@ -169,13 +169,13 @@ def _is_lists(written: Written, firm: set[str], separator: str, decimal: str | N
     """Whether cells such as "1,2" are choices. `firm` are the marks that other columns prove."""
     if not written.lists or decimal == ",":
         return False
-    likely = written.lists >= Likelihood.LIKELY
-    if decimal == "." or written.lists == Likelihood.CERTAIN or (likely and firm == {"."}):
+    likely = written.lists >= Certainty.LIKELY
+    if decimal == "." or written.lists == Certainty.CERTAIN or (likely and firm == {"."}):
         return likely
     commas_are_usual = "," in firm or (separator != "," and "." not in firm)
     if commas_are_usual and not likely:
         return False
-    as_lists = written.lists == Likelihood.VERY_LIKELY or (likely and not commas_are_usual)
+    as_lists = written.lists == Certainty.VERY_LIKELY or (likely and not commas_are_usual)
     place = next(place for place, found in written.numerals.items() if found.marks == ",")
     warn(
         f"{written.column.where(place)}, which may be a choice of several or a decimal. It is read "
@@ -247,7 +247,7 @@ def _with_limits(written: Written, mark: str) -> pd.Series:
         is_plain = mark == "." and re.fullmatch(r"-?[\d.]+", str(digits))
         number = str(digits if is_plain else value_of(digits, mark))
         texts[place] = _NUMBER.sub(number, cells[place]) if place in written.limits else number
-    return written.column.spread(list(texts), list(texts.values()))
+    return written.column.expand(list(texts), list(texts.values()))
 
 
 def _without_codes(values: np.ndarray, missing: Sequence[str]) -> np.ndarray:

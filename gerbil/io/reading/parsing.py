@@ -13,7 +13,7 @@ import pandas as pd
 from gerbil.io.reading.cells import MISSING, Coded, Column, is_placeholder
 from gerbil.io.reading.columns import AnyColumn, Finished
 from gerbil.io.reading.dates import iso_times
-from gerbil.io.reading.likeness import Kind, kind_of
+from gerbil.io.reading.likeness import CellKind, kind_of
 from gerbil.io.reading.numbers import LARGEST_EXACT, PLAINLY_TEXT, Parsed
 from gerbil.io.reading.scanning import Irregular, Scan
 
@@ -34,8 +34,8 @@ class Forecast:
     numeric: dict[int, list[str]]  # with the spellings of a missing number
     labelled: dict[int, str]  # with the one spelling that pandas is to make missing
     verbatim: set[int]  # text that pandas would take for something else
-    witnesses: set[int]  # numeric columns whose first rows prove the decimal mark
-    is_watched: bool  # whether a decimal mark outside the witnesses needs a closer look
+    proven: set[int]  # numeric columns whose first rows prove the decimal mark
+    is_watched: bool  # whether a decimal mark outside those columns needs a closer look
 
 
 class _Labels(Column):
@@ -50,14 +50,14 @@ class _Labels(Column):
     def codes(self) -> np.ndarray:
         return pd.factorize(self._values, use_na_sentinel=False)[0]
 
-    def spread(self, places: list[int], values: Any) -> pd.Series:
+    def expand(self, places: list[int], values: Any) -> pd.Series:
         unchanged = np.flatnonzero(self._distinct.notna()).tolist()
         if isinstance(values, list) and (places, values) == (
             unchanged,
             self._distinct[places].tolist(),
         ):
             return self._values
-        return super().spread(places, values)
+        return super().expand(places, values)
 
 
 def parse(source: Path | bytes, forecast: Forecast, only: list[int] | None = None) -> pd.DataFrame:
@@ -102,14 +102,14 @@ def as_forecast(
     """None where the forecast was wrong."""
     name = forecast.names[place]
     if place in forecast.numeric:
-        is_witness = place in forecast.witnesses
-        is_suspect = place in scan.zero_padded or (place in scan.marked and not is_witness)
+        is_proven = place in forecast.proven
+        is_suspect = place in scan.zero_padded or (place in scan.marked and not is_proven)
         if is_suspect or values.dtype.kind not in "if":
             return None
         numbers = values.to_numpy()
         if np.fmax.reduce(numbers) >= LARGEST_EXACT or np.fmin.reduce(numbers) <= -LARGEST_EXACT:
             return None
-        return Parsed(name, numbers, {forecast.mark} if is_witness else {".", ","})
+        return Parsed(name, numbers, {forecast.mark} if is_proven else {".", ","})
     if values.dtype == bool and not missing:
         return Coded(name, values, lines, missing)
     if pd.api.types.infer_dtype(values) != "string":
@@ -129,7 +129,7 @@ def _is_plain_text(text: pd.Series) -> bool:
     """As IDs are. They have too many distinct cells to look at each in Python."""
     first = text[: 4 * PLAINLY_TEXT].dropna().unique()[: PLAINLY_TEXT + 1]
     if len(first) <= PLAINLY_TEXT or any(
-        kind_of(c) != Kind.TEXT or is_placeholder(c) for c in first
+        kind_of(c) != CellKind.TEXT or is_placeholder(c) for c in first
     ):
         return False
     short = text[text.str.len() <= max(map(len, MISSING))]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gerbil.errors import GerbilError, listed
-from gerbil.io.reading.labelled import Variable
+from gerbil.io.reading.labelled import LabelledVariable
 from gerbil.io.reading.options import Options
 from gerbil.io.reading.parts import chosen
 from gerbil.io.reading.r_objects import Node, saved_objects
@@ -19,7 +19,7 @@ _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_8
 _LATEST = 2.5e11  # seconds from 1970, near the year 9999
 
 
-def r_variables(path: Path, options: Options) -> dict[str, Variable]:
+def r_variables(path: Path, options: Options) -> dict[str, LabelledVariable]:
     objects = saved_objects(path, options.encoding)
     frames = [name for name, node in objects.items() if "data.frame" in node.classes]
     if not frames:
@@ -37,7 +37,7 @@ def r_variables(path: Path, options: Options) -> dict[str, Variable]:
     return {name: _variable(name, node) for name, node in zip(names, columns, strict=True)}
 
 
-def _variable(name: str, node: Node) -> Variable:
+def _variable(name: str, node: Node) -> LabelledVariable:
     """With the labels and missing codes that R's haven keeps."""
     attributes = node.attributes
     is_matrix = "dim" in attributes and np.prod(attributes["dim"].value[1:]) > 1
@@ -61,7 +61,7 @@ def _variable(name: str, node: Node) -> Variable:
         values, hidden = values.mask(is_coded), values[is_coded]
     elif node.type == "REAL" and "integer64" not in node.classes:
         hidden = _tags(node.value)
-    return Variable(
+    return LabelledVariable(
         values, hidden, labels, ranges, False, "".join(filter(None, node.texts("label")))
     )
 

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from gerbil.errors import GerbilError, optional
-from gerbil.io.reading.labelled import Variable
+from gerbil.io.reading.labelled import LabelledVariable
 from gerbil.io.reading.options import Options
 from gerbil.io.reading.parts import chosen
 from gerbil.io.readstat import readstat_errors
@@ -29,7 +29,7 @@ _MEMBER = re.compile(rb"HEADER RECORD\*{7}(MEMBER|MEMBV8) +HEADER RECORD!{7}")
 _RECORD = 80  # bytes, in a SAS transport file
 
 
-def statistical_variables(path: Path, options: Options) -> dict[str, Variable]:
+def statistical_variables(path: Path, options: Options) -> dict[str, LabelledVariable]:
     readstat, kind = optional("pyreadstat", "io"), READERS[path.suffix.lower()]
     read = getattr(readstat, f"read_{kind}")
     encoding = {} if kind == "por" else {"encoding": options.encoding}
@@ -54,7 +54,7 @@ def statistical_variables(path: Path, options: Options) -> dict[str, Variable]:
             "encoding option."
         ) from None
     return {
-        name: Variable(
+        name: LabelledVariable(
             values=_plain(column),
             hidden=coded[name].where(column.isna()).dropna(),
             labels=labels.get(name, {}),

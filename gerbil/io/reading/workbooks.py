@@ -76,7 +76,7 @@ def _by_openpyxl(path: Path, sheet: str | int | None) -> dict[str, Grid]:
     with path.open("rb") as file:
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         grids = {}
-        for name in _wanted([own.title for own in book.worksheets], sheet):
+        for name in _wanted([worksheet.title for worksheet in book.worksheets], sheet):
             book[name].reset_dimensions()  # some programs write a wrong size
             grids[name] = _grid(book[name].iter_rows(values_only=True))
     _warn_of_formulas(path)
@@ -103,10 +103,10 @@ def _by_calamine(path: Path, sheet: str | int | None) -> dict[str, Grid]:
         with path.open("rb") as file:
             book = calamine.CalamineWorkbook.from_filelike(file)
         for name in _wanted(book.sheet_names, sheet):
-            own = book.get_sheet_by_name(name)
-            limits.check_memory(_BYTES_A_CELL * own.height * own.width, _REMEDY)
-            rows = (map(_as_openpyxl_gives, row) for row in own.to_python())
-            grids[name] = _grid(rows, own.start[0] + 1 if own.start else 1)
+            worksheet = book.get_sheet_by_name(name)
+            limits.check_memory(_BYTES_A_CELL * worksheet.height * worksheet.width, _REMEDY)
+            rows = (map(_as_openpyxl_gives, row) for row in worksheet.to_python())
+            grids[name] = _grid(rows, worksheet.start[0] + 1 if worksheet.start else 1)
     except BaseException as error:
         # A panic in Rust is no Exception, and its class cannot be imported.
         if isinstance(error, calamine.CalamineError) or type(error).__name__ == "PanicException":

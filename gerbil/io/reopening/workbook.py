@@ -55,8 +55,8 @@ def read(path: Path) -> tuple[Cells, str]:
             title: _sheet(book[title]) for title in book.sheetnames if _SHEET.fullmatch(title)
         }
     names, first, _ = next(iter(sheets.values()))
-    for title, (own_names, cells, _) in sheets.items():
-        if own_names != names or cells.shape != first.shape or not cells.size:
+    for title, (sheet_names, cells, _) in sheets.items():
+        if sheet_names != names or cells.shape != first.shape or not cells.size:
             raise GerbilError(f"Sheet {title!r} lacks the rows or columns of the others. {_AGAIN}")
     if len(set(names)) < len(names):
         raise GerbilError(f"Its header repeats a name. {_AGAIN}")
@@ -97,8 +97,8 @@ def _sheet(sheet: Any) -> tuple[list[str], np.ndarray, np.ndarray]:
 
 
 def _rule(about: list[list[Any]]) -> str:
-    for rule, own in RULES.items():
-        if any(excel.POOLING.format(own.title) in row for row in about):
+    for rule, pooling in RULES.items():
+        if any(excel.POOLING.format(pooling.title) in row for row in about):
             return rule
     raise GerbilError(f"Sheet {excel.ABOUT!r} no longer says how to pool the sheets. {_AGAIN}")
 
@@ -113,10 +113,10 @@ def _table(
         described[name or ""].append(line)
     described[excel.HEADINGS[0]] = described[excel.HEADINGS[0]][1:]
     columns, levelled, book = {}, {}, Codebook()
-    for name, own in zip(names, cells.T, strict=True):
+    for name, column_cells in zip(names, cells.T, strict=True):
         kinds, levels, codes = zip(*described[name] or [["", None, None]], strict=True)
         before, _, kind = str(kinds[0]).rpartition(" ")
-        columns[name] = _column(own, kind)
+        columns[name] = _column(column_cells, kind)
         if before:
             levels = _column(np.array(levels, object), kind).dropna().unique().tolist()
             numbered = None not in codes and len(codes) == len(levels)

@@ -51,9 +51,9 @@ class LatentOdds:
         cuts, slopes = _cumulative_logit(places[rows], features[:, rows], len(self._levels) - 1)
         cuts = np.sort(cuts)[:, None] - slopes @ features[:, variable.targets]
         edges = np.vstack([0 * uniforms, special.expit(cuts), 0 * uniforms + 1])
-        own, each = np.nan_to_num(places[variable.targets]).astype(int), np.arange(len(uniforms))
+        level, each = np.nan_to_num(places[variable.targets]).astype(int), np.arange(len(uniforms))
         return special.logit(
-            edges[own, each] + uniforms * (edges[own + 1, each] - edges[own, each])
+            edges[level, each] + uniforms * (edges[level + 1, each] - edges[level, each])
         ), cuts
 
 

@@ -21,7 +21,7 @@ _NOTABLE = 0.05  # a share of the cells that stopped short
 
 
 @dataclass
-class Rows:
+class ShiftedRows:
     masks: np.ndarray  # [imputation, row]
     words: str  # such as "where arm == 'drug'"; empty for every row
 
@@ -38,7 +38,7 @@ class Shifter:
         self.move = kind_of_move(variable, how)(record, cells, variable, rng)
         self._consequences = Consequences(record.plan, variable)
 
-    def shifted(self, shifts: Sequence[tuple[Any, Rows]]) -> Cells:
+    def shifted(self, shifts: Sequence[tuple[Any, ShiftedRows]]) -> Cells:
         """By an amount in each of some sets of rows."""
         plan, cells, targets = self._record.plan, self._cells, self._variable.targets
         amounts, words = np.full((cells.m, len(targets)), self.move.neutral), []
