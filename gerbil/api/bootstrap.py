@@ -105,20 +105,13 @@ class Bootstrap(Analyses):
 
     def _design_for(self, design: SurveyDesign | None) -> SurveyDesign | None:
         """Resampling carries the strata and clusters, so each table needs only its weights."""
-        resampled = self._source.design or SurveyDesign()
+        drawn = self._source.design or SurveyDesign()
         design_columns(design, self._original.columns)
         plain = design is not None and design == SurveyDesign(weights=design.weights)
-        if (
-            design is not None
-            and plain
-            and (resampled.strata is None or design.weights == resampled.weights)
-        ):
+        if design and plain and (drawn.strata is None or design.weights == drawn.weights):
             return design
-        if design not in (
-            None,
-            resampled,
-            replace(resampled, clusters=None) if self._source.plan.clusters else resampled,
-        ):
+        unclustered = replace(drawn, clusters=None) if self._source.plan.clusters else drawn
+        if design not in (None, drawn, unclustered):
             raise GerbilError(
                 "The resamples were not drawn by this design, so their errors would ignore it. "
                 + (
@@ -127,9 +120,9 @@ class Bootstrap(Analyses):
                     else f"Pass it to gerbil.bootstrap: design={design!r}."
                 )
             )
-        if resampled.weights is None and resampled.strata is None:
+        if drawn.weights is None and drawn.strata is None:
             return None
-        return SurveyDesign(weights=WEIGHTS if resampled.weights is None else resampled.weights)
+        return SurveyDesign(weights=WEIGHTS if drawn.weights is None else drawn.weights)
 
     def _shortfall(self, design: SurveyDesign) -> float:
         """A resample has k - 1 of k clusters, and only its own weights make up for the last."""

@@ -105,10 +105,7 @@ class Sensitivity(Analyses):
                 self._with_cells(shifter.shifted([*zip(point, groups, strict=True)]))
                 for point in itertools.product(*grids)
             )
-            rows = [
-                shifted.fit(formula, **options).to_frame(alpha).loc[term, FIGURES]
-                for shifted in sets
-            ]
+            rows = [imp.fit(formula, **options).to_frame(alpha).loc[term, FIGURES] for imp in sets]
         said = unshifted._origin.notes
         for warning in [raised for raised in warnings if str(raised) not in said][-1:]:
             warn(f"At some shifts: {warning}", type(warning))

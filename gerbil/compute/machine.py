@@ -23,11 +23,8 @@ def cores() -> int:
 def memory() -> float:
     """In bytes."""
     limits = [psutil.virtual_memory().total, *_group_memory()]
-    if (
-        hasattr(psutil, "RLIMIT_AS")
-        and (address_space := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0
-    ):
-        limits.append(address_space)
+    if hasattr(psutil, "RLIMIT_AS") and (soft := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(soft)
     return float(min(limits))
 
 

@@ -40,7 +40,7 @@ def client_for(executor: Any) -> Any:
 
 
 class Partitions:
-    """A task is `function(shared, rows, number, *extra)`, and `rows` is a private pandas frame."""
+    """A task is `function(shared, rows, number, *args)`, and `rows` is a private pandas frame."""
 
     def __init__(self, frame: Any, client: Any) -> None:
         self.client, self._delayed = client, optional("dask", "dask").delayed
@@ -71,9 +71,9 @@ class Partitions:
         """Lazily. `shared` is from `share`, and `each` have an entry for each partition."""
         return [
             self._delayed(_Task(function, number, self._spans(pieces)))(
-                shared, [self._inputs[k] for k, _, _ in pieces], *extra
+                shared, [self._inputs[k] for k, _, _ in pieces], *args
             )
-            for number, (pieces, *extra) in enumerate(zip(self._pieces, *each, strict=True))
+            for number, (pieces, *args) in enumerate(zip(self._pieces, *each, strict=True))
         ]
 
     def _spans(self, pieces: list[Piece]) -> list[Piece]:
@@ -130,7 +130,7 @@ class _Task:
         self.function, self.number, self.spans = function, number, spans
         self.__name__ = function.__name__.strip("_")
 
-    def __call__(self, shared: Any, parts: list[pd.DataFrame], *extra: Any) -> Any:
+    def __call__(self, shared: Any, parts: list[pd.DataFrame], *args: Any) -> Any:
         if [len(part) for part in parts] != [length for length, _, _ in self.spans]:
             raise GerbilError(
                 "The Dask frame gave other rows when it was computed again. Write it to Parquet, "
@@ -138,7 +138,7 @@ class _Task:
             )
         rows = joined([part.iloc[a:b] for part, (_, a, b) in zip(parts, self.spans, strict=True)])
         with one_blas_thread, quietly():
-            return self.function(shared, rows.copy(), self.number, *extra)
+            return self.function(shared, rows.copy(), self.number, *args)
 
 
 def _rows_of(frame: pd.DataFrame, start: int, stop: int) -> pd.DataFrame:

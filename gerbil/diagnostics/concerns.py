@@ -42,13 +42,11 @@ def concern_table(columns: dict[Variable, list[Finding]]) -> pd.DataFrame:
     rows = [
         (
             v.missing_share,
-            bool(column_findings),
-            " ".join(finding.problem for finding in column_findings),
-            " ".join(
-                dict.fromkeys(finding.remedy for finding in column_findings if finding.remedy)
-            ),
+            bool(raised),
+            " ".join(finding.problem for finding in raised),
+            " ".join(dict.fromkeys(finding.remedy for finding in raised if finding.remedy)),
         )
-        for v, column_findings in columns.items()
+        for v, raised in columns.items()
     ]
     names = ["missing_share", "flagged", "finding", "remedy"]
     return pd.DataFrame(rows, column_index(list(columns)), names).astype({"flagged": bool})

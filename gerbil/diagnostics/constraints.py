@@ -9,14 +9,14 @@ from gerbil.plan.constraints.measure import distance
 from gerbil.plan.constraints.reading import broken_as_observed, exempt
 
 
-class ConstraintCount(NamedTuple):
+class Violations(NamedTuple):
     text: str
     found: bool
     observed: int  # rows whose recorded cells break it
     imputed: int  # other rows that break it in any imputation
 
 
-def tallies(view: View) -> list[ConstraintCount]:
+def tallies(view: View) -> list[Violations]:
     plan, counted = view.plan, []
     for rule in plan.constraints:
         members, broken = plan.members(rule), np.zeros(plan.n, bool)
@@ -27,7 +27,5 @@ def tallies(view: View) -> list[ConstraintCount]:
             }
             broken |= distance(plan, rule, table) > 0
         observed, imputed = broken_as_observed(plan, rule), broken & ~exempt(plan, rule)
-        counted.append(
-            ConstraintCount(rule.text, rule.found, int(observed.sum()), int(imputed.sum()))
-        )
+        counted.append(Violations(rule.text, rule.found, int(observed.sum()), int(imputed.sum())))
     return counted

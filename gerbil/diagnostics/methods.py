@@ -57,10 +57,7 @@ def methods(view: View) -> tuple[str, list[str]]:
 
 
 def _clusters(plan: Plan) -> str:
-    counts = (
-        f"{len(grouping):,} clusters ({plan.variables[grouping.column].name})"
-        for grouping in plan.clusters
-    )
+    counts = (f"{len(c):,} clusters ({plan.variables[c.column].name})" for c in plan.clusters)
     shared = sum(bool(v.depth and len(v.blank)) for v in plan.variables if v.modelled)
     return (
         f"The rows lay in {' within '.join(counts)}, and the model gave each incomplete variable a "

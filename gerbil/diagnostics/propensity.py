@@ -73,18 +73,13 @@ def comparisons(view: View) -> Iterator[Comparison]:
         drawn = rng.permutation(drawn)[:_MOST_IMPUTED]
         seen = rng.permutation(seen)[: max(_OBSERVED_FOR_EACH * len(drawn), _FEWEST_OBSERVED)]
         rows = np.r_[drawn, seen]
-        compared, imputed, sample = (
-            values[variable][rows],
-            np.arange(len(rows)) < len(drawn),
-            terms[rows],
-        )
+        cells, imputed = values[variable][rows], np.arange(len(rows)) < len(drawn)
+        sample = terms[rows]
         sample -= sample.mean(axis=0)
         sample[:, np.isin(owners, [v.index for v in view.related(variable)])] = 0
         sizes = np.sqrt(np.einsum("ij,ij->j", sample, sample)) + 1e-3
         chosen, _ = _select(sample, sizes, imputed * 1.0)
-        outcome = (
-            binned(compared, True)[:, 0] * 1.0 if is_nominal(variable) else normal_scores(compared)
-        )
+        outcome = binned(cells, True)[:, 0] * 1.0 if is_nominal(variable) else normal_scores(cells)
         used, slopes = _select(sample, sizes, outcome)
         score = normal_scores((sample[:, used] @ slopes).astype(float))
         hinges = np.maximum(score[:, None] - [-1.5, -0.5, 0.5, 1.5], 0) * (len(rows) >= 200)
@@ -93,7 +88,7 @@ def comparisons(view: View) -> Iterator[Comparison]:
         controls = np.c_[ones, whitened(controls - controls.mean(axis=0), ones)]
         yield Comparison(
             variable,
-            compared,
+            cells,
             imputed,
             _logistic(controls, imputed),
             controls,

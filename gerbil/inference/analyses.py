@@ -93,10 +93,8 @@ class Analyses(Summaries):
             self._check_row_options(regression, fitted[0][ROW].to_numpy())
             del fitted
             estimates = align(regression.estimates(map(prepare, frames), runner))
-        facts, notes = (
-            self._stated(regression.facts()),
-            [*regression.notes(examples[0]), *notes, *self._assumed()],
-        )
+        facts = self._stated(regression.facts())
+        notes = [*regression.notes(examples[0]), *notes, *self._assumed()]
 
         def again() -> Iterator[pd.DataFrame]:
             return map(prepare, self._frames(regression.columns))

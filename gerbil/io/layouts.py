@@ -41,9 +41,7 @@ def layout_of(names: Iterable[Hashable]) -> LongLayout | None:
     """Of two that fit, the one whose key comes first, as an export's own does."""
     places = {name: place for place, name in enumerate(names)}
     fitting = (
-        layout
-        for layout in _LAYOUTS
-        if layout.number in places and (layout.row in places or not layout.needs_row)
+        one for one in _LAYOUTS if one.number in places and (one.row in places or not one.needs_row)
     )
     return min(fitting, key=lambda layout: places[layout.number], default=None)
 

@@ -203,9 +203,8 @@ def _strings(items: list[str | None], storage: str, nullable: bool) -> Any:
     """A dtype that this pandas lacks gives way to the nearest that it has."""
     for backend in (storage, "python"):
         try:
-            return pd.array(
-                items, pd.StringDtype(backend) if nullable else pd.StringDtype(backend, np.nan)
-            )
+            dtype = pd.StringDtype(backend) if nullable else pd.StringDtype(backend, np.nan)
+            return pd.array(items, dtype)
         except (ImportError, TypeError, ValueError):
             continue
     return _objects([np.nan if item is None else item for item in items])

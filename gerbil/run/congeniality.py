@@ -108,9 +108,7 @@ class Knowledge:
                 )
         held = self._held(formula, self.analysis.re_formula if self.analysis else None)
         slopes = regression.random.columns if regression.random and imputed else []
-        if slopes := [
-            name for name in slopes if not any(str(name) in term_columns for term_columns in held)
-        ]:
+        if slopes := [name for name in slopes if not any(str(name) in term for term in held)]:
             yield (
                 f"The imputation model had no random slope on {listed(slopes)}, so its variance is "
                 f"biased toward zero, and its standard error may be too small. {remedy}"

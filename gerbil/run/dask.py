@@ -79,7 +79,7 @@ class DaskCells:
         self._assembler = partitions.share(Assembler(self.brief, given, self.example.dtypes))
 
     def tasks(self, function: Callable[..., Any], shared: Any, k: int, *each: Any) -> list[Any]:
-        """Lazily, `function(shared, frame, *extra)` for each partition of imputation k."""
+        """Lazily, `function(shared, frame, *args)` for each partition of imputation k."""
         both = self._assembler, shared
         return self.partitions.tasks(_OnFrame(function), both, self._cells[k], *each)
 
@@ -128,18 +128,13 @@ class _OnFrame:
         self.function, self.__name__ = function, function.__name__
 
     def __call__(
-        self,
-        both: tuple[Assembler, Any],
-        rows: pd.DataFrame,
-        number: int,
-        table: Table,
-        *extra: Any,
+        self, both: tuple[Assembler, Any], rows: pd.DataFrame, number: int, table: Table, *args: Any
     ) -> Any:
-        return self.function(both[1], both[0].frame(rows, table), *extra)
+        return self.function(both[1], both[0].frame(rows, table), *args)
 
 
 class _OnCells(_OnFrame):
     def __call__(
-        self, both: tuple[Assembler, Any], rows: pd.DataFrame, number: int, tables: Any, *extra: Any
+        self, both: tuple[Assembler, Any], rows: pd.DataFrame, number: int, tables: Any, *args: Any
     ) -> Any:
         return self.function(both[1], both[0].cells(rows, tables), number)

@@ -70,9 +70,7 @@ def _resample(source: Source, seed: np.random.SeedSequence) -> Resample:
     row_seed, engine_seed = seed_sequence(seed).spawn(2)
     rows, draws, columns = _draw_rows(source, np.random.default_rng(row_seed))
     plan = refittable(taken(source.plan, rows, draws))
-    columns = {
-        plan.variables[grouping.column].name: grouping.codes for grouping in plan.clusters
-    } | columns
+    columns = {plan.variables[c.column].name: c.codes for c in plan.clusters} | columns
     plan = plan.changed(
         plan.variables[k].changed(transform=t) for k, t in source.transforms.items()
     )

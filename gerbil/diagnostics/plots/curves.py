@@ -26,9 +26,7 @@ def _colours(count: int, remedy: str) -> list[str]:
 
 def _name(by: list[Any], group: tuple[Any, ...]) -> str:
     pairs = zip(by, group, strict=True)
-    return short(
-        ", ".join(level if isinstance(level, str) else f"{k} = {level}" for k, level in pairs), 28
-    )
+    return short(", ".join(v if isinstance(v, str) else f"{k} = {v}" for k, v in pairs), 28)
 
 
 def _legend(ax: Axes, entries: dict[str, Any]) -> None:
@@ -57,9 +55,7 @@ def survival(
         _colours(len(groups), "Merge groups"),
         axes(ax, 6, 3.8 + 0.2 * at_risk * len(groups)),
     )
-    start = min(
-        0, *(follow_up.time.min() for curve in groups.values() for follow_up in curve.follow_ups)
-    )
+    start = min(0, *(rows.time.min() for curve in groups.values() for rows in curve.follow_ups))
     first = min(curve.follow_ups[0].entry.min() for curve in groups.values())
     start = first if np.isfinite(first) else start
     begun = np.nextafter(first, np.inf)  # nobody is at risk until just after the first entry

@@ -62,9 +62,8 @@ def pooled_means(
         index = pd.MultiIndex.from_tuples(pairs, names=[*by, "term"])
     shares = (values.isin([0, 1]) | values.isna()).all().to_numpy()
     n = partitions.n if design else None
-    return align([_estimate(sums, groups, index, shifts, n) for sums in each]), np.tile(
-        shares, len(groups)
-    )
+    found = align([_estimate(sums, groups, index, shifts, n) for sums in each])
+    return found, np.tile(shares, len(groups))
 
 
 def _sums(question: _Question, frame: pd.DataFrame) -> dict[Group, np.ndarray]:
@@ -79,11 +78,8 @@ def _sums(question: _Question, frame: pd.DataFrame) -> dict[Group, np.ndarray]:
         members = {key if len(keys) > 1 else (key,): positions for key, positions in found.items()}
     sums = {}
     for group, positions in members.items():
-        used, y, w = (
-            ~np.isnan(values[positions]) * 1.0,
-            np.nan_to_num(values[positions]),
-            weights[positions, None],
-        )
+        used, y = ~np.isnan(values[positions]) * 1.0, np.nan_to_num(values[positions])
+        w = weights[positions, None]
         left = used, used * w, y * w, used * w**2, y * w**2, y * w**2
         right = *[used] * 5, y
         sums[group] = np.array([a.T @ b for a, b in zip(left, right, strict=True)])

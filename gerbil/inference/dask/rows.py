@@ -23,7 +23,7 @@ class DaskDataSets(Protocol):
     example: pd.DataFrame  # a few rows, with the imputations' columns and dtypes
 
     def tasks(self, function: Callable[..., Any], shared: Any, k: int, *each: Any) -> list[Any]:
-        """Lazily, `function(shared, frame, *extra)` for each partition of imputation k."""
+        """Lazily, `function(shared, frame, *args)` for each partition of imputation k."""
 
 
 def check_choices(imputed: DaskDataSets, subset: Any, design: SurveyDesign | None) -> None:

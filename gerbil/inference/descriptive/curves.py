@@ -32,26 +32,23 @@ class Curve:
 
     @property
     def size(self) -> float:
-        return float(np.mean([len(follow_up.time) for follow_up in self.follow_ups]))
+        return float(np.mean([len(rows.time) for rows in self.follow_ups]))
 
     @property
     def end(self) -> float:
         """Of the follow-up, in the middle imputation."""
-        return np.quantile(
-            [follow_up.time.max() for follow_up in self.follow_ups], 0.5, method="higher"
-        )
+        return np.quantile([rows.time.max() for rows in self.follow_ups], 0.5, method="higher")
 
     @property
     def ends_early(self) -> bool:
         """With late entry, the first few rows may all die while they alone are at risk."""
-        last = max(follow_up.entry.max() for follow_up in self.follow_ups)
+        last = max(rows.entry.max() for rows in self.follow_ups)
         return any((steps.survival[steps.times <= last] == 0).any() for steps in self.steps)
 
     def at_risk(self, times: np.ndarray) -> np.ndarray:
         each = [
-            np.searchsorted(np.sort(follow_up.entry), times)
-            - np.searchsorted(np.sort(follow_up.time), times)
-            for follow_up in self.follow_ups
+            np.searchsorted(np.sort(rows.entry), times) - np.searchsorted(np.sort(rows.time), times)
+            for rows in self.follow_ups
         ]
         return np.mean(each, axis=0)
 
@@ -228,7 +225,7 @@ def curves_of(
 
     def steps(frame: pd.DataFrame, number: int) -> list[KaplanMeier]:
         groups = request.groups(prepare(frame))
-        return [kaplan_meier(follow_up, groups.sample) for follow_up in follow_ups(groups, number)]
+        return [kaplan_meier(rows, groups.sample) for rows in follow_ups(groups, number)]
 
     examples = [request.groups(prepare(frame)) for frame in request.examples]
     followed, each = on_each(examples, follow_ups), on_each(request.frames, steps)
@@ -243,9 +240,7 @@ def curves_of(
             "for nothing. Start later, by raising the early entries."
         )
     notes = list(origin.notes)
-    if lost := int((examples[0].weights > 0).sum()) - sum(
-        len(follow_up.time) for follow_up in followed[0]
-    ):
+    if lost := int((examples[0].weights > 0).sum()) - sum(len(rows.time) for rows in followed[0]):
         notes.append(f"About {lost:,} rows are left out, being blank or never at risk.")
     if request.design is not None:
         notes.append("The numbers of rows and events are not weighted.")

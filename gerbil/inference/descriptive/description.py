@@ -83,10 +83,7 @@ def description_of(
         for name, its_levels in levels.items()
     ]
     size, called = np.mean(sizes, axis=0), {**file_labels, **labels}
-    names = [
-        "Overall",
-        *(_group_name(request.by, label, called) for label in request.labels if label),
-    ]
+    names = ["Overall", *(_group_name(request.by, key, called) for key in request.labels if key)]
     compared = len(names) > 2
     rows = [["N", *map(_count, size), "", *[""] * compared]]
     for entry in entries:
@@ -153,9 +150,7 @@ def _lines(
         decimals = max(1 - int(np.floor(np.log10(spread))), int(spread < 100))
         shown = [[_fixed(value, decimals) for value in group] for group in values]
         both = {
-            "mean (SD)": [
-                group[0] and "{} ({})".format(group[0], group[1] or "-") for group in shown
-            ],
+            "mean (SD)": [mean and f"{mean} ({sd or '-'})" for mean, sd, *_ in shown],
             "median [Q1, Q3]": [group[0] and "{} [{}, {}]".format(*group[2:]) for group in shown],
         }
         if medians is None:

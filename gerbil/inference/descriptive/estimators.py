@@ -65,9 +65,7 @@ class GroupedRows:
 
     def by_group(self, values: Mapping[Any, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """For each group and then each name: its rows with a value, and those values or else 0."""
-        used = np.array(
-            [m & ~np.isnan(column) for m in self.members() for column in values.values()]
-        )
+        used = np.array([m & ~np.isnan(y) for m in self.members() for y in values.values()])
         if (few := used.sum(axis=1) < 2).any():
             group, name = divmod(int(few.argmax()), len(values))
             where = f" in the group {self.labels[group]}" if self.by else ""

@@ -41,10 +41,9 @@ def kaplan_meier(follow_up: FollowUp, sample: AnySample) -> KaplanMeier:
     def counts(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At each time of death, the weight that dies, and the weight at risk that does not."""
         size = len(times) + 1
-        deaths = np.bincount(last[follow_up.died] - 1, weights[follow_up.died], len(times))
-        leaving = np.bincount(last - follow_up.died, weights, size) - np.bincount(
-            first, weights, size
-        )
+        died = follow_up.died
+        deaths = np.bincount(last[died] - 1, weights[died], len(times))
+        leaving = np.bincount(last - died, weights, size) - np.bincount(first, weights, size)
         spared = np.cumsum(leaving[:0:-1])[::-1]
         return deaths, np.where(spared > 1e-12 * weights.sum(), spared, 0)
 

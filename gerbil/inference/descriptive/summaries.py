@@ -52,9 +52,7 @@ class Summaries(DataSets):
 
         flags = [flag for name in wanted for flag in are_shares(name)]
         origin.shares = np.tile(flags, len(request.labels))
-        found = _each(
-            request, lambda groups: estimators.means(groups, outcomes(groups.frame, wanted))
-        )
+        found = _each(request, lambda rows: estimators.means(rows, outcomes(rows.frame, wanted)))
         return MIResults(found, self._rule, origin)
 
     def total(
@@ -74,7 +72,7 @@ class Summaries(DataSets):
         wanted, factor = _levels_wanted(request), self._shortfall(design)
         found = _each(
             request,
-            lambda groups: estimators.totals(groups, outcomes(groups.frame, wanted)).times(factor),
+            lambda rows: estimators.totals(rows, outcomes(rows.frame, wanted)).times(factor),
         )
         return MIResults(found, self._rule, self._origin("Pooled Totals", request))
 
@@ -135,9 +133,8 @@ class Summaries(DataSets):
 
         def estimate(frame: pd.DataFrame, _: int) -> tuple[Estimate, np.ndarray]:
             groups = request.groups(frame)
-            return estimators.quantiles(
-                groups, outcomes(groups.frame, dict.fromkeys(request.names)), shares
-            )
+            values = outcomes(groups.frame, dict.fromkeys(request.names))
+            return estimators.quantiles(groups, values, shares)
 
         each, ties = zip(*on_each(request.frames, estimate), strict=True)
         found, tied = align(each), np.any(ties, axis=0)
@@ -149,11 +146,8 @@ class Summaries(DataSets):
         return MIResults(found, self._rule.separately(), self._origin("Pooled Quantiles", request))
 
     def _origin(self, title: str, request: SummaryRequest) -> Origin:
-        return Origin(
-            title,
-            self._stated([("Covariance Type", covariance_type(request.design))]),
-            self._assumed(),
-        )
+        facts = [("Covariance Type", covariance_type(request.design))]
+        return Origin(title, self._stated(facts), self._assumed())
 
     def corr(
         self, columns: Sequence[Hashable], *, subset: Any = None, alpha: float = 0.05

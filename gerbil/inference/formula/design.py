@@ -61,9 +61,8 @@ class Formula:
                 raise
             mixed = " For random effects pass model='mixed' and groups=." * ("|" in text)
             raise GerbilError(
-                f"The formula {text!r} cannot be read: {error}. Write "
-                "it like 'y ~ x + C(g)', with Q('name') around names that hold spaces or dots."
-                + mixed
+                f"The formula {text!r} cannot be read: {error}. Write it like 'y ~ x + C(g)', "
+                f"with Q('name') around names that hold spaces or dots.{mixed}"
             ) from None
         self.factors = [*self.outcome, *(f for term in self.terms.values() for f in term)]
         self.columns = list(dict.fromkeys(c for factor in self.factors for c in factor.columns))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gerbil.inference.margins.scenarios import Predictors, Scenario
 from gerbil.inference.models import design_based
-from gerbil.inference.models.base import ModelAdapter
+from gerbil.inference.models.base import Adapter
 from gerbil.inference.regression.fitting import Regression
 from gerbil.inference.survey.replicates import ReplicatedSample
 
@@ -48,9 +48,7 @@ def averages(
         parts = predictors.parts(scenario, used)
         each = _expected(model, params, parts, offset)
         values.append(shares @ each)
-        slopes = [
-            _gradient(model, params, terms, offset, shares * factor) for terms, factor in parts
-        ]
+        slopes = [_gradient(model, params, terms, offset, shares * by) for terms, by in parts]
         gradients.append(np.sum(slopes, axis=0))
         if isinstance(sample, ReplicatedSample) and moves is not None:
             replicates = zip(moves, sample.replicates[rows].T * counts, strict=True)
@@ -66,9 +64,7 @@ def averages(
     return Averages(found, gradient, sample.covariance(np.hstack(deviations), about))
 
 
-def _expected(
-    model: ModelAdapter, params: np.ndarray, parts: Parts, offset: np.ndarray
-) -> np.ndarray:
+def _expected(model: Adapter, params: np.ndarray, parts: Parts, offset: np.ndarray) -> np.ndarray:
     """As [row, level]."""
 
     def of(terms: np.ndarray) -> np.ndarray:
@@ -80,11 +76,7 @@ def _expected(
 
 
 def _gradient(
-    model: ModelAdapter,
-    params: np.ndarray,
-    terms: np.ndarray,
-    offset: np.ndarray,
-    weights: np.ndarray,
+    model: Adapter, params: np.ndarray, terms: np.ndarray, offset: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     if model.takes_levels:
         return model.gradients(params, terms, offset, weights)

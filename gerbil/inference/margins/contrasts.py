@@ -71,10 +71,8 @@ def contrasted(
         names = pd.MultiIndex.from_tuples(pairs, names=[*names.names, "outcome"])
     estimates = []
     for averaged, nobs in zip(each, fits.nobs, strict=True):
-        found, slopes = (
-            matrix @ inner.forward(averaged.values),
-            matrix * inner.slope(averaged.values),
-        )
+        found = matrix @ inner.forward(averaged.values)
+        slopes = matrix * inner.slope(averaged.values)
         if measure != "difference":
             found, slopes = np.exp(found), np.exp(found)[:, None] * slopes
         parts = np.abs(slopes @ averaged.gradient) * results.bse.to_numpy()

@@ -4,10 +4,10 @@ from typing import Any
 
 from gerbil.errors import check_choice
 from gerbil.inference.models import categorical, cox, gee, generalised, linear, mixed
-from gerbil.inference.models.base import ModelAdapter
+from gerbil.inference.models.base import Adapter
 from gerbil.inference.models.other import adapter_of
 
-MODELS: dict[str, type[ModelAdapter]] = {
+MODELS: dict[str, type[Adapter]] = {
     "ols": linear.Ols,
     "wls": linear.Wls,
     "glm": generalised.Glm,
@@ -33,7 +33,7 @@ _ALIASES = {
 }
 
 
-def model_kind(model: Any) -> type[ModelAdapter]:
+def model_kind(model: Any) -> type[Adapter]:
     if isinstance(model, type) and hasattr(model, "fit"):
         known = (kind for kind in MODELS.values() if kind.library is model)
         return next(known, None) or adapter_of(model)

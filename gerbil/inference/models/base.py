@@ -51,7 +51,7 @@ class Names:
     columns: Mapping[str, Sequence[Hashable]]  # behind each option with a value for each row
 
 
-class ModelAdapter(ABC):
+class Adapter(ABC):
     title: ClassVar[str]
     library: ClassVar[Any]  # statsmodels' class, whose options this takes
     required: ClassVar[tuple[str, ...]] = ()

@@ -63,9 +63,7 @@ class Multinomial(_OfLevels):
     ) -> np.ndarray:
         chances = self.probabilities(params, terms, offset)
         unit = np.eye(len(self.levels))
-        each = [
-            ((level - chances)[:, 1:].T * (weights * (chances @ level))) @ terms for level in unit
-        ]
+        each = [((row - chances)[:, 1:].T * (weights * (chances @ row))) @ terms for row in unit]
         return np.reshape(each, (len(unit), -1))
 
 

@@ -9,7 +9,7 @@ from statsmodels.genmod.families import links
 
 from gerbil.errors import GerbilError, check_choice, check_count, listed
 from gerbil.inference.estimates.estimate import Estimate, criteria
-from gerbil.inference.models.base import Data, Facts, Likelihood, ModelAdapter, Names, no_likelihood
+from gerbil.inference.models.base import Adapter, Data, Facts, Likelihood, Names, no_likelihood
 from gerbil.inference.models.covariance import count_clusters
 from gerbil.inference.models.library import check_converged
 from gerbil.inference.models.newton import Point, maximise
@@ -31,7 +31,7 @@ def event_code(codes: np.ndarray, name: Any, event: int | None = None) -> int:
     return event
 
 
-class Cox(ModelAdapter):
+class Cox(Adapter):
     title, library, required, extra, intercept = "Cox", PHReg, ("status",), ("maxiter",), False
 
     def __init__(self, options: Mapping[str, Any]) -> None:

@@ -9,16 +9,16 @@ import numpy as np
 from gerbil.errors import GerbilError, listed
 from gerbil.inference.estimates.estimate import Estimate
 from gerbil.inference.models import weighted
-from gerbil.inference.models.base import Data, Facts, ModelAdapter
+from gerbil.inference.models.base import Adapter, Data, Facts
 from gerbil.inference.models.categorical import CURVES, Multinomial, Ordered
 from gerbil.inference.models.cox import Cox
 from gerbil.inference.models.library import check_converged
 from gerbil.inference.models.newton import maximise
 from gerbil.inference.survey.design import SurveyDesign, covariance_type
 from gerbil.inference.survey.replicates import ReplicatedSample
-from gerbil.inference.survey.samples import Sample
+from gerbil.inference.survey.sampling import DesignSample
 
-_EQUATIONS: dict[type[ModelAdapter], Any] = {
+_EQUATIONS: dict[type[Adapter], Any] = {
     Cox: weighted.CoxEquations,
     Multinomial: weighted.MultinomialEquations,
     Ordered: weighted.OrdinalEquations,
@@ -32,7 +32,7 @@ class Solved:
     moves: np.ndarray  # each replicate's parameters, or else each row's influence on them
 
 
-def check_options(model: ModelAdapter, options: Mapping[str, Any]) -> None:
+def check_options(model: Adapter, options: Mapping[str, Any]) -> None:
     if model.family() is None and type(model) not in _EQUATIONS:
         raise GerbilError(
             "A survey design works with the models 'ols', 'glm', 'logit', 'probit', 'poisson', "
@@ -44,14 +44,12 @@ def check_options(model: ModelAdapter, options: Mapping[str, Any]) -> None:
         raise GerbilError("Under a survey design, distr must be 'logit' or 'probit'.")
 
 
-def facts(model: ModelAdapter, design: SurveyDesign) -> Facts:
+def facts(model: Adapter, design: SurveyDesign) -> Facts:
     replaced = {"Covariance Type": covariance_type(design), "Complete-data df": "design"}
     return list((dict(model.facts()) | replaced).items())
 
 
-def solve(
-    model: ModelAdapter, data: Data, sample: Sample | ReplicatedSample, rows: np.ndarray
-) -> Solved:
+def solve(model: Adapter, data: Data, sample: DesignSample, rows: np.ndarray) -> Solved:
     """`rows` are the data's places in the sample."""
     if not (kept := sample.weights[rows] > 0).any():
         raise GerbilError("Every row of this model has a weight of zero. Check the subset.")
@@ -65,9 +63,7 @@ def solve(
     reported, slopes = equations.reported(params)
     if isinstance(sample, ReplicatedSample):
         each = enumerate(sample.replicates[rows[kept]].T / unit)
-        found = [
-            _replicated(equations, params, replicate, most, sample, k) for k, replicate in each
-        ]
+        found = [_replicated(equations, params, w, most, sample, k) for k, w in each]
         return Solved(reported, np.array(found))
     influence, information = (
         np.zeros((len(rows), len(params))),
@@ -94,9 +90,7 @@ def _replicated(
     return equations.reported(params)[0]
 
 
-def fit(
-    model: ModelAdapter, data: Data, sample: Sample | ReplicatedSample, rows: np.ndarray
-) -> Estimate:
+def fit(model: Adapter, data: Data, sample: DesignSample, rows: np.ndarray) -> Estimate:
     found = solve(model, data, sample, rows)
     if isinstance(sample, ReplicatedSample):
         cov = sample.covariance(found.moves, found.params)

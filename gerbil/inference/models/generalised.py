@@ -119,10 +119,8 @@ class Glm(_Generalised):
 
 def _glm(family: Any, data: Data) -> GLM:
     data = as_shares(data) if has_trials(family, data) else data
-    row_options = {
-        name: values for name, values in data.rows.items() if not name.startswith("cov_")
-    }
-    return GLM(data.outcome, data.terms, family, **row_options)
+    given = {name: values for name, values in data.rows.items() if not name.startswith("cov_")}
+    return GLM(data.outcome, data.terms, family, **given)
 
 
 def _glm_likelihood(model: GLM) -> Likelihood:

@@ -11,7 +11,7 @@ from statsmodels.tools import sm_exceptions
 from gerbil.errors import GerbilError
 from gerbil.inference.estimates.estimate import Estimate
 from gerbil.inference.estimates.foreign import from_statsmodels
-from gerbil.inference.models.base import Data, Facts, Likelihood, ModelAdapter, no_likelihood
+from gerbil.inference.models.base import Adapter, Data, Facts, Likelihood, no_likelihood
 from gerbil.inference.models.covariance import Covariance
 from gerbil.inference.models.scaling import Scaling
 
@@ -21,18 +21,16 @@ _SHORT_SEARCH = 25
 _THOROUGH, _ENOUGH = {"gtol": 1e-7, "warn_convergence": False}, 1e-5
 
 
-class LibraryModel(ModelAdapter):
+class LibraryModel(Adapter):
     """Fitted to a scaled design, with the estimates turned back into the given one's."""
 
     defaults: ClassVar[Mapping[str, Any]] = {}
 
     def build(self, data: Data) -> Any:
-        row_options = {name: values for name, values in data.rows.items() if name in self.building}
+        by_row = {name: values for name, values in data.rows.items() if name in self.building}
         # A copy, since GEE's cov_struct keeps state.
-        rest = copy.deepcopy(
-            {k: value for k, value in self.building.items() if k not in row_options}
-        )
-        return self.library(data.outcome, data.terms, **rest, **row_options)
+        rest = copy.deepcopy({k: value for k, value in self.building.items() if k not in by_row})
+        return self.library(data.outcome, data.terms, **rest, **by_row)
 
     def fit(self, data: Data) -> Estimate:
         scaling = self.scaled(data)

@@ -13,7 +13,7 @@ from statsmodels.regression.mixed_linear_model import MixedLM
 from gerbil.errors import GerbilError, check_count
 from gerbil.inference.estimates.estimate import Components, Estimate, criteria
 from gerbil.inference.estimates.foreign import from_statsmodels
-from gerbil.inference.models.base import Data, Facts, ModelAdapter
+from gerbil.inference.models.base import Adapter, Data, Facts
 from gerbil.inference.models.covariance import count_clusters
 from gerbil.inference.models.library import check_converged
 from gerbil.inference.models.scaling import Scaling
@@ -29,7 +29,7 @@ _OWN = {"groups", "re_formula", "reml", "maxiter"}
 _NO_VARIANCE = 1e-6  # of the residual's
 
 
-class Mixed(ModelAdapter):
+class Mixed(Adapter):
     """Any option beyond `_OWN` is for statsmodels' solver, which then makes the fit."""
 
     title, library, required, takes_codes = "Mixed linear", MixedLM, ("groups",), True

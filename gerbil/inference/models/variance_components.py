@@ -126,9 +126,8 @@ class VarianceComponents:
         moves, swings = slopes[:, 0], slopes[:, 1]
         # The inverse of the observed information allows for how the variances move the estimates.
         cov = back @ self._fixed(point)[1] @ back.T + moves.T @ variance_cov @ moves
-        df = (
-            2 * variances**2 / np.einsum("ij,ij->j", swings, variance_cov @ swings)
-        )  # Satterthwaite
+        # Satterthwaite's.
+        df = 2 * variances**2 / np.einsum("ij,ij->j", swings, variance_cov @ swings)
         gradient, scale = np.r_[found.jac, 0], float(np.exp(point[-1]))
         converged = gradient @ variance_cov @ gradient < 1e-4 and sizes[0] > -0.1
         covariances = [scale * factor @ factor.T for factor in self._factors(found.x)]

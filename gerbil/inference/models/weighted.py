@@ -48,19 +48,16 @@ class GlmEquations(Equations):
 
     def solve(self, weights: np.ndarray, most: int) -> tuple[np.ndarray, bool]:
         """statsmodels knows where each family may start. Its fit then sets the outcome's unit."""
-        row_options = {"offset": self._offset, "var_weights": weights * self._trials}
+        prior = weights * self._trials
         if is_linear(self._family):
             point = self.at(self.start(weights), weights)
             params, converged = np.linalg.solve(point.information, point.score), True
         else:
-            result = GLM(self._outcome, self._terms, self._family, **row_options).fit(
-                maxiter=most, tol=1e-12, tol_criterion="params", rtol=1e-10
-            )
+            model = GLM(self._outcome, self._terms, self._family, self._offset, var_weights=prior)
+            result = model.fit(maxiter=most, tol=1e-12, tol_criterion="params", rtol=1e-10)
             params, converged = result.params, result.converged
         mean, _, curvatures = self._parts(params, weights)
-        squares = (
-            row_options["var_weights"] * (self._outcome - mean) ** 2 / self._family.variance(mean)
-        )
+        squares = prior * (self._outcome - mean) ** 2 / self._family.variance(mean)
         dispersion = squares.mean() or 1
         unit, self._trials = np.sqrt(dispersion / curvatures.mean()), self._trials / dispersion
         self._terms, self.back = self._terms * unit, self.back * unit
@@ -153,11 +150,8 @@ class OrdinalEquations(Equations):
             curve.density(at) * ~out / chance for at, out in zip(places, self._open, strict=True)
         ]
         gradient = self._ends[1] * heights[1][:, None] - self._ends[0] * heights[0][:, None]
-        return (
-            chance,
-            gradient,
-            [h * curve.log_slope(at) for h, at in zip(heights, places, strict=True)],
-        )
+        slopes = [h * curve.log_slope(at) for h, at in zip(heights, places, strict=True)]
+        return chance, gradient, slopes
 
     def at(self, params: np.ndarray, weights: np.ndarray) -> Point:
         chance, gradient, slopes = self._parts(params)

@@ -11,7 +11,7 @@ from scipy import special
 from gerbil.errors import GerbilError, listed
 from gerbil.inference.estimates.estimate import Estimates
 from gerbil.inference.pooling import joint
-from gerbil.inference.pooling.intervals import critical, two_sided
+from gerbil.inference.pooling.intervals import Scale, critical, two_sided
 from gerbil.inference.pooling.origin import Origin
 from gerbil.inference.pooling.rules import Rule, Variances, check_enough
 from gerbil.spec.formulas import linear_constraints
@@ -30,10 +30,8 @@ class PooledEstimates:
         self._variances = rule.combine(estimates.params, estimates.covs)
         variances = self._variances.along(np.eye(len(estimates.names)))
         df = rule.df(variances, self.m, estimates.df_complete)
-        self.params, self.bse = (
-            self._series(estimates.params.mean(axis=0)),
-            self._series(variances.total**0.5),
-        )
+        self.params = self._series(estimates.params.mean(axis=0))
+        self.bse = self._series(variances.total**0.5)
         self.df, self.fmi = self._series(df), self._series(rule.fmi(variances, self.m, df))
         self.lambda_ = self._series(variances.missing_share)
         self.riv = self.lambda_ / (1 - self.lambda_)
@@ -56,9 +54,7 @@ class PooledEstimates:
         with np.errstate(divide="ignore", invalid="ignore"):
             if (scales := self._origin.scales) is None:
                 return estimates / errors
-            return np.array(
-                [s.t(*pair) for s, *pair in zip(scales, estimates, errors, strict=True)]
-            )
+            return np.array([*map(Scale.t, scales, estimates, errors)])
 
     def _p(self, t: np.ndarray, df: np.ndarray) -> np.ndarray:
         family = self._origin.family

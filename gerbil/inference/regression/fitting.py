@@ -21,9 +21,8 @@ from gerbil.inference.models.scaling import triangular_factor
 from gerbil.inference.regression.quick import quick_fits
 from gerbil.inference.regression.row_options import RowOptions
 from gerbil.inference.survey.design import SurveyDesign
-from gerbil.inference.survey.replicates import ReplicatedSample
-from gerbil.inference.survey.samples import PlainSample, Sample
-from gerbil.inference.survey.sampling import Sampling
+from gerbil.inference.survey.samples import PlainSample
+from gerbil.inference.survey.sampling import DesignSample, Sampling
 from gerbil.inference.survey.selection import Subset
 
 _CODES = "_gerbil_codes"  # a name that no user's function hides
@@ -197,7 +196,7 @@ class Regression:
             "a combination of other terms. Drop it, or merge rare levels."
         )
 
-    def sample(self, frame: pd.DataFrame) -> Sample | ReplicatedSample | None:
+    def sample(self, frame: pd.DataFrame) -> DesignSample | None:
         sample = self._sampling.of(frame)
         return None if isinstance(sample, PlainSample) else sample
 

@@ -11,13 +11,13 @@ import numpy as np
 
 from gerbil.compute.runner import Runner
 from gerbil.inference.estimates.estimate import Estimate
-from gerbil.inference.models.base import Data, ModelAdapter
+from gerbil.inference.models.base import Adapter, Data
 
 _THREADED_ROWS = 20_000  # with fewer, NumPy holds the GIL for most of a fit
 
 
 def quick_fits(
-    model: ModelAdapter, each: Iterator[Data], runner: Runner
+    model: Adapter, each: Iterator[Data], runner: Runner
 ) -> Iterator[tuple[Data, Estimate | None]]:
     """Each data set, with its fit or else None. Only one for each thread is held at a time."""
 

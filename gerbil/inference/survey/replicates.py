@@ -84,10 +84,8 @@ def _scales(design: SurveyDesign, factors: np.ndarray, frame: pd.DataFrame) -> n
     if design.replication in JACKKNIVES:
         return _jackknife_scales(design, factors, frame)
     by_method = {"bootstrap": count / (count - 1), "sdr": 4.0, "brr": 1.0}
-    return (
-        np.full(count, by_method.get(str(design.replication)) or (1 - (design.rho or 0)) ** -2)
-        / count
-    )
+    scale = by_method.get(str(design.replication)) or (1 - (design.rho or 0)) ** -2
+    return np.full(count, scale) / count
 
 
 def _jackknife_scales(design: SurveyDesign, factors: np.ndarray, frame: pd.DataFrame) -> np.ndarray:

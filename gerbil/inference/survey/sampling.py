@@ -10,7 +10,8 @@ from gerbil.inference.survey.replicates import ReplicatedSample
 from gerbil.inference.survey.samples import PlainSample, Sample
 from gerbil.inference.survey.selection import design_columns
 
-AnySample = Sample | ReplicatedSample | PlainSample
+DesignSample = Sample | ReplicatedSample
+AnySample = DesignSample | PlainSample
 
 
 class Sampling:

@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -47,9 +47,7 @@ class OutputColumn:
     recorded: bool = False  # whether it is the copy that keeps the named column's replaced cells
 
     @classmethod
-    def of(
-        cls, name: Hashable, cells: pd.Series, order: Sequence[Any] | None = None
-    ) -> "OutputColumn":
+    def of(cls, name: Hashable, cells: pd.Series, order: Sequence[Any] | None = None) -> Self:
         categorical = isinstance(cells.dtype, pd.CategoricalDtype)
         places, values = _distinct(cells)
         column = cls(name, cells, _kind(values), values, places, categorical)

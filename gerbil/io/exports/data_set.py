@@ -35,25 +35,23 @@ def export(cells: DaskCells, path: str | os.PathLike[str]) -> None:
         raise GerbilError(f"{os.fspath(path)!r} is taken. Name a new folder, or delete that one.")
     long.check_names(example.columns)
     censored = [v.index for v in cells.brief.variables if v.kind == "censored"]
-    temporary = f"{folder}.{secrets.token_hex(4)}.part"
-    target = _Target(
-        files, temporary, _schema(example, censored), cells.partitions.starts, censored
-    )
-    files.makedirs(temporary)
+    partial = f"{folder}.{secrets.token_hex(4)}.part"
+    target = _Target(files, partial, _schema(example, censored), cells.partitions.starts, censored)
+    files.makedirs(partial)
     try:
         cells.partitions.gathered(cells.on_every(_write, cells.partitions.share(target)))
         files.invalidate_cache()
-        if len(files.glob(f"{temporary}/*.parquet")) != len(cells.partitions):
+        if len(files.glob(f"{partial}/*.parquet")) != len(cells.partitions):
             raise GerbilError(
                 f"The workers wrote to disks of their own, so {os.fspath(path)!r} lacks their "
                 "rows. Name a folder that every machine shares."
             )
         if files.exists(folder):
             files.rmdir(folder)
-        files.mv(temporary, folder, recursive=True)
+        files.mv(partial, folder, recursive=True)
     finally:
-        if files.exists(temporary):
-            files.rm(temporary, recursive=True)
+        if files.exists(partial):
+            files.rm(partial, recursive=True)
 
 
 def _layout(frame: pd.DataFrame, number: int, first: int, recorded: pd.DataFrame) -> pd.DataFrame:

@@ -88,11 +88,8 @@ def write_variables(
 
 def stated(variables: dict[str, OutputVariable], attribute: str) -> dict[str, Any]:
     """One attribute, of the variables that have it."""
-    return {
-        name: value
-        for name, variable in variables.items()
-        if (value := getattr(variable, attribute))
-    }
+    values = {name: getattr(variable, attribute) for name, variable in variables.items()}
+    return {name: value for name, value in values.items() if value}
 
 
 def _series(variable: OutputVariable) -> pd.Series:
