@@ -82,11 +82,9 @@ def impute(
     0
     """
     check_count(m, "m")
-    engine, seed, runner = (
-        engine_for(method),
-        seed_sequence(rng),
-        Runner(n_jobs, progress, executor),
-    )
+    engine = engine_for(method)
+    seed = seed_sequence(rng)
+    runner = Runner(n_jobs, progress, executor)
     folder = None if checkpoint is None else Folder(checkpoint, seed, rng is not None)
     runner.checkpoint, seed = folder, folder.seed if folder else seed
     if is_dask_frame(data):

@@ -3,10 +3,10 @@
 from gerbil.compute import machine
 from gerbil.errors import GerbilError
 
-MODEL_COLUMNS = 5000
-LEVELS = 1000
-EXPRESSION_DEPTH = 100
-EXPRESSION_LENGTH = 20_000
+MODEL_COLUMNS = 5000  # their Gram matrix grows as the square, and its factoring as the cube
+LEVELS = 1000  # each level costs the model a column
+EXPRESSION_DEPTH = 100  # well inside Python's recursion limit
+EXPRESSION_LENGTH = 20_000  # characters, so that a spec file cannot tie up the parser
 
 
 def check_memory(needed: float, remedy: str) -> None:

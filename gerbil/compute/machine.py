@@ -12,7 +12,7 @@ import joblib
 import psutil
 
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-_MANY_CELLS = 1_000_000
+_MANY_CELLS = 1_000_000  # a smaller table leaves too little memory to be worth a trim
 
 
 def cores() -> int:

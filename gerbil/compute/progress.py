@@ -9,7 +9,7 @@ from tqdm import tqdm  # as text: a notebook's widget is full whenever a stage h
 
 from gerbil.errors import GerbilError
 
-_QUIET_SECONDS = 2.0
+_QUIET_SECONDS = 2.0  # so that a short run shows no bar
 _COUNTED = "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}]"
 _OPEN = "{desc} [{elapsed}]"
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 _QUANTILES = [0.05, 0.25, 0.5, 0.75, 0.95]
-_MOST_GROUPS, _FEWEST_ROWS = 8, 5
+_MOST_GROUPS, _FEWEST_ROWS = 8, 5  # so that a test has few terms, and no near-empty group
 
 
 def binned(values: np.ndarray, nominal: bool) -> np.ndarray:

@@ -11,8 +11,9 @@ from gerbil.diagnostics.view import View, column_index
 from gerbil.plan import Role, Variable
 from gerbil.plan.notes import NOT_APPLICABLE
 
-_LEVEL, _LEAST_SIZE = 0.025, 0.1  # for each of two families of tests
-_MOST_MISSING = 0.5
+# Two families of tests share 5%. The least size keeps a large table from flagging trifles.
+_LEVEL, _LEAST_SIZE = 0.025, 0.1
+_MOST_MISSING = 0.5  # past it, a column is more imputed than observed
 
 
 @dataclass

@@ -6,6 +6,7 @@ import pandas as pd
 from gerbil.diagnostics.view import View, is_nominal
 from gerbil.plan import Variable
 
+# In turn, these bound the time, leave out correlations that are mere noise, and bound the memory.
 _MOST_IMPUTATIONS, _FEWEST_ROWS, _CHUNK = 5, 10, 8192
 
 

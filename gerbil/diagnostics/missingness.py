@@ -13,7 +13,7 @@ from gerbil.diagnostics.view import column_index, is_nominal
 from gerbil.plan import Plan, Role, plan_of
 from gerbil.spec.declarations import Spec
 
-_LEVEL, _MOST_PREDICTORS, _SHOWN = 0.05, 5, 10
+_LEVEL, _MOST_PREDICTORS, _SHOWN = 0.05, 5, 10  # the usual level; lists short enough to read
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -11,7 +11,7 @@ from gerbil.engines.running import run
 from gerbil.errors import GerbilError
 from gerbil.plan.rows.other_rows import hiding, refittable
 
-_FEWEST_HIDDEN, _DEGREES = 5, 4
+_FEWEST_HIDDEN, _DEGREES = 5, 4  # Neyman's test needs more cells than its usual four terms
 
 
 def calibration(

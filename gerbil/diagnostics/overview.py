@@ -9,7 +9,7 @@ import pandas as pd
 from gerbil.inference.formula.design import is_labelled
 from gerbil.run.cells import Cells
 
-_HEAVY_USE, _HEAVY_SHARE = 10, 0.05
+_HEAVY_USE, _HEAVY_SHARE = 10, 0.05  # both, so that neither a few cells nor many flag a donor
 
 
 def summary_table(cells: Cells, donor_use: Mapping[int, int]) -> pd.DataFrame:
@@ -28,10 +28,8 @@ def summary_table(cells: Cells, donor_use: Mapping[int, int]) -> pd.DataFrame:
         statistic, values = "", [np.nan, np.nan]
         if len(drawn) and len(observed) and is_labelled(observed):
             top = observed.value_counts().index[0]
-            statistic, values = (
-                f"share of {top}",
-                [part.isin([top]).mean() for part in (observed, drawn)],
-            )
+            statistic = f"share of {top}"
+            values = [part.isin([top]).mean() for part in (observed, drawn)]
         elif len(drawn) and column.dtype.kind not in "mM":
             statistic, values = "mean", [part.astype(float).mean() for part in (observed, drawn)]
         row |= {"statistic": statistic, "in_observed": values[0], "in_imputed": values[1]}

@@ -19,7 +19,7 @@ from gerbil.plan import Plan, Table, Variable
 from gerbil.plan.rows.other_rows import blank_replica
 from gerbil.run.cells import Cells
 
-_BATCH_CELLS = 20_000_000
+_BATCH_CELLS = 20_000_000  # of replicated tables, which bounds the memory
 
 
 def _replicate(view: View, task: tuple[int, np.random.SeedSequence]) -> Table:

@@ -19,9 +19,11 @@ from gerbil.inference.models.newton import maximise
 from gerbil.plan import Variable
 from gerbil.plan.scales import normal_scores
 
-_MOST_IMPUTED, _OBSERVED_FOR_EACH, _FEWEST_OBSERVED = 10_000, 4, 4000  # rows that are compared
-_CANDIDATES, _MOST_TERMS, _F_TO_ENTER = 40, 12, 6.0
-_FEWEST_CELLS = 5
+# The rows that are compared. A sample bounds the time, and more than four observed rows for each
+# imputed one add little power.
+_MOST_IMPUTED, _OBSERVED_FOR_EACH, _FEWEST_OBSERVED = 10_000, 4, 4000
+_CANDIDATES, _MOST_TERMS, _F_TO_ENTER = 40, 12, 6.0  # a short search, that admits few by chance
+_FEWEST_CELLS = 5  # of each kind, below which a score test means little
 
 
 @dataclass

@@ -19,7 +19,7 @@ from gerbil.diagnostics.review import Review
 from gerbil.errors import optional
 from gerbil.plan import Role
 
-_FIRST_FINDINGS, _MOST_PLOTTED, _MOST_TRACES = 10, 18, 4
+_FIRST_FINDINGS, _MOST_PLOTTED, _MOST_TRACES = 10, 18, 4  # so that a wide table's page is short
 
 
 def write_report(review: Review, path: str | os.PathLike[str]) -> None:

@@ -166,10 +166,8 @@ def _column_parts(array: Any) -> tuple[str, list[Any]]:
         ]
     if isinstance(dtype, pd.ArrowDtype):
         arrow = optional("pyarrow", "io")
-        table, sink = (
-            arrow.table([array.__arrow_array__()], ["values"]),
-            arrow.BufferOutputStream(),
-        )
+        table = arrow.table([array.__arrow_array__()], ["values"])
+        sink = arrow.BufferOutputStream()
         with arrow.ipc.new_stream(sink, table.schema) as writer:
             writer.write_table(table)
         return "arrow", [np.frombuffer(sink.getvalue(), np.uint8)]

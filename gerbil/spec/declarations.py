@@ -14,7 +14,7 @@ from gerbil.spec.expression import Expression
 from gerbil.spec.trial import Trial
 from gerbil.spec.types import TRANSFORMS, TYPE_NAMES, Censored, Ordinal
 
-_MOST_CLUSTERS = 2
+_MOST_CLUSTERS = 2  # the multilevel model has at most three levels, with the rows
 _LISTS = ("order", "ignore")
 _SWITCHES = {"infer_skips": False, "infer_constraints": True}
 _MAPS_TO_LISTS = ("predictors", "exclude", "missing_codes")

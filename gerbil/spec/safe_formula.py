@@ -21,6 +21,7 @@ _NUMPY = {
     **dict.fromkeys(["maximum", "minimum", "power"], 2),
     **dict.fromkeys(["clip", "where"], 3),
 }
+# Beyond any real analysis, so that a formula from a file cannot use up the time or the memory.
 _MOST_TERMS, _MOST_FACTORS, _MOST_DF, _HIGHEST_POWER = 200, 5, 50, 20
 
 

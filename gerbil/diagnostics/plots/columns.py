@@ -23,7 +23,7 @@ from gerbil.errors import GerbilError
 from gerbil.plan import Variable
 from gerbil.plan.codecs import Labels, Times
 
-_MOST_LEVELS, _MOST_IMPUTATIONS, _MOST_POINTS = 12, 5, 1500
+_MOST_LEVELS, _MOST_IMPUTATIONS, _MOST_POINTS = 12, 5, 1500  # more would crowd a small plot
 _FEWEST_ROWS = 5  # a smaller group gets no label or mark, since it could be one person
 _STEPS = [0.03, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.97]  # quantiles that group x
 _COLOURS = {"observed": OBSERVED, "imputed": IMPUTED}

@@ -13,7 +13,7 @@ from gerbil.inference.margins.questions import predictors_of
 from gerbil.inference.results.mi_results import MIResults
 
 _COLOURS = [OBSERVED, IMPUTED, "#009E73", "#E69F00", "#6A3D9A", "#56B4E9", "#8C564B", "#333333"]
-_POINTS = 40  # along an amount
+_POINTS = 40  # along an amount: enough for a curve to look smooth
 
 
 def _colours(count: int, remedy: str) -> list[str]:
@@ -51,10 +51,8 @@ def survival(
     if not isinstance(curves, SurvivalCurves):
         raise GerbilError("plot.survival needs the result of imp.survival(time, status).")
     groups, entries = curves._curves, {}
-    colours, ax = (
-        _colours(len(groups), "Merge groups"),
-        axes(ax, 6, 3.8 + 0.2 * at_risk * len(groups)),
-    )
+    colours = _colours(len(groups), "Merge groups")
+    ax = axes(ax, 6, 3.8 + 0.2 * at_risk * len(groups))
     start = min(0, *(rows.time.min() for curve in groups.values() for rows in curve.follow_ups))
     first = min(curve.follow_ups[0].entry.min() for curve in groups.values())
     start = first if np.isfinite(first) else start
@@ -139,10 +137,8 @@ def predictions(
     table = results.marginal_means([x] if by is None else [x, by], at=at).to_frame(alpha)
     names, values = table.index.names[1:], table.index.get_level_values(0).unique()
     count, entries = len(table) // len(values), {}
-    colours, ax = (
-        _colours(count, "Leave out by, or give fewer of its levels in at"),
-        axes(ax, 6, 3.8),
-    )
+    colours = _colours(count, "Leave out by, or give fewer of its levels in at")
+    ax = axes(ax, 6, 3.8)
     for k, colour in enumerate(colours):
         part = table.iloc[k::count].sort_index(level=0) if is_amount else table.iloc[k::count]
         middle, low, high = part[["estimate", "lower", "upper"]].to_numpy().T

@@ -15,7 +15,7 @@ from gerbil.diagnostics.view import View
 from gerbil.errors import GerbilError
 from gerbil.plan import Plan
 
-_BANDS, _MOST_NAMES, _MOST_CHAINS = 400, 24, 8
+_BANDS, _MOST_NAMES, _MOST_CHAINS = 400, 24, 8  # more could not be told apart in the plot
 _SKIPPED = "#D9DCE1"
 
 

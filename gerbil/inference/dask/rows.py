@@ -13,7 +13,7 @@ from gerbil.inference.survey.selection import ROW, design_columns
 from gerbil.plan.rows.rare_rows import witnesses
 from gerbil.spec import Spec
 
-_EXAMPLE_ROWS = 20_000
+_EXAMPLE_ROWS = 20_000  # enough to place knots, and few enough to send to every worker
 Chooser = Callable[[pd.DataFrame], np.ndarray]
 
 

@@ -13,7 +13,7 @@ from gerbil.inference.estimates.estimate import Estimate, Estimates
 from gerbil.inference.pooling.joint import JointTest
 from gerbil.inference.pooling.rules import Rule
 
-MOST_CELLS = 400
+MOST_CELLS = 400  # the test holds the covariance of every pair of cells
 
 
 def fisher_z(frame: pd.DataFrame, columns: Sequence[Hashable]) -> tuple[np.ndarray, np.ndarray]:

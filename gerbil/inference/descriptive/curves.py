@@ -19,7 +19,7 @@ from gerbil.inference.pooling.rules import Rule
 from gerbil.inference.regression.fitting import Regression
 from gerbil.inference.tables.summary import Summary
 
-_MOST_GROUPS = 100
+_MOST_GROUPS = 100  # more suggests that `by` names an amount
 _BLOCK = 2_000_000  # data sets times points of a curve, held at once
 
 

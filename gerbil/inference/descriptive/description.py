@@ -15,7 +15,7 @@ from gerbil.inference.formula.design import is_labelled
 from gerbil.inference.tables.files import INDENT, Sheet
 from gerbil.inference.tables.summary import Summary
 
-_MOST_GROUPS, _MOST_LEVELS = 30, 100
+_MOST_GROUPS, _MOST_LEVELS = 30, 100  # more would not make a table that can be read
 
 
 @dataclass(repr=False)

@@ -51,10 +51,8 @@ def kaplan_meier(follow_up: FollowUp, sample: AnySample) -> KaplanMeier:
         return np.cumprod(1 - _ratio(deaths, deaths + spared))
 
     deaths, spared = counts(weights)
-    survival, greenwood = (
-        curve(deaths, spared),
-        np.cumsum(_ratio(deaths, spared * (deaths + spared))),
-    )
+    survival = curve(deaths, spared)
+    greenwood = np.cumsum(_ratio(deaths, spared * (deaths + spared)))
     if isinstance(sample, ReplicatedSample):
         each = sample.replicates[follow_up.rows].T
         if not (kept := each.any(axis=1)).all():
@@ -65,10 +63,8 @@ def kaplan_meier(follow_up: FollowUp, sample: AnySample) -> KaplanMeier:
         return KaplanMeier(times, survival, survival**2 * greenwood, np.inf)
     # A row's influence on -log S(t) is a(t) - b(t) G(t), where G is Greenwood's sum. Both change
     # only as it enters and leaves, so every time's variance comes from running sums.
-    sums, ended = (
-        np.r_[0, greenwood],
-        np.r_[0, _ratio(np.ones(len(times)), spared)][last] * follow_up.died,
-    )
+    sums = np.r_[0, greenwood]
+    ended = np.r_[0, _ratio(np.ones(len(times)), spared)][last] * follow_up.died
     changes = pd.DataFrame(
         {
             "moment": np.r_[first, np.maximum(last - 1, first)],

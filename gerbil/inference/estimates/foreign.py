@@ -64,11 +64,9 @@ def from_result(result: Any) -> Estimate:
 
 
 def from_statsmodels(result: Any) -> Estimate:
-    params, cov, model = (
-        result.params,
-        np.asarray(result.cov_params()),
-        getattr(result, "model", None),
-    )
+    params = result.params
+    cov = np.asarray(result.cov_params())
+    model = getattr(result, "model", None)
     if hasattr(result, "fe_params"):  # a mixed model's other parameters are scaled variances
         params = result.fe_params
         cov = cov[: len(params), : len(params)]

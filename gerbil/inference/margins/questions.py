@@ -18,7 +18,8 @@ from gerbil.inference.pooling.pooled import PooledEstimates
 from gerbil.inference.pooling.rules import Rule
 
 Answer = tuple[Estimates, Rule, Origin]
-_MOST_VALUES, _MOST_MEANS = 12, 500  # of an amount that is given no values, and of a grid
+# A column with more values is an amount, and needs at=. Each mean costs a pass over every data set.
+_MOST_VALUES, _MOST_MEANS = 12, 500
 _NOT_SMOOTH = (
     "a term of it has no slope, as a step or a root at zero has none. Compare two of its values "
     "with pairwise(..., at=)"
@@ -91,10 +92,8 @@ def pairs(
     grid, held = _grid(predictors, [predictors.known(column)], at)
     if not 2 <= len(grid) <= 30:
         raise GerbilError(f"pairwise needs from 2 to 30 values of {column!r}. Give them in at=.")
-    scenarios, sign = (
-        [Scenario(held | {column: value}) for (value,) in grid],
-        "-/"[measure != "difference"],
-    )
+    scenarios = [Scenario(held | {column: value}) for (value,) in grid]
+    sign = "-/"[measure != "difference"]
     places = list(itertools.combinations(range(len(grid)), 2))
     index = pd.Index([f"{grid[b][0]} {sign} {grid[a][0]}" for a, b in places], name=column)
     contrasts = [Contrast(b, a) for a, b in places]

@@ -12,7 +12,7 @@ from gerbil.inference.formula.design import levels_of
 from gerbil.inference.regression.fitting import Regression
 from gerbil.plan import Plan
 
-_STEP = 1e-5  # of a difference, relative to the column's spread
+_STEP = 1e-5  # relative to the column's spread: near where a central difference is most exact
 
 
 @dataclass(frozen=True)

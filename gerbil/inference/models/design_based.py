@@ -65,10 +65,8 @@ def solve(model: Adapter, data: Data, sample: DesignSample, rows: np.ndarray) ->
         each = enumerate(sample.replicates[rows[kept]].T / unit)
         found = [_replicated(equations, params, w, most, sample, k) for k, w in each]
         return Solved(reported, np.array(found))
-    influence, information = (
-        np.zeros((len(rows), len(params))),
-        equations.at(params, weights).information,
-    )
+    influence = np.zeros((len(rows), len(params)))
+    information = equations.at(params, weights).information
     influence[kept] = equations.scores(params, weights) @ np.linalg.solve(information, slopes.T)
     return Solved(reported, influence)
 

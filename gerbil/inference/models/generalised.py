@@ -27,7 +27,7 @@ from gerbil.inference.models.library import QUIET, SandwichModel, check_converge
 from gerbil.inference.models.newton import maximise
 from gerbil.inference.models.scaling import Scaling
 
-_SEPARATED = 1e10  # the ratio of two scaled terms' variances
+_SEPARATED = 1e10  # a ratio of two scaled terms' variances that only separation gives
 _CANONICAL = {
     (families.Binomial, families.links.Logit): canonical.logit,
     (families.Poisson, families.links.Log): canonical.poisson,

@@ -16,7 +16,7 @@ from gerbil.inference.models.covariance import Covariance
 from gerbil.inference.models.scaling import Scaling
 
 QUIET = {"disp": False, "maxiter": 500}
-_SHORT_SEARCH = 25
+_SHORT_SEARCH = 25  # iterations, which end before separation has flattened the likelihood
 # The usual tolerance leaves the fourth digit to chance. Rounding may stop a fit between the two.
 _THOROUGH, _ENOUGH = {"gtol": 1e-7, "warn_convergence": False}, 1e-5
 

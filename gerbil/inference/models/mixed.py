@@ -26,7 +26,7 @@ from gerbil.inference.models.variance_components import (
 )
 
 _OWN = {"groups", "re_formula", "reml", "maxiter"}
-_NO_VARIANCE = 1e-6  # of the residual's
+_NO_VARIANCE = 1e-6  # of the residual's: the optimiser only nears a variance of zero
 
 
 class Mixed(Adapter):
@@ -71,10 +71,8 @@ class Mixed(Adapter):
 
     def _solve(self, data: Data) -> tuple[Estimate, bool]:
         fixed, ones = Scaling.of(data.terms), np.ones((len(data.outcome), 1))
-        random, (inner, *outer) = (
-            Scaling.of(data.rows.get("effects", ones)),
-            _nested_groups(data.rows["groups"]),
-        )
+        random = Scaling.of(data.rows.get("effects", ones))
+        inner, *outer = _nested_groups(data.rows["groups"])
         levels = [Level(inner, random.terms), *(Level(groups, ones) for groups in outer)]
         kind = VarianceComponents if outer or "effects" in data.rows else RandomIntercept
         found = kind(data.outcome, fixed.terms, levels, self._reml).solve(fixed.back, self._most)

@@ -13,7 +13,7 @@ from scipy import linalg, optimize
 
 from gerbil.inference.survey.samples import sums_by
 
-_STEP = 1e-3  # of differences, relative to a parameter's size
+_STEP = 1e-3  # relative to a parameter's size: long, since second differences lose digits
 _lower = functools.cache(np.tril_indices)
 
 

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from gerbil.errors import GerbilError, listed, warn
 
-_LEAST_ML_DF = 3.0
+_LEAST_ML_DF = 3.0  # the least whole number at which a t distribution has a variance
 # In simulations, ML intervals fall short past this much missing information, or with few rows.
 _ML_MOST_MISSING, _ML_FEWEST_ROWS = 0.5, 100
 _TOO_FEW_RESAMPLES = (

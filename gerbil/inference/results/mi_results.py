@@ -130,10 +130,8 @@ class MIResults(PooledEstimates):
             regression, params, self.bse.to_numpy(), as_frame(new_rows)
         )
         table = self._contrasts(gradient, np.zeros(1), index, alpha)
-        error, reach = (
-            table["std_error"].to_numpy(),
-            (table["upper"] - table["estimate"]).to_numpy(),
-        )
+        error = table["std_error"].to_numpy()
+        reach = (table["upper"] - table["estimate"]).to_numpy()
         ends = np.sort([inverse(values - reach), inverse(values + reach)], axis=0)
         error = np.abs(inverse(values + 1e-4 * error) - inverse(values - 1e-4 * error)) / 2e-4
         columns = {

@@ -28,10 +28,8 @@ def summary_of(results: PooledEstimates, alpha: float, exponentiate: bool) -> Su
 
 
 def _facts(results: PooledEstimates) -> list[tuple[str, str]]:
-    facts, nobs = (
-        [*results._origin.facts, ("Pooling", results._rule.title)],
-        results._estimates.nobs,
-    )
+    facts = [*results._origin.facts, ("Pooling", results._rule.title)]
+    nobs = results._estimates.nobs
     if np.isfinite(nobs).all():
         span = f"{nobs.min():.0f}" + (f" to {nobs.max():.0f}" if np.ptp(nobs) else "")
         facts.append(("No. Observations", span))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from gerbil.compute.atomic import replacing
 from gerbil.inference.tables.files import INDENT, Sheet, table_suffix, workbook
 
-_WIDTH = 78
+_WIDTH = 78  # as statsmodels' summaries
 _PAGE = """<!doctype html>
 <meta charset="utf-8">
 <style>

@@ -13,7 +13,7 @@ from gerbil.io.exports.stack import Stack
 from gerbil.io.layouts import STATA
 
 _MOST_VARIABLES = 32_767  # in format 118. Only Stata/MP opens format 119
-_MAP, _NAME_FIELD = b"</timestamp></header><map>", 129
+_MAP, _NAME_FIELD = b"</timestamp></header><map>", 129  # bytes of a name, in format 118
 
 
 def _tag(code: Any, taken: set[Any]) -> str:

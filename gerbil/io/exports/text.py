@@ -16,7 +16,7 @@ from gerbil.io.layouts import MICE
 from gerbil.io.reading import read_table
 
 _FORBIDDEN = f"\0{SURROGATES}"
-_ROWS_AT_ONCE = 10_000
+_ROWS_AT_ONCE = 10_000  # bounds the text that is held in memory
 
 
 def write(stack: Stack, path: Path, separator: str) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 _OPTION = r"(?:0|[1-9]\d?)"
 _LIST = re.compile(rf"{_OPTION}(?:(?: ?[,;|] ?| ){_OPTION})*", re.ASCII)
-_MOST_OPTIONS = 30
+_MOST_OPTIONS = 30  # a higher number after a comma is more likely a decimal part
 
 
 class Certainty(enum.IntEnum):

@@ -14,7 +14,7 @@ from gerbil.io.reading.layout import find_table
 from gerbil.io.reading.options import Options
 
 _REMEDY = "Keep only the rows and columns that you need."
-_BYTES_A_CHARACTER, _BYTES_A_CELL = 8.0, 150.0
+_BYTES_A_CHARACTER, _BYTES_A_CELL = 8.0, 150.0  # of memory as Python strings, to refuse in time
 
 
 def text_table(path: Path, options: Options) -> Table:

@@ -15,7 +15,7 @@ from gerbil.io.reading.grid import Grid
 from gerbil.io.reading.likeness import CellKind, kind_of
 
 _SEPARATORS = "\t;,|"
-_SAMPLE, _SAMPLED_ROWS = 200_000, 500
+_SAMPLE, _SAMPLED_ROWS = 200_000, 500  # characters and rows, so that a guess needs only the top
 _MARKER = re.compile(r'"?sep=(.)"?[^\r\n]*[\r\n]*')  # Excel's
 _FENCE = re.compile(r"```\w*[\r\n]*")
 

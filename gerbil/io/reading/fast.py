@@ -27,7 +27,7 @@ from gerbil.io.reading.options import Options
 from gerbil.io.reading.parsing import Forecast, as_forecast, filled_rows, parse
 from gerbil.io.reading.scanning import BYTES_A_CELL, Irregular, Scan
 
-_THREADS = 4
+_THREADS = 4  # one scans the bytes while pandas parses; then they share the columns
 
 
 def fast_table(source: Path | bytes, options: Options) -> Table | None:

@@ -14,7 +14,7 @@ from gerbil.io.reading.grid import Grid
 from gerbil.io.reading.likeness import CellKind, Top
 
 TOP_ROWS = 100  # no later row has a say, so that a file need not be read whole
-_LAST_HEADER, _MOST_EXTRA_ROWS = 50, 3
+_LAST_HEADER, _MOST_EXTRA_ROWS = 50, 3  # rows of titles and of subheadings, well within TOP_ROWS
 _SURVEYMONKEY = re.compile(r"(open-ended )?response", re.IGNORECASE)
 _QUESTION_CODE = re.compile(r"[QV]\d", re.IGNORECASE)
 _QUALTRICS = re.compile(r"""\{\s*["']ImportId["']""")

@@ -18,7 +18,7 @@ _COUNTRIES = (
 _PLACES = {"UK", "EU", "OC", "AN", "EUW", "EUNE", "OCE", "EMEA", "APAC", "LATAM", "ASIA", "ROW"}
 _PLACES |= {group[0] + second for group in _COUNTRIES.split() for second in group[2:]}
 _NAMES = ("Na", "Nan", "Nat")  # no program writes a missing value so
-_MOST = 0.8
+_MOST = 0.8  # of the other cells are places: not all, since the list of places may lack some
 
 
 def read_labels(column: Column, options: Options) -> pd.Series:

@@ -14,9 +14,9 @@ from gerbil.io.reading.numerals import Numeral, numeral, value_of
 from gerbil.io.reading.options import Options
 from gerbil.plan.labels.limit_text import limit_of
 
-LARGEST_EXACT = 2**53
-PLAINLY_TEXT = 500  # distinct cells
-_MOST_STRAYS, _MOST_LEVELS = 5, 12
+LARGEST_EXACT = 2**53  # past it, a float skips whole numbers
+PLAINLY_TEXT = 500  # distinct cells that are no numbers, after which the search can stop
+_MOST_STRAYS, _MOST_LEVELS = 5, 12  # so few strays, among more values than a scale has, are typos
 _ZERO_PADDED = re.compile(r"0\d+")
 _NUMBER = re.compile(r"[\d.,]*\d")
 _DATE_NAME = re.compile(r"(\b|_)(dates?|dob|datum|fecha|timestamp|born|birthday)(\b|_|\d)|date$")

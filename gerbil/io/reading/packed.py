@@ -25,7 +25,7 @@ _OPENERS: dict[bytes, Callable[..., Any]] = {
 # A password or an unknown method gives a RuntimeError.
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 _NOT_DATA = re.compile(r"\.|~\$|read_?me|licen[cs]e", re.IGNORECASE)
-_CHUNK, _BYTES_A_BYTE = 2**22, 4.0
+_CHUNK, _BYTES_A_BYTE = 2**22, 4.0  # unpacked between checks of memory; and what reading needs
 _REMEDY = "Unpack the file, and keep only the rows and columns that you need."
 
 

@@ -12,10 +12,10 @@ from gerbil.errors import GerbilError, optional
 from gerbil.io.reading.packed import opener_for, unpack
 
 _REMEDY = "In R, save only the rows and columns that you need."
-_BYTES_A_BYTE, _BYTES_AN_OBJECT = 4.0, 500.0
+_BYTES_A_BYTE, _BYTES_AN_OBJECT = 4.0, 500.0  # of memory while parsing, to refuse in time
 # How a string, a missing string and NULL start. Each becomes several Python objects.
 _SMALL_OBJECTS = (b"\0\x09\0\0", b"\0\x09\xff\xff", b"\0\0\0\xfe")
-_LATIN1, _UTF8 = 1 << 2, 1 << 3
+_LATIN1, _UTF8 = 1 << 2, 1 << 3  # R's flags for a string's encoding
 # rdata has no errors of its own.
 _DAMAGE = (ValueError, LookupError, AssertionError, RuntimeError, TypeError, AttributeError)
 

@@ -15,9 +15,9 @@ from gerbil.compute import limits
 from gerbil.io.reading.cells import is_blank
 
 BLOCK_BYTES = 2**18  # small enough to stay in the cache
-BYTES_A_CELL = 24.0
+BYTES_A_CELL = 24.0  # of memory while pandas parses, to refuse in time
 _QUOTE, _NEWLINE, _RETURN, _SPACE, _COMMA, _ZERO = b'"\n\r ,0'
-_LONGEST_FIELD = 2**20
+_LONGEST_FIELD = 2**20  # bytes, past which an open quote is left to the careful reader
 _PROBES = [k * 0.382 % 1 for k in range(1, 17)]  # as shares of a row's length
 
 

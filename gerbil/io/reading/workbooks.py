@@ -15,7 +15,7 @@ from gerbil.io.reading.parts import chosen
 
 SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 _REMEDY = "Save the sheet that you need as CSV."
-_BYTES_A_PACKED_BYTE, _BYTES_A_CELL = 4.0, 64.0
+_BYTES_A_PACKED_BYTE, _BYTES_A_CELL = 4.0, 64.0  # of memory while reading, to refuse in time
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, SyntaxError, OSError)
 # A formula that gave empty text has the type "str".
 _NEVER_CALCULATED = re.compile(

@@ -22,7 +22,7 @@ SHARED_NAMES = {
     "GST": ("the Gulf's time", ""),
 }
 _OFFSET = re.compile(r"(?:GMT|UTC?)? ?([+-])(\d\d?)(?::?([0-5]\d))?(?: \(.*\)| [A-Z]{3,4})?")
-_WIDEST = 14 * 60
+_WIDEST = 14 * 60  # minutes: no time zone is further from UTC
 
 
 def minutes_east(zone: str) -> int | None:

@@ -15,9 +15,9 @@ from gerbil.run.record import Record
 from gerbil.run.shifting.consequences import Consequences
 from gerbil.run.shifting.moves import kind_of_move
 
-_SHIFTING = 2  # the purpose of its seeds
-_HALVINGS = 20
-_NOTABLE = 0.05  # a share of the cells that stopped short
+_SHIFTING = 2  # the first key of its seeds, which sets them apart from the run's other streams
+_HALVINGS = 20  # finds the furthest allowed point to a millionth of the move
+_NOTABLE = 0.05  # of the cells: if fewer stop short, the mean shift is about as asked
 
 
 @dataclass
