@@ -17,6 +17,7 @@ from gerbil.plan.columns.classify import classified
 from gerbil.plan.constraints.adopting import with_constraints
 from gerbil.plan.constraints.declared import with_column_bounds
 from gerbil.plan.detect.constraints import search
+from gerbil.plan.detect.replicate_weights import replicate_weights
 from gerbil.plan.detect.survival import with_survival_times
 from gerbil.plan.frames import as_frame, blank_codes
 from gerbil.plan.labels.codebook import Codebook, codebook_of, interpreted
@@ -25,7 +26,7 @@ from gerbil.plan.model import Plan, Role, Variable
 from gerbil.plan.size import check_columns, check_width, with_thin_data_noted
 from gerbil.plan.skips.evidence import with_contradictions_noted
 from gerbil.plan.skips.finding import find_skips
-from gerbil.plan.stated import stated_plan, untouched
+from gerbil.plan.stated import set_aside, stated_plan
 from gerbil.plan.trial.adopting import prepared, with_trial
 from gerbil.spec.declarations import Spec, as_spec
 
@@ -65,7 +66,7 @@ def _inferred(plan: Plan, obstacle: str) -> Plan:
         with_trial,
         _with_relations,
         _with_predictors,
-        with_survival_times,
+        functools.partial(with_survival_times, obstacle=obstacle),
         links.ordered,
         links.with_declared_links,
         links.with_estimable_links,
@@ -77,10 +78,11 @@ def _inferred(plan: Plan, obstacle: str) -> Plan:
 
 
 def _with_types(plan: Plan) -> Plan:
-    reasons = untouched(plan)
+    aside = {v.index: v for v in replicate_weights(plan)}
+    aside |= {k: plan.variables[k].because(reason) for k, reason in set_aside(plan).items()}
 
     def typed(v: Variable, plan: Plan = plan) -> Variable:
-        return v.because(reasons[v.index]) if v.index in reasons else classified(plan, v)
+        return aside.get(v.index) or classified(plan, v)
 
     plan = plan.changed(by_column(typed, plan.variables, plan.n))
     if any(v.modelled and len(v.blank) for v in plan.variables):

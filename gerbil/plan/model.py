@@ -256,6 +256,10 @@ class Plan:
         """The columns that an engine must fill, in the table's order."""
         return [v for v in self.variables if v.role == Role.IMPUTED]
 
+    @cached_property
+    def has_blanks(self) -> bool:
+        return any(len(v.blank) for v in self.variables)
+
     @property
     def fillable(self) -> list[Variable]:
         """The columns that have cells in an imputation."""

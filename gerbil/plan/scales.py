@@ -1,10 +1,16 @@
-"""Scales on which a column's values can be read: normal scores and powers."""
+"""Scales on which a column's values can be read, and samples of its rows."""
 
 import numpy as np
 from scipy import special
 
-HEAP_COUNT = 5
+SAMPLE_ROWS = 5000  # enough for a search: a correlation has a standard error of 0.014
+HEAP_COUNT = 5  # fewer rows can share a value by chance
 POWERS = {"none": 1.0, "sqrt": 0.5, "log": 0.0}
+
+
+def thinned(values: np.ndarray, most: int = SAMPLE_ROWS) -> np.ndarray:
+    """Evenly spaced rows, so that a search draws no random number."""
+    return values[:: -(-len(values) // most) or 1]
 
 
 def raised(values: np.ndarray, power: float) -> np.ndarray:

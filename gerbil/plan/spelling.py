@@ -1,4 +1,4 @@
-"""Columns and values as the expression language writes them."""
+"""Columns and values as expressions and formulas write them."""
 
 import keyword
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gerbil.plan.codecs import Labels, Numbers, Times
-from gerbil.plan.model import Variable
+from gerbil.plan.model import Plan, Variable
 
 
 def can_be_named(variable: Variable) -> bool:
@@ -24,6 +24,20 @@ def quoted(column: Any) -> str:
 
 def name(variable: Variable) -> str:
     return quoted(variable.name)
+
+
+def can_be_term(plan: Plan, variable: Variable) -> bool:
+    """Whether a formula can take it as it is, in every row, with no rule to keep."""
+    plain = isinstance(variable.codec, Numbers) or variable.kind == "binary"
+    typed = variable.kind in ("continuous", "binary", "ordinal", "count")
+    ruled = any(variable in plan.members(rule) for rule in plan.constraints)
+    return plain and typed and not (ruled or variable.condition or variable.skipped.any())
+
+
+def term(variable: Variable) -> str:
+    """As a formula names it."""
+    name = str(variable.name)
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
 
 
 def literal(variable: Variable, value: float) -> str:

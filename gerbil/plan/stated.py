@@ -6,7 +6,6 @@ import pandas as pd
 from gerbil.errors import GerbilError, listed, suggestion
 from gerbil.plan.codecs import Labels, codec_for
 from gerbil.plan.columns.censoring import with_ranges
-from gerbil.plan.detect.replicate_weights import replicate_weights
 from gerbil.plan.labels.codebook import Codebook
 from gerbil.plan.model import Plan, Variable
 from gerbil.plan.skips import rules
@@ -17,7 +16,7 @@ from gerbil.spec.declarations import named_columns
 def stated_plan(blanked: pd.DataFrame, spec: Spec, codebook: Codebook) -> Plan:
     """From a frame whose missing codes are blank. Every column is still carried through."""
     plan = _read(blanked, spec, codebook)
-    left_alone = _set_aside(plan)
+    left_alone = set_aside(plan)
     return rules.settled(rules.with_rules(with_ranges(plan, left_alone)), left_alone)
 
 
@@ -69,13 +68,8 @@ def _variable(column: pd.Series, index: int, spec: Spec, codebook: Codebook) -> 
     return Variable(column.name, index, codec, values, blank, notes=tuple(remarks))
 
 
-def untouched(plan: Plan) -> dict[int, str]:
-    """The columns that stay out of the model, with the reason."""
-    return replicate_weights(plan) | _set_aside(plan)
-
-
-def _set_aside(plan: Plan) -> dict[int, str]:
-    """By the `Spec`."""
+def set_aside(plan: Plan) -> dict[int, str]:
+    """The columns that the `Spec` keeps out of the model, with the reason."""
     reasons = {plan[name].index: "in Spec's ignore" for name in plan.spec.ignore}
     for name, declared in plan.spec.types.items():
         if isinstance(declared, Censored):

@@ -4,18 +4,18 @@ That is so where every product and curve runs through one column, and a smooth r
 or where an incomplete column bears strongly on a survival time. Other tables are left to donors.
 """
 
-import keyword
 from collections.abc import Iterable
 
 import numpy as np
 
 from gerbil._ext.trees import Tree
 from gerbil.plan.clusters.grouping import names_of
-from gerbil.plan.codecs import Numbers
 from gerbil.plan.columns.terms import make_basis
 from gerbil.plan.detect.nonlinear import NonlinearTerm, find_nonlinear_terms
+from gerbil.plan.detect.survival import has_cox_coding
 from gerbil.plan.model import Plan, Variable
 from gerbil.plan.scales import normal_scores
+from gerbil.plan.spelling import can_be_term, term
 from gerbil.spec import Analysis
 
 _MOST_ROWS, _FEWEST_ROWS = 4000, 100
@@ -41,7 +41,7 @@ def evident_analysis(plan: Plan) -> Analysis | None:
     least = _LEAST_EXPLAINED * min(1, _MANY_ROWS / plan.n)
     if shares[outcome.index] < least or all(b.is_in_splines(plan) for b in own):
         return None
-    if not all(_is_nameable(plan, v) for v in (outcome, *predictors)):
+    if not all(can_be_term(plan, v) for v in (outcome, *predictors)):
         return None
     others = (
         bend for bend in find_nonlinear_terms(plan, [outcome.index]) if not bend.is_in_splines(plan)
@@ -57,32 +57,19 @@ def evident_analysis(plan: Plan) -> Analysis | None:
     sloped = [v for v in predictors if plan.clusters and not v.depth and v.kind != "binary"]
     if not sloped:
         return Analysis(formula)
-    slopes = f"~ {' + '.join(map(_term, sloped))}"
+    slopes = f"~ {' + '.join(map(term, sloped))}"
     return Analysis(formula, "mixed", groups=names_of(plan)[-1], re_formula=slopes)
-
-
-def _is_nameable(plan: Plan, variable: Variable) -> bool:
-    """Whether a formula can take it as it is, in every row, with no rule to keep."""
-    plain = isinstance(variable.codec, Numbers) or variable.kind == "binary"
-    typed = variable.kind in ("continuous", "binary", "ordinal", "count")
-    ruled = any(variable in plan.members(rule) for rule in plan.constraints)
-    return plain and typed and not (ruled or variable.condition or variable.skipped.any())
-
-
-def _term(variable: Variable) -> str:
-    name = str(variable.name)
-    return name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
 
 
 def _formula(
     plan: Plan, outcome: Variable, lines: Iterable[Variable], bends: list[NonlinearTerm]
 ) -> str:
     terms = dict.fromkeys(
-        map(_term, (*lines, *plan.at(k for bend in bends for k in (bend.a, bend.b))))
+        map(term, (*lines, *plan.at(k for bend in bends for k in (bend.a, bend.b))))
     )
-    for a, b in (map(_term, plan.at((bend.a, bend.b))) for bend in bends):
+    for a, b in (map(term, plan.at((bend.a, bend.b))) for bend in bends):
         terms[f"I({a} ** 2)" if a == b else f"{a}:{b}"] = None
-    return f"{_term(outcome)} ~ {' + '.join(terms)}"
+    return f"{term(outcome)} ~ {' + '.join(terms)}"
 
 
 def _is_rough(
@@ -120,14 +107,8 @@ def _of_survival(plan: Plan, bends: list[NonlinearTerm]) -> Analysis | None:
     time, survival = times[0], times[0].survival
     assert survival is not None
     event = plan.variables[survival.event]
-    coded = isinstance(event.codec, Numbers) and event.support.tolist() in ([0, 1], [1, 2])
-    if (
-        time.depth
-        or event.depth
-        or not (
-            time.complete and event.complete and coded and survival.censored == event.support[0]
-        )
-    ):
+    plain = all(v.complete and not v.depth for v in (time, event))
+    if not plain or not has_cox_coding(event, survival.censored):
         return None
     residuals = (event.values != survival.censored) - np.interp(time.values, *survival.hazard)
 
@@ -138,12 +119,12 @@ def _of_survival(plan: Plan, bends: list[NonlinearTerm]) -> Analysis | None:
     able = [
         v
         for v in plan.imputed
-        if _is_nameable(plan, v) and v.missing_share >= _LEAST_SHARE and len(v.support) > 1
+        if can_be_term(plan, v) and v.missing_share >= _LEAST_SHARE and len(v.support) > 1
     ]
     strong = [v for v in sorted(able, key=strength, reverse=True) if strength(v) > _STRONG]
     pair = {time.index, event.index}
     own = [b for b in bends if b.response in pair and not {b.a, b.b} & pair]
-    own = [bend for bend in own if all(_is_nameable(plan, v) for v in plan.at((bend.a, bend.b)))]
+    own = [bend for bend in own if all(can_be_term(plan, v) for v in plan.at((bend.a, bend.b)))]
     if not strong and all(bend.is_in_splines(plan) for bend in own):
         return None
     return Analysis(_formula(plan, time, strong[:_MOST_PREDICTORS], own), "cox", status=event.name)

@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from gerbil.errors import GerbilError
+from gerbil.errors import GerbilError, listed
 from gerbil.plan.clusters import finding
 from gerbil.plan.clusters.grouping import grouped, is_within
 from gerbil.plan.clusters.sharing import differing, filled_from_clusters
+from gerbil.plan.columns.identifiers import is_named_as_id
 from gerbil.plan.model import Plan, Role, Variable
+from gerbil.plan.names import guess_note
 from gerbil.plan.size import is_wide, latent_width
 
 
@@ -66,31 +68,52 @@ def _as_clusters(variable: Variable, reason: str) -> Variable:
 def _with_found(plan: Plan, obstacle: str) -> Plan:
     if not any(len(v.targets) for v in plan.imputed):
         return plan
-    found = finding.candidates(plan)
-    likeliest = finding.nested(found)
-    rest = plan.changed(_as_clusters(own.variable, "") for own in likeliest)
-    effects = sum(latent_width(v) for v in rest.imputed if not v.complete)
-    if likeliest and is_wide(rest, len(likeliest[-1].clusters), effects):
-        obstacle = obstacle or ", which is slow in a table this wide"
-    free = [own for own in found if own.variable.name not in plan.spec.ignore and not obstacle]
-    if chosen := finding.nested(free):
-        names = [own.variable.name for own in chosen]
+    found, by_values = finding.candidates(plan)
+    obstacle, unnamed_obstacle = (obstacle or _width_obstacle(plan, c) for c in (found, by_values))
+    chosen, unnamed = _chosen(plan, found, obstacle), _chosen(plan, by_values, unnamed_obstacle)
+    names, others = ([c.variable.name for c in either] for either in (chosen, unnamed))
+    if names == others and not names:
+        return _with_doubt_noted(plan, (finding.nested(found) or found[:1])[-1:], obstacle)
+    if chosen:
         variables = (
-            _as_clusters(own.variable, f"{len(own.clusters):,} clusters, found as {own.evidence}")
-            for own in chosen
+            _as_clusters(c.variable, f"{len(c.clusters):,} clusters, found as {c.evidence}")
+            for c in (unnamed if names == others else chosen)
         )
         spec = replace(plan.spec, clusters=names)
-        return plan.changed(variables, spec=spec, clusters=grouped(plan.frame, names))
-    if not found:
+        plan = plan.changed(variables, spec=spec, clusters=grouped(plan.frame, names))
+    if names == others:
         return plan
-    own = (finding.nested(found) or found[:1])[-1]
-    note = (
-        f"it seems to group the rows into clusters, as {own.evidence}, and the rows are taken as "
-        "independent all the same; to model the clusters, say "
-        f"Spec(clusters={own.variable.name!r}){obstacle}, and if they are none, Spec(clusters=[])"
+    guess = "by the columns' names, the rows are taken as " + (
+        f"clustered in {listed(names)}" if names else "independent, though it seems to group them"
     )
-    kept = own.variable.notes if own.variable.modelled else ()
-    return plan.changed([own.variable.changed(notes=(*kept, note))])
+    note = guess_note(guess, f"clusters={names!r}", f"clusters={others!r}")
+    return plan.changed([plan[(names or others)[-1]].noted(note)])
+
+
+def _width_obstacle(plan: Plan, found: list[finding.Candidate]) -> str:
+    likeliest = finding.nested(found)
+    rest = plan.changed(_as_clusters(c.variable, "") for c in likeliest)
+    effects = sum(latent_width(v) for v in rest.imputed if not v.complete)
+    if likeliest and is_wide(rest, len(likeliest[-1].clusters), effects):
+        return ", which is slow in a table this wide"
+    return ""
+
+
+def _chosen(plan: Plan, found: list[finding.Candidate], obstacle: str) -> list[finding.Candidate]:
+    free = [c for c in found if c.variable.name not in plan.spec.ignore]
+    return [] if obstacle else finding.nested(free)
+
+
+def _with_doubt_noted(plan: Plan, doubted: list[finding.Candidate], obstacle: str) -> Plan:
+    for variable, evidence in ((c.variable, c.evidence) for c in doubted):
+        note = (
+            f"it seems to group the rows into clusters, as {evidence}, and the rows are taken as "
+            "independent all the same; to model the clusters, say "
+            f"Spec(clusters={variable.name!r}){obstacle}, and if they are none, Spec(clusters=[])"
+        )
+        kept = variable.notes if variable.modelled or is_named_as_id(variable) else ()
+        plan = plan.changed([variable.changed(notes=(*kept, note))])
+    return plan
 
 
 def _with_depth(plan: Plan, variable: Variable, deepest: int) -> Variable:

@@ -4,7 +4,7 @@ import numpy as np
 
 from gerbil.errors import GerbilError
 from gerbil.plan.codecs import Labels, Numbers
-from gerbil.plan.columns import kinds
+from gerbil.plan.columns import identifiers, kinds
 from gerbil.plan.columns.misreadings import ROW_NAME, TICK_BOX, misreadings
 from gerbil.plan.columns.outliers import with_outliers
 from gerbil.plan.model import Plan, Role, Variable
@@ -31,7 +31,15 @@ def classified(plan: Plan, variable: Variable) -> Variable:
     if len(support) == 1:
         return _single_valued(plan, variable, counts)
     kind, reason = _kind(plan, variable, counts)
-    if not kind and kinds.is_row_name(variable, counts):
+    declared = variable.name in plan.spec.types or variable.name == plan.spec.weights
+    if not declared and not variable.formula and variable.ranges is None:
+        if identifiers.is_serial_number(plan, variable):
+            return variable.because(ROW_NAME)
+        if identifiers.is_named_as_id(variable):
+            if plan.has_blanks:
+                return variable.noted(identifiers.id_note(variable, kind))
+            kind, reason = "", "whole numbers that look like an ID"
+    if not kind and identifiers.is_row_name(variable):
         return variable.because(ROW_NAME)
     if not kind:
         return variable.noted(

@@ -1,7 +1,5 @@
 """Each column's type, inferred from its dtype and values or checked against its declaration."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
@@ -14,7 +12,6 @@ MOST_INFERRED_LEVELS = 200
 MOST_ORDINAL_VALUES = 12
 _MOST_OPTIONS, _LEAST_UNTICKED = 20, 0.02
 _CLIFF = 8  # rows at the top of a scale
-_ID_NAME = re.compile(r"(^|[\W_])(id|ID|Id)$|[a-z]I[dD]$|^(?i:rownames|index|seqn|unnamed: 0)$")
 _CODES = [
     *(-1, -2, -3, -4, -5, -6, -7, -8, -9, 7, 8, 9),
     *(
@@ -40,8 +37,6 @@ def infer_kind(variable: Variable, support: np.ndarray, counts: np.ndarray) -> t
         return "categorical", f"{distinct} unordered labels"
     if isinstance(codec, Times):
         return "continuous", "times"
-    if variable.whole and _is_identifier(variable, distinct, n):
-        return "", "whole numbers that look like an ID"
 
     mean = support @ counts / n
     deviations = (support - mean) / np.ptp(support)
@@ -56,19 +51,6 @@ def infer_kind(variable: Variable, support: np.ndarray, counts: np.ndarray) -> t
     if zeros >= 0.05 and counts[0] >= max(5, 3 * counts[1:4].max()) and distinct > 10:
         return "semicontinuous", f"{zeros:.0%} zeros, and the rest positive"
     return "continuous", f"{distinct:,} different numbers"
-
-
-def _is_identifier(variable: Variable, distinct: int, n: int) -> bool:
-    if distinct > 20 and _ID_NAME.search(str(variable.name)):
-        return True
-    return distinct == n == len(variable.values) > 50 and (np.diff(variable.values) == 1).all()
-
-
-def is_row_name(variable: Variable, counts: np.ndarray) -> bool:
-    """Whether a column that cannot be modelled names the rows, and so has nothing to give."""
-    labels = getattr(variable.codec, "labels", [])[:100]
-    measured = any(re.fullmatch(r"\s*-?\d*[.,]\d+\s*", str(label)) for label in labels)
-    return len(counts) == len(variable.values) and not measured
 
 
 def is_tick_box(variable: Variable, value: float, count: int) -> bool:

@@ -8,19 +8,25 @@ import re
 
 import numpy as np
 
+from gerbil.plan import spelling
 from gerbil.plan.codecs import Labels, Numbers
 from gerbil.plan.model import Plan, Survival, Variable
+from gerbil.plan.names import guess_note, has_word, words
+from gerbil.spec.analysis import Analysis, outcome_of
 
-_TIME = re.compile(
-    r"time|surv|follow|durat|spell|^(t|tte|fu|os|pfs|dfs|rfs|stop|exit|(day|week|month|year)s)$"
-    r"|(day|week|month|year)s?_?(to|until)|(fu|os|pfs|dfs|rfs)_?(day|week|month|year)"
+_ENDPOINT = "fu|os|pfs|dfs|rfs|efs|surv|survival|follow|followup"
+_TIME = (
+    rf"({_ENDPOINT}|event|death|fail|obs|[cdprst]|cr|pc|rl|tx)?times?|t|tte|stop|exit|spell|week|"
+    rf"dur|duration|({_ENDPOINT})?(day|week|month|year)s|{_ENDPOINT}"
 )
-_EVENT = re.compile(
-    r"event|death|dead|died|censor|fail|relapse|recur|^(fu|vital_?|os_?|pfs_?)?stat(us)?$"
-    r"|^(d|delta|cens|arrest)$"
-)
+_EVENT = r"events?|deaths?|dead|died|censor(ed|ing)?|fail(ed|ure)?|relapsed?|recur(red|rence)?"
+_STATUS = rf"({_ENDPOINT}|vital)?stat(us)?|d|delta|cens|arrest"
+_FILLER = r"up|in|of|is|free|overall|vital|obs|observed|last|day|month|year"
 _CENSORED = re.compile(r"^(0|no?|false|alive|living|censored)$|^0:")
-_FEWEST_TIMES, _FEWEST_EVENTS, _MOST_POINTS = 10, 10, 200
+_FEWEST_TIMES, _FEWEST_EVENTS = 10, 10  # fewer show no shape of a hazard
+_LATEST_START = 0.25  # of the longest time: durations start near zero, and calendar years do not
+_MOST_POINTS = 200  # of a stored hazard, which is straight between them
+_MOST_SUGGESTED = 6  # predictors, so that the warning's formula stays short
 
 
 def nelson_aalen(times: np.ndarray, died: np.ndarray) -> np.ndarray:
@@ -31,32 +37,66 @@ def nelson_aalen(times: np.ndarray, died: np.ndarray) -> np.ndarray:
     return np.array([points[kept], hazard[kept]])
 
 
-def with_survival_times(plan: Plan) -> Plan:
-    """Each time that its name and an event's name mark, with the event that lies nearest to it."""
-    events = [v for v in plan.variables if v.modelled and _is_event(v)]
-    times = (
-        v for v in plan.variables if events and not plan.spec.trial and v.modelled and _is_time(v)
-    )
-    return plan.changed(
-        _with_hazard(time, min(events, key=lambda v: abs(v.index - time.index - 0.25)))
-        for time in times
-    )
+def with_survival_times(plan: Plan, obstacle: str = "") -> Plan:
+    """A declared Cox model's time. With no analysis, those that names and values both suggest.
+
+    An `obstacle` says what must change before an analysis can be declared.
+    """
+    if plan.spec.analysis is not None:
+        return _with_declared(plan, plan.spec.analysis)
+    if plan.spec.trial or not plan.imputed:
+        return plan
+    events = [v for v in plan.variables if v.modelled and _may_be_event(v)]
+    found = []
+    for time in (v for v in plan.variables if events and _may_be_time(plan, v)):
+        # The nearest, and of two as near, the one that follows the time.
+        paired = (v for v in events if _are_paired(time, v))
+        event = min(paired, key=lambda v: abs(v.index - time.index - 0.25), default=None)
+        if event and (level := _censored_level(event)) is not None:
+            found.append(_with_hazard(time, event, level))
+    times = [v for v in found if v.survival]
+    refusing = f"transforms={dict.fromkeys((v.name for v in times), 'auto')!r}"
+    return plan.changed(_noted(plan, time, refusing, obstacle) for time in times)
 
 
-def _is_time(variable: Variable) -> bool:
-    named = _TIME.search(str(variable.name).lower())
-    plain = (
-        isinstance(variable.codec, Numbers)
-        and variable.ranges is None
-        and variable.transform == "auto"
-    )
+def _with_declared(plan: Plan, analysis: Analysis) -> Plan:
+    if analysis.model != "cox" or len(names := outcome_of(analysis)) != 1:
+        return plan
+    time, event = plan.named(names[0]), plan.named(str(analysis.status))
+    if not _is_duration(time) or event.codec is None:
+        return plan
+    levels = np.unique(event.observed[~np.isnan(event.observed)])
+    if len(levels) != 2:
+        return plan
+    censored = levels[event.codec.operand(levels).values.argmin()]
+    return plan.changed([_with_hazard(time, event, censored)])
+
+
+def _is_duration(variable: Variable) -> bool:
+    plain = variable.modelled and isinstance(variable.codec, Numbers) and variable.ranges is None
     smooth = len(variable.support) >= _FEWEST_TIMES and not variable.discrete
-    return bool(named and plain and smooth and variable.support[0] >= 0)
+    return plain and smooth and variable.transform == "auto" and variable.support[0] >= 0
 
 
-def _is_event(variable: Variable) -> bool:
+def _may_be_time(plan: Plan, variable: Variable) -> bool:
+    named = has_word(variable.name, _TIME) and variable.name not in plan.spec.transforms
+    support = variable.support
+    return named and _is_duration(variable) and support[0] <= _LATEST_START * support[-1]
+
+
+def _may_be_event(variable: Variable) -> bool:
     few = len(variable.support) == 2 or np.array_equal(variable.support, [0, 1, 2])
-    return few and bool(_EVENT.search(str(variable.name).lower()))
+    return few and has_word(variable.name, f"{_EVENT}|{_STATUS}")
+
+
+def _are_paired(time: Variable, event: Variable) -> bool:
+    """Other words must agree: `graft_time` goes with `graft_status`, and `screen_time` does not."""
+    common = f"{_TIME}|{_EVENT}|{_STATUS}|{_FILLER}"
+    of_time, of_event = (
+        {word for word in words(v.name) if not re.fullmatch(common, word)} for v in (time, event)
+    )
+    time_agrees = of_time <= of_event or has_word(time.name, "to|until")
+    return time_agrees and (of_event <= of_time or has_word(event.name, _EVENT))
 
 
 def _censored_level(event: Variable) -> float | None:
@@ -71,15 +111,40 @@ def _censored_level(event: Variable) -> float | None:
     else:
         assert event.codec is not None
         order = event.support[np.argsort(event.codec.operand(event.support).values)].tolist()
-    return order[-("censor" in str(event.name).lower())]
+    return order[-has_word(event.name, "censor(ed|ing)?")]
 
 
-def _with_hazard(time: Variable, event: Variable) -> Variable:
+def _with_hazard(time: Variable, event: Variable, censored: float) -> Variable:
     both = ~np.isnan(time.observed) & ~np.isnan(event.observed)
-    died = event.observed[both] != (level := _censored_level(event))
-    if level is None or died.sum() < _FEWEST_EVENTS:
+    died = event.observed[both] != censored
+    if died.sum() < _FEWEST_EVENTS:
         return time
-    survival = Survival(event.index, float(level), nelson_aalen(time.observed[both], died))
+    survival = Survival(event.index, float(censored), nelson_aalen(time.observed[both], died))
     return time.changed(survival=survival).because(
         f"a survival time, with the event {event.name!r}"
     )
+
+
+def _noted(plan: Plan, time: Variable, refusing: str, obstacle: str) -> Variable:
+    assert time.survival is not None
+    event, censored = plan.variables[time.survival.event], time.survival.censored
+    status, derived = event.name, ""
+    if not has_cox_coding(event, censored):
+        status = f"{event.name}_event"
+        happened = f"{spelling.name(event)} != {spelling.literal(event, censored)}"
+        derived = f"derived={ ({status: happened})!r}, "
+    predictors = (v for v in plan.imputed if v.index not in (time.index, event.index))
+    terms = [spelling.term(v) for v in predictors if spelling.can_be_term(plan, v)]
+    formula = f"{spelling.term(time)} ~ {' + '.join(terms[:_MOST_SUGGESTED]) or 1}"
+    guess = (
+        f"by their names, it is taken as a survival time and {event.name!r} as its event, so the "
+        "imputations follow a Cox model"
+    )
+    confirming = f"{derived}analysis={Analysis(formula, 'cox', status=status)!r}"
+    return time.noted(guess_note(guess, confirming, refusing, obstacle))
+
+
+def has_cox_coding(event: Variable, censored: float) -> bool:
+    """Whether a Cox analysis can take it as its status."""
+    coded = isinstance(event.codec, Numbers) and event.support.tolist() in ([0, 1], [1, 2])
+    return coded and censored == event.support[0]

@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from gerbil.errors import listed
 from gerbil.plan import spelling
 from gerbil.plan.detect.constraints import bins, dummies, orders, products, sums
 from gerbil.plan.detect.constraints.copies import relabelled
 from gerbil.plan.detect.constraints.found import Found
 from gerbil.plan.model import Copy, Plan, Role
+from gerbil.plan.names import guess_note
+from gerbil.spec.expression import Expression
 
 
 def search(plan: Plan) -> tuple[Plan, list[str]]:
@@ -30,12 +33,24 @@ def search(plan: Plan) -> tuple[Plan, list[str]]:
         found = _merged(found, find(able))
     found = orders.without_implied(found)
     copied = {twin.copy for twin in copies}
-    return plan, [
-        rule.text
+    found = [
+        rule
         for rule in found
         if any(np.isnan(v.values).any() for v in rule.members)
         and not copied & {v.index for v in rule.members}
     ]
+    for rule in (rule for rule in found if rule.by_name):
+        plan = _with_guess_noted(plan, rule)
+    return plan, [rule.text for rule in found]
+
+
+def _with_guess_noted(plan: Plan, rule: Found) -> Plan:
+    declared = [set(Expression(text, "constraints").names) for text in plan.spec.constraints]
+    if {str(v.name) for v in rule.members} in declared:
+        return plan
+    guess = f"by their names, {listed(v.name for v in rule.members)} are taken as a set of dummies"
+    note = guess_note(guess, f"constraints={[rule.text]!r}", "infer_constraints=False")
+    return plan.changed([plan.variables[rule.members[0].index].noted(note)])
 
 
 def _merged(found: list[Found], more: list[Found]) -> list[Found]:

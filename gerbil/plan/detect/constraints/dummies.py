@@ -1,7 +1,8 @@
 """Sets of binary columns that stand for the levels of one answer."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,20 +11,42 @@ from gerbil.plan.constraints.outputs import has_zero_and_one
 from gerbil.plan.detect.constraints.found import Found
 from gerbil.plan.model import Variable
 
-_STEM = re.compile(r"(.+)[_.:\[](?!\d+$)[^_.:\[]+")
+_STEM = re.compile(r"(.+)[_.:\[](?!\d+$)[^_.:\[]+")  # as in region_north
 _LEAST_EXPECTED = 15.0  # rows with two of them on, were they independent
 
 
 def find(variables: list[Variable]) -> list[Found]:
-    """Among those that are blank together, or that are named as pandas and R name dummies."""
-    kin: dict[Hashable, list[Variable]] = {}
-    for v in (v for v in variables if v.kind == "binary" and has_zero_and_one(v)):
-        if stem := _STEM.fullmatch(str(v.name)):
-            kin.setdefault(stem[1], []).append(v)
-        if len(v.blank):
-            kin.setdefault(v.blank.tobytes(), []).append(v)
+    """Among those that are blank together, are side by side, or are named as dummies are."""
+    flags = [v for v in variables if v.kind == "binary" and has_zero_and_one(v)]
+    by_values = _among([*_grouped(flags, lambda v: v.blank.tobytes()), *_side_by_side(flags)])
+    by_stem = _among(_grouped(flags, lambda v: (stem := _STEM.fullmatch(str(v.name))) and stem[1]))
+    guessed = [replace(rule, by_name=True) for rule in by_stem if rule not in by_values]
+    taken = {v for rule in guessed for v in rule.members}
+    return [rule for rule in by_values if taken.isdisjoint(rule.members)] + guessed
+
+
+def _grouped(flags: list[Variable], key: Callable[[Variable], Hashable]) -> list[list[Variable]]:
+    groups: dict[Hashable, list[Variable]] = {}
+    for variable in filter(key, flags):
+        groups.setdefault(key(variable), []).append(variable)
+    return list(groups.values())
+
+
+def _side_by_side(flags: list[Variable]) -> list[list[Variable]]:
+    """Runs of columns that are never on together."""
+    runs, any_on = list[list[Variable]](), np.False_
+    for variable in flags:
+        on = spelling.as_number(variable)[1] == 1
+        if not runs or runs[-1][-1].index != variable.index - 1 or (on & any_on).any():
+            runs, any_on = [*runs, []], np.False_
+        runs[-1].append(variable)
+        any_on = any_on | on
+    return runs
+
+
+def _among(groups: list[list[Variable]]) -> list[Found]:
     found: list[Found] = []
-    for group in (group for group in kin.values() if len(group) > 1):
+    for group in (group for group in groups if any(len(v.blank) for v in group)):
         taken = {v for rule in found for v in rule.members}
         found += _exclusive([v for v in group if v not in taken])
     return found
@@ -49,7 +72,6 @@ def _exclusive(group: list[Variable]) -> list[Found]:
         each = (pairs + pairs.T).sum(axis=0).min() >= 3 or len(members) == len(group)
         if len(members) > 1 and (always or (pairs.sum() >= _LEAST_EXPECTED and each)):
             names = " + ".join(spelling.name(group[k]) for k in members)
-            found.append(
-                Found(f"{names} {'==' if always else '<='} 1", tuple(group[k] for k in members))
-            )
+            text = f"{names} {'==' if always else '<='} 1"
+            found.append(Found(text, tuple(group[k] for k in members)))
     return found

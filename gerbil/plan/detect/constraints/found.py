@@ -13,3 +13,4 @@ class Found:
     text: str
     members: tuple[Variable, ...]  # of an order, the lesser comes first
     is_order: bool = False
+    by_name: bool = False  # only their names put the members together
