@@ -43,7 +43,7 @@ def cluster(workers: int = 2) -> Client:
 
 
 def traffic() -> list[tuple[int, float, int, int]]:
-    """Fills with each order's iteration, seconds, and bytes to each worker and from all partitions."""
+    """Fills with each request's iteration, seconds, and bytes to a worker and from all of them."""
     log, ask = [], WorkerStates.ask
 
     def timed(self: WorkerStates, order: Any) -> list[Any]:

@@ -25,9 +25,10 @@ from threadpoolctl import threadpool_limits
 
 import gerbil
 from gerbil.compute.runner import Runner
-from gerbil.engines.latent.model import posterior_model
-from gerbil.engines.latent.dense.kernel import PlainChain
-from gerbil.engines.latent.model.structure import make_structure
+from gerbil.engines.gibbs.choosing import outline
+from gerbil.engines.latent.posterior import posterior_of
+from gerbil.engines.latent.running.chain import Chain
+from gerbil.engines.latent.running.starting import first_state
 from gerbil.plan import make_plan
 
 ROWS, COLUMNS = 33_641, 347
@@ -74,15 +75,16 @@ def load(path: Path) -> tuple[pd.DataFrame, gerbil.Spec]:
     return data, gerbil.Spec(types=types, asked_if=rules)
 
 
-def default_chain(data: pd.DataFrame, spec: Any) -> PlainChain:
+def default_chain(data: pd.DataFrame, spec: Any) -> Chain:
     plan, seed = make_plan(data, spec), np.random.SeedSequence(1)
-    return PlainChain(posterior_model(plan, make_structure(plan, "all"), seed), seed)
+    posterior = posterior_of(outline(plan, mend=False), plan, seed)
+    return Chain(posterior, first_state(posterior, seed))
 
 
 def iteration(data: pd.DataFrame, spec: Any, batch: int, floor: bool = True) -> tuple[float, float]:
     """The seconds of an iteration of the default sampler, and of its floor, taken in turns."""
     chain = default_chain(data, spec)
-    plan = chain.model.plan
+    plan = chain.kernels[0].table.plan
     levels = [len(v.support) - 1 if v.kind == "categorical" else 1 for v in plan.variables]
     step = floor_step(len(data), 1 + sum(levels)) if floor else lambda: None
     chain.run(2 * batch)
@@ -100,7 +102,7 @@ def whole_run(path: Path, options: dict[str, Any], report: bool = False) -> dict
     impute = gerbil.impute  # loads the libraries
     took = seconds(lambda: runs.append(impute(data, spec, progress=False, **{"rng": 1} | options)))
     figures = {"seconds": took, "GB": peers.peak_memory() / 1e9} | runs[0]._record.log.facts
-    figures["mended"] = len(runs[0]._record.fitted.mended)
+    figures["mended"] = len(runs[0]._record.fitted.model.mended)
     if report:
         figures["report"] = seconds(lambda: runs[0].report(path.with_suffix(".html")))
         figures["MB"] = path.with_suffix(".html").stat().st_size / 1e6

@@ -77,7 +77,7 @@ def timed(name: str, path: Path | None, infer_skips: bool) -> dict[str, Any]:
         "GB": peers.peak_memory() / 1e9,
         "iterations": imputed._record.log.facts["iterations"],
         "converged": imputed.convergence()["converged"].all(),
-        "by donors alone": imputed.plan["model"].str.contains("would stall").sum(),
+        "by donors alone": imputed.plan["model"].str.contains("so imputed with").sum(),
     }
 
 

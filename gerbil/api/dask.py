@@ -215,11 +215,11 @@ def impute_dask(
     """The `runner`'s executor is the cluster."""
     _refuse_what_needs_memory(spec, by, engine)
     client, runner.executor = client_for(runner.executor), None
-    plan_seed, model_seed, fill_seed = seed_sequence(seed).spawn(3)
+    model_seed, fill_seed = seed_sequence(seed).spawn(2)
     with runner.running("imputing"):
         runner.progress.stage("planning")
         partitions = Partitions(data, client)
-        planned = plan_from_sample(partitions, spec, plan_seed)
+        planned = plan_from_sample(partitions, spec)
         refuse_stacked(planned.rows)
         if checkpoint:
             checkpoint.claim(planned.whole, m, engine.options, partitions.sizes)

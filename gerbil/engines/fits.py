@@ -34,11 +34,9 @@ class LatentFit:
     def draw_rows(
         self, old: Plan, old_draws: Table, new: Plan, imputation: int, rng: np.random.Generator
     ) -> Table:
-        model, pool = (
-            self.model,
-            functools.cache(
-                lambda analysed: DonorPool(old, design=self.model.design if analysed else None)
-            ),
+        model = self.model
+        pool = functools.cache(
+            lambda analysed: DonorPool(old, design=self.model.design if analysed else None)
         )
         rates = self.parameters[imputation].levels[0].blank_rates if self.parameters else {}
         if given := self._given(new):

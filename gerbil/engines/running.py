@@ -70,10 +70,8 @@ def _keep_one(
 
 def _kept(constraint_sampler: ConstraintSampler, tables: list[Table], job: Job) -> list[Table]:
     seed = np.random.SeedSequence(job.seed.entropy, spawn_key=(*job.seed.spawn_key, _CONSTRAINTS))
-    runner, tasks = (
-        job.runner.for_rows(job.plan.n),
-        list(zip(tables, seed.spawn(job.m), strict=True)),
-    )
+    runner = job.runner.for_rows(job.plan.n)
+    tasks = list(zip(tables, seed.spawn(job.m), strict=True))
     runner.progress.stage("keeping the constraints", job.m)
     results = runner.map(_keep_one, constraint_sampler, tasks, job.m, counted=True)
     _report(job.plan, *max(results, key=lambda result: result[1]))

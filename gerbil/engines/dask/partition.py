@@ -113,10 +113,8 @@ class LatentPartition(WorkerState):
         return replace(parts, randoms=self._shards.randoms, scratch=scratch)
 
     def _transfer(self, request: Transfer) -> Path:
-        parts, path = (
-            self._parts,
-            request.stem.with_name(f"{request.stem.name}-{self._parts.number}.npz"),
-        )
+        parts = self._parts
+        path = request.stem.with_name(f"{request.stem.name}-{self._parts.number}.npz")
         if request.saving:
             with replacing(path) as temporary:
                 np.savez(temporary, mark=parts.mark, z=parts.z, randoms=self._shards.randoms)

@@ -30,8 +30,8 @@ def account_of(plan: Plan, model: Model, log: Log, as_printed: bool, fixed_lengt
         )
     if restarted := log.facts.get("restarted"):
         method += (
-            f" The chains of {restarted} of those mixed slowly, so their donors were matched from a "
-            "fresh start, for more sweeps, and they have no R-hat."
+            f" The chains of {restarted} of those mixed slowly, so their donors were matched from "
+            "a fresh start, for more sweeps, and they have no R-hat."
         )
     remedy = "Raise max_iterations."
     if fixed_length:
@@ -56,7 +56,7 @@ def _sampling(model: Model, log: Log, as_printed: bool) -> str:
         f"iteration {facts['burn_in']:,} on{spacing}."
     )
     if spent := facts.get("dense iterations"):
-        text += f" These followed {spent:,} iterations of Gibbs sampling of the same model, which had mixed slowly."
+        text += f" These followed {spent:,} slowly mixing Gibbs iterations under the same model."
     if table["rhat"].isna().all():
         return text
     return (

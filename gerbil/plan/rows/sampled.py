@@ -33,9 +33,8 @@ class SampledPlan:
         return self.rows[witnesses(self.rows, self.whole.spec)]
 
 
-def plan_from_sample(
-    partitions: Partitions, spec: Spec, seed: np.random.SeedSequence
-) -> SampledPlan:
+def plan_from_sample(partitions: Partitions, spec: Spec) -> SampledPlan:
+    seed = np.random.SeedSequence(0)  # fixed, since the sample decides the model
     size = np.clip(_SAMPLE_CELLS // partitions.meta.shape[1], *_SAMPLE_ROWS)
     shared = partitions.share((spec, size / partitions.n, seed.spawn(len(partitions))))
     samples, unusual = [], partitions.meta

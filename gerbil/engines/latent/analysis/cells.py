@@ -67,11 +67,7 @@ def latent_cells(
     dependents = _dependents(tables[0], design, variable, rows, sizes)
     values[dependents.source, dependents.slots] = np.repeat(encoding.decode(z, knots), sizes)
     decoding = Decoding(
-        int(latent[0]),
-        layout.slots[units],
-        np.ascontiguousarray(bounds),
-        levels,
-        *_amounts(amount),
+        int(latent[0]), layout.slots[units], np.ascontiguousarray(bounds), levels, *_amounts(amount)
     )
     slots = tables[0].blocks.layout.slots[variable.targets]
     return MissingCells(variable.index, dependents, slots, variable.depth, decoding, knots)

@@ -62,18 +62,14 @@ class CompatibleAnalysis(Stage):
 
         With no `prior` it chooses one. `fixed` are the parameters of an earlier draw.
         """
-        self._plan, self._tables, self._design, self._fixed = (
-            plan,
-            tables,
-            analysis.design,
-            fixed is not None,
-        )
+        self._plan = plan
+        self._tables = tables
+        self._design = analysis.design
+        self._fixed = fixed is not None
         design, table = analysis.design, tables[0]
         slots, size = table.blocks.layout.slots, table.blocks.layout.codes[:, 0].size
-        table.codes, self._risk = (
-            table.blocks.layout.codes.astype(np.int32),
-            risk and risk.by_slot(slots, size),
-        )
+        table.codes = table.blocks.layout.codes.astype(np.int32)
+        self._risk = risk and risk.by_slot(slots, size)
         values = np.zeros((len(design.program.inputs), size))
         for row, v in zip(values, plan.at(design.program.inputs), strict=True):
             row[slots] = (
@@ -202,10 +198,8 @@ class CompatibleAnalysis(Stage):
 
     def decoded(self, drawn: AnalysisDraw, values: Table, parameters: ParameterDraw) -> Table:
         """A gate has since been drawn in the light of its children, and so keeps that value."""
-        parameters.stages[self.name], gates = (
-            drawn.parameters,
-            {gate.index for gate in self._plan.gates()},
-        )
+        parameters.stages[self.name] = drawn.parameters
+        gates = {gate.index for gate in self._plan.gates()}
         return values | {k: cells for k, cells in drawn.values.items() if k not in gates}
 
     def review(self, drawn: list[AnalysisDraw]) -> dict[str, Any]:

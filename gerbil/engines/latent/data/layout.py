@@ -114,9 +114,11 @@ def lay_out(
             if len(column.bounds) > _BYTE:
                 codes = codes.astype(np.int32, copy=False)
             z[:, p + j] = in_blocks(column.values, 0)
-            codes[:, j] = own = in_blocks(column.codes, FROZEN)
-            drawn[:, j] = (column.bounds[:, 0] <= column.bounds[:, 1]).take(own).any(axis=1)
-            known[:, j] = ((own >= FROZEN) & exists).any(axis=1) | variable.dependent
+            codes[:, j] = column_codes = in_blocks(column.codes, FROZEN)
+            drawn[:, j] = (
+                (column.bounds[:, 0] <= column.bounds[:, 1]).take(column_codes).any(axis=1)
+            )
+            known[:, j] = ((column_codes >= FROZEN) & exists).any(axis=1) | variable.dependent
             bounds.append(column.bounds)
             probit.append(column.probit)
             pinned.append(variable.dependent)

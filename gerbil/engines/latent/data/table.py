@@ -80,10 +80,8 @@ class LatentTable:
                 slopes = -inverse[p + j, used] * factor[p + j, p + j]
             else:
                 slopes = linalg.solve(shrunk[np.ix_(used, used)], gram[p + j, used], assume_a="pos")
-            coefficients[j, used], squares[j] = (
-                slopes,
-                shrunk[p + j, p + j] - slopes @ gram[p + j, used],
-            )
+            coefficients[j, used] = slopes
+            squares[j] = shrunk[p + j, p + j] - slopes @ gram[p + j, used]
         return Parameters(
             coefficients, np.where(self.blocks.probit, 1, (squares / n).clip(1e-4, 4)), {}
         )
@@ -145,10 +143,8 @@ def fixed_table(level: Level, parameters: Parameters, new: bool, dtype: type) ->
 
 
 def _table(level: Level, blocks: Blocks, equations: Equations, start: Start | None) -> LatentTable:
-    moves, monitored = (
-        knot_moves_of(blocks, equations.anchors),
-        monitored_cells(level, blocks, start),
-    )
+    moves = knot_moves_of(blocks, equations.anchors)
+    monitored = monitored_cells(level, blocks, start)
     return LatentTable(level, blocks, equations, start, moves, monitored, Evidence(level.plan))
 
 

@@ -30,11 +30,9 @@ _MOST_RELAXED = 0.85  # at 1, a draw would only mirror the last
 class DenseKernel(Kernel):
     def __init__(self, table: LatentTable, state: KernelState, threaded: bool = True) -> None:
         """A large table's rows are cut into shards, if the kernel may be `threaded`."""
-        self.table, self.stream, layout = (
-            table,
-            Stream(np.random.SeedSequence(0)),
-            table.blocks.layout,
-        )
+        self.table = table
+        self.stream = Stream(np.random.SeedSequence(0))
+        layout = table.blocks.layout
         self.stream.state[:], self._iteration = state.random, state.iteration
         self.z, self.bounds, self.codes = state.z, state.bounds, state.codes
         if state.codes is not None:

@@ -121,11 +121,11 @@ def _following(plan: Plan, design: Design, complete: list[Variable]) -> list[Var
     Given one of them the predictors are not jointly normal, so it is modelled after the outcome.
     """
     program, moving = design.program, {v.index for v in plan.sequence}
-    bent = [k for k in design.places(NONLINEAR) if program.reads[k] & moving]
+    nonlinear = [k for k in design.places(NONLINEAR) if program.reads[k] & moving]
     able = [v for v in complete if v.kind != "categorical" and not v.depth and not v.formula]
-    if not bent or not able:
+    if not nonlinear or not able:
         return []
-    terms = program.only([*design.places(LINE, SPARE_LINE), *bent]).evaluate(plan.table())
+    terms = program.only([*design.places(LINE, SPARE_LINE), *nonlinear]).evaluate(plan.table())
     rows = np.flatnonzero(np.isfinite(terms).all(axis=0))
     given = [
         make_basis(v).without_curves().terms(v).T for v in plan.at(design.predictors) if v.complete
@@ -135,12 +135,10 @@ def _following(plan: Plan, design: Design, complete: list[Variable]) -> list[Var
         return []
     scores = np.array([normal_scores(v.values[rows]) for v in able])
     parts = np.square(scores @ np.linalg.qr(basis)[0])
-    gain, rest = (
-        parts[:, -len(bent) :].sum(axis=1),
-        np.square(scores).sum(axis=1) - parts.sum(axis=1),
-    )
+    gain = parts[:, -len(nonlinear) :].sum(axis=1)
+    rest = np.square(scores).sum(axis=1) - parts.sum(axis=1)
     ratio = gain / np.maximum(rest, 1e-9)
-    clear = (special.fdtrc(len(bent), df, ratio * df / len(bent)) < _LEVEL) & (
+    clear = (special.fdtrc(len(nonlinear), df, ratio * df / len(nonlinear)) < _LEVEL) & (
         ratio > _LEAST_EXPLAINED
     )
     return [able[k] for k in np.argsort(-ratio, kind="stable")[:_MOST_FOLLOWING] if clear[k]]
@@ -156,10 +154,8 @@ def _best_auxiliary(
     screen, chosen = Screen(np.vstack([np.ones((1, plan.n), np.float32), *blocks])), set[int]()
     share = max(v.missing_share for v in analysed)
     for place, variable in enumerate(analysed):
-        seen, unusable = (
-            ~np.isnan(variable.recorded),
-            [place, *(k for k, v in enumerate(able) if v.index in variable.unlinked)],
-        )
+        seen = ~np.isnan(variable.recorded)
+        unusable = [place, *(k for k, v in enumerate(able) if v.index in variable.unlinked)]
         floor = np.where(np.isin(owners, unusable), np.inf, owners >= len(analysed))
         most = int(np.count_nonzero(floor == 0))
         enter = entry_threshold(share, len(owners), seen.sum())

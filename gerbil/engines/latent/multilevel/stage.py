@@ -80,10 +80,8 @@ class RandomEffects(Stage):
         total = linalg.solve_triangular(np.eye(len(slopes)) - slopes[:, p:], direct, lower=True).T
         effects = np.zeros((len(total), len(self._effect_owners)), np.float32)
         for index in np.unique(self._effect_owners):
-            places, columns = (
-                np.flatnonzero(self._effect_owners == index),
-                total[:, table.level.owners == index],
-            )
+            places = np.flatnonzero(self._effect_owners == index)
+            columns = total[:, table.level.owners == index]
             effects[:, places[: columns.shape[1]]] = columns[:, : len(places)]
         return effects
 

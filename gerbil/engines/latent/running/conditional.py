@@ -17,10 +17,8 @@ _DRAWS_A_CHAIN = 5  # which share one burn-in
 
 
 def mixing_time(conditional: Posterior) -> int:
-    table, stages = (
-        conditional.tables[0],
-        max((stage.scans for stage in conditional.stages), default=0),
-    )
+    table = conditional.tables[0]
+    stages = max((stage.scans for stage in conditional.stages), default=0)
     assert table.fixed is not None
     layout, structure = table.blocks.layout, table.structure
     drawn = (layout.drawn.astype(bool) & (np.arange(structure.q) < layout.tails[:, None])).any(

@@ -83,12 +83,10 @@ class _Schedule:
         runner: Runner,
         origins: list[ChainState] | None,
     ) -> None:
-        self.posterior, self.effort, self.runner, table = (
-            posterior,
-            effort,
-            runner,
-            posterior.tables[0],
-        )
+        self.posterior = posterior
+        self.effort = effort
+        self.runner = runner
+        table = posterior.tables[0]
         rows = table.plan.n if table.start is None else max(table.plan.n, table.start.gram[0, 0])
         self.large = rows * table.structure.q >= _LARGE
         self.chains = min(effort.chains, effort.m) if effort.chains else 2 if self.large else 4

@@ -91,11 +91,9 @@ def dispersed(
         1 - start.observed
     )
     shift, stretch, spread = size.clip(max=1) * rng.standard_normal((3, len(size)))
-    gram, slopes, sd = (
-        gram_of(state.z[:: -(-len(state.z) // _BLOCKS)]),
-        state.coefficients,
-        np.sqrt(state.variances),
-    )
+    gram = gram_of(state.z[:: -(-len(state.z) // _BLOCKS)])
+    slopes = state.coefficients
+    sd = np.sqrt(state.variances)
     moments = slopes @ gram / gram[0, 0]
     mean, explained = moments[:, 0], np.einsum("ij,ij->i", moments, slopes) - moments[:, 0] ** 2
     stretch *= sd / np.sqrt(np.maximum(explained, sd**2))

@@ -21,10 +21,8 @@ class Traces:
         self.owners = np.repeat([index for index, _ in rows], 3)
         self._measures = [name for _, names in rows for name in names]
         self._names = [*(v.name for v in posterior.plan.variables), ALL_COLUMNS]
-        self._values, self._good_rhat = (
-            np.zeros((chains, 0, len(rows) - 1, 3), np.float32),
-            good_rhat,
-        )
+        self._values = np.zeros((chains, 0, len(rows) - 1, 3), np.float32)
+        self._good_rhat = good_rhat
         self.ignored: set[int] = set()  # variables whose draws are not used
 
     def __len__(self) -> int:

@@ -42,10 +42,8 @@ class Dropouts(Stage):
         self.patterns = {key: np.array([key == other for other in keys]) for key in set(keys)}
         arm = visits.plan[visits.trial.arm]
         assert arm.codec is not None
-        basis, reference = (
-            structure.bases[arm.index],
-            np.array([arm.codec.scalar(visits.trial.reference)]),
-        )
+        basis = structure.bases[arm.index]
+        reference = np.array([arm.codec.scalar(visits.trial.reference)])
         self.arm_columns = structure.columns(arm)
         self.to_reference = (basis.terms(arm, reference) - basis.terms(arm)[self.rows]).T
 
