@@ -23,7 +23,7 @@ cdef enum:
     WARM_UP = 12  # iterations that climb toward the mode, and are never kept
 
 cdef enum:
-    # The rows of `step_sizes`: the sizes of `move_slopes`, and of `rescale` without and with the knots
+    # The rows of `step_sizes`: of `move_slopes`, and of `rescale` without and with the knots
     STEP, SCALE, SCALE_KNOTS
 
 cdef double STEP_ACCEPTANCE = 0.55, SCALE_ACCEPTANCE = 0.3  # the rates that `step_sizes` adapts to
@@ -142,8 +142,8 @@ cdef class CollapsedSampler:
         if alternating:
             self.network.find_column_residuals()
         else:
-            self.rescale(j, self.move_slopes(j),
-                         knots_move and self.scales_knots[j] and (turn % 4 == 1 or not self.alternating[j]))
+            self.rescale(j, self.move_slopes(j), knots_move and self.scales_knots[j]
+                         and (turn % 4 == 1 or not self.alternating[j]))
         if self.alone[j]:
             self.network.sum_descendants()
         self.network.draw_moves(self.stream)
@@ -226,7 +226,7 @@ cdef class CollapsedSampler:
     cdef double evaluate(self, Py_ssize_t j) noexcept nogil:
         """The log likelihood. Sets e, the gradient X' score, and at times H = sigma^2 X' W X.
 
-        After the warm-up, H is a knots_move average over ever rarer iterations.
+        After the warm-up, H is a moving average over ever rarer iterations.
         """
         cdef Py_ssize_t block, i, k, first = self.network.starts[j], period = 1
         cdef Py_ssize_t size = self.network.starts[j + 1] - first, height = self.network.height
@@ -238,8 +238,9 @@ cdef class CollapsedSampler:
         cdef double *weighted
         while 8 * period <= self.iteration:
             period *= 2
-        cdef bint updating = self.iteration < WARM_UP or self.iteration % period <= self.alternating[j]
-        cdef double share = 1 if self.iteration < WARM_UP else 0.4
+        cdef bint warming = self.iteration < WARM_UP
+        cdef bint updating = warming or self.iteration % period <= self.alternating[j]
+        cdef double share = 1 if warming else 0.4
         for k in range(size * size * updating):
             curvature[k] *= 1 - share
         self.gradient[:] = 0

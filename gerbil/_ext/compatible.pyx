@@ -34,7 +34,7 @@ cdef class Cells:
     cdef Outcome outcome
     cdef Interpreter interpreter
     cdef Cells next_cells
-    cdef Py_ssize_t source, terms, latent_column, first_equation, top, partner, first, last
+    cdef Py_ssize_t source, width, latent_column, first_equation, top, partner, first, last
     cdef bint is_outcome
     cdef const Py_ssize_t[::1] columns, starts, slots, batches
     cdef Py_ssize_t[::1] places, code_places, noncentred
@@ -44,18 +44,18 @@ cdef class Cells:
     cdef double[:, ::1] gathered, residuals, loadings, changes, deltas
     cdef double[::1] trial, eta, new_eta, likelihood, new_likelihood, value, shift, log_hastings
 
-    def __init__(self, Rows rows not None, Outcome outcome, dependents, double[:, ::1] values not None,
+    def __init__(self, Rows rows not None, Outcome outcome, terms, double[:, ::1] values not None,
                  accepted):
-        cdef Py_ssize_t k = len(dependents.columns), room
-        self.rows, self.outcome, self.source, self.terms = rows, outcome, dependents.source, k
-        self.columns, self.starts, self.slots = dependents.columns, dependents.starts, dependents.slots
-        self.batches, self.top, self.partner = dependents.batches, dependents.top, dependents.partner
+        cdef Py_ssize_t k = len(terms.columns), room
+        self.rows, self.outcome, self.source, self.width = rows, outcome, terms.source, k
+        self.columns, self.starts, self.slots = terms.columns, terms.starts, terms.slots
+        self.batches, self.top, self.partner = terms.batches, terms.top, terms.partner
         self.moves, self.undefined, self.latent_column = accepted.moves, accepted.undefined, 0
-        self.check(dependents, values)
-        room = np.diff(dependents.starts[dependents.batches]).max()
-        self.interpreter = Interpreter(dependents.program, values, room)
-        self.places = flat_places(rows, dependents.slots, rows.d)
-        self.code_places = flat_places(rows, dependents.slots, rows.q)
+        self.check(terms, values)
+        room = np.diff(terms.starts[terms.batches]).max()
+        self.interpreter = Interpreter(terms.program, values, room)
+        self.places = flat_places(rows, terms.slots, rows.d)
+        self.code_places = flat_places(rows, terms.slots, rows.q)
         self.noncentred, self.codes = np.zeros(rows.q, np.intp), np.zeros((room, rows.q), np.int32)
         self.gathered, self.loadings = np.zeros((rows.d, room)), np.zeros((rows.q, k + 1))
         self.residuals, self.deltas = np.zeros((rows.q, room)), np.zeros((room, rows.q))
@@ -64,16 +64,16 @@ cdef class Cells:
         self.likelihood, self.new_likelihood = np.zeros((2, room))
         self.value, self.shift, self.log_hastings = np.zeros((3, room))
 
-    def check(self, dependents, values):
+    def check(self, terms, values):
         cdef Rows rows = self.rows
-        count, columns = len(dependents.starts) - 1, dependents.columns
+        count, columns = len(terms.starts) - 1, terms.columns
         if rows.in_bytes:
             raise ValueError("the rows' codes must be 32-bit integers")
         if not (values.shape[1] == rows.blocks * rows.height and 0 <= self.source < values.shape[0]
                 and len(self.moves) == len(self.undefined) == count
-                and dependents.starts[0] == dependents.batches[0] == 0 and (np.diff(dependents.starts) > 0).all()
-                and dependents.starts[count] == len(dependents.slots) and (np.diff(dependents.batches) > 0).all()
-                and dependents.batches.max() == count and len(dependents.program.outputs) == self.terms + 1
+                and terms.starts[0] == terms.batches[0] == 0 and (np.diff(terms.starts) > 0).all()
+                and terms.starts[count] == len(terms.slots) and (np.diff(terms.batches) > 0).all()
+                and terms.batches.max() == count and len(terms.program.outputs) == self.width + 1
                 and ((columns > 0) & (columns < rows.d - rows.q)).all()
                 and 0 <= min(self.top, self.partner) <= max(self.top, self.partner) < rows.d
                 and (self.outcome is None or self.outcome.rows is rows)):
@@ -89,10 +89,10 @@ cdef class Cells:
         """The standardised residuals' derivatives in each term, and then in `latent_column`."""
         cdef Py_ssize_t s, j
         for j in range(self.rows.q):
-            for s in range(self.terms):
+            for s in range(self.width):
                 self.loadings[j, s] = self.rows.scaled[j, self.columns[s]]
             if self.latent_column:
-                self.loadings[j, self.terms] = self.rows.scaled[j, self.latent_column]
+                self.loadings[j, self.width] = self.rows.scaled[j, self.latent_column]
 
     cdef void gather(self, Py_ssize_t batch) noexcept nogil:
         self.first, self.last = self.batches[batch], self.batches[batch + 1]
@@ -138,7 +138,7 @@ cdef class Cells:
             for r in range(self.starts[cell] - start, self.starts[cell + 1] - start):
                 self.trial[r] = self.value[cell - self.first]
         self.interpreter.run(&self.slots[start], self.starts[self.last] - start, self.source,
-                         &self.trial[0])
+                             &self.trial[0])
         for cell in range(self.first, self.last):
             log_ratio = self.log_hastings[cell - self.first]
             for r in range(self.starts[cell] - start, self.starts[cell + 1] - start):
@@ -161,7 +161,7 @@ cdef class Cells:
 
         It leaves in `deltas` each known cell's de, and each non-centred cell's move.
         """
-        cdef Py_ssize_t s, j, bound, slot, count = 0, k = self.terms, p = self.rows.d - self.rows.q
+        cdef Py_ssize_t s, j, bound, slot, count = 0, k = self.width, p = self.rows.d - self.rows.q
         cdef double *change = &self.changes[r, 0]
         cdef double *deltas = &self.deltas[r, 0]
         cdef double moved, total, log_ratio = 0
@@ -199,7 +199,7 @@ cdef class Cells:
 
     cdef void accept(self, Py_ssize_t r) noexcept nogil:
         cdef Py_ssize_t s, j, p = self.rows.d - self.rows.q, row = self.starts[self.first] + r
-        for s in range(self.terms):
+        for s in range(self.width):
             self.put(r, self.columns[s], self.output(s, r))
         for j in range(self.first_equation, self.rows.q):
             if self.codes[r, j] >= FROZEN:
@@ -209,7 +209,7 @@ cdef class Cells:
         self.interpreter.values[self.source, self.slots[row]] = self.trial[r]
         self.eta[r], self.likelihood[r] = self.new_eta[r], self.new_likelihood[r]
         if self.is_outcome:
-            self.outcome.y[self.slots[row]] = self.output(self.terms, r)
+            self.outcome.y[self.slots[row]] = self.output(self.width, r)
 
     cdef inline void put(self, Py_ssize_t r, Py_ssize_t column, double value) noexcept nogil:
         cdef Py_ssize_t place = self.places[self.starts[self.first] + r] + column * self.rows.height
@@ -249,8 +249,8 @@ cdef class OutcomeCells(Cells):
     cdef const double[::1] levels
     cdef double low, high, longest_step
 
-    def __init__(self, rows, Outcome outcome not None, dependents, values, accepted, levels, ends):
-        super().__init__(rows, outcome, dependents, values, accepted)
+    def __init__(self, rows, Outcome outcome not None, terms, values, accepted, levels, ends):
+        super().__init__(rows, outcome, terms, values, accepted)
         self.is_outcome, self.levels = True, levels
         self.low, self.high, self.longest_step = ends
 
@@ -290,9 +290,9 @@ cdef class LatentCells(Cells):
     cdef bint whole
     cdef double[::1] weights, means
 
-    def __init__(self, Rows rows not None, outcome, dependents, values, accepted, Rows units not None,
+    def __init__(self, Rows rows not None, outcome, terms, values, accepted, Rows units not None,
                  decoding, codes, knots):
-        super().__init__(rows, outcome, dependents, values, accepted)
+        super().__init__(rows, outcome, terms, values, accepted)
         self.units, self.first_column = units, decoding.column
         self.levels, self.bounds = decoding.levels, decoding.bounds
         self.parts = len(decoding.bounds)
@@ -304,7 +304,7 @@ cdef class LatentCells(Cells):
         if not (0 <= self.first_column < end <= units.q
                 and self.parts == self.probits + np.isnan(decoding.levels).any()
                 and decoding.bounds.shape[1:] == (len(decoding.slots), 2)
-                and len(decoding.slots) == len(dependents.starts) - 1
+                and len(decoding.slots) == len(terms.starts) - 1
                 and codes.shape == (units.blocks, units.q, units.height)
                 and len(knots) == len(decoding.knots)
                 and len(decoding.amounts) in (0, len(decoding.breaks) + 1)
@@ -437,7 +437,7 @@ cdef class Compatible(Step):
 
     def __init__(self, Rows rows not None, Outcome outcome, cells, Py_ssize_t terms, bint fixed):
         cdef Cells column
-        self.rows, self.outcome, self.terms = rows, None if fixed else outcome, terms
+        self.rows, self.outcome, self.width = rows, None if fixed else outcome, terms
         self.width = len(cells)
         if not 0 <= terms < rows.d - rows.q:
             raise ValueError("the steps were built for different data")
@@ -460,15 +460,15 @@ cdef class Compatible(Step):
         cdef Py_ssize_t block, s, k, p = self.rows.d - self.rows.q
         cdef int height = <int>self.rows.height
         cdef bint single = self.rows.single
-        self.rows.gram[1:self.terms + 1, :p] = 0
+        self.rows.gram[1:self.width + 1, :p] = 0
         for block in range(self.rows.fitted_blocks):
-            gemm(single, b"T", b"N", <int>p, <int>self.terms, <int>self.rows.sizes[block],
+            gemm(single, b"T", b"N", <int>p, <int>self.width, <int>self.rows.sizes[block],
                  self.rows.column(block, 0), height, self.rows.column(block, 1), height, 0,
                  self.products, <int>p)
-            for s in range(self.terms):
+            for s in range(self.width):
                 for k in range(p):
                     self.rows.gram[s + 1, k] += load(single, self.products, s * p + k)
-        for s in range(1, self.terms + 1):
+        for s in range(1, self.width + 1):
             for k in range(p):
                 self.rows.gram[k, s] = self.rows.gram[s, k]
 

@@ -217,7 +217,7 @@ cdef class Margins(Knots):
             ))
 
     def sums_for(self, Py_ssize_t turn, Py_ssize_t slot, const double[::1] knots not None):
-        """These rows' sums for `Knots.redraw`. A turn's slots go in order, each with a `apply_maps`."""
+        """These rows' sums for `Knots.redraw`. Slots go in order, each with an `apply_maps`."""
         self.check_slot(turn, slot)
         self.knots[:] = knots
         with nogil:

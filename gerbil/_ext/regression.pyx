@@ -36,7 +36,8 @@ cdef class Regressions:
         if prior is not None:
             if not prior.ridge.shape == prior.cauchy.shape == (q, d):
                 raise ValueError("the prior's shape is not that of allowed")
-            self.ridge, self.cauchy, self.relax = prior.ridge, prior.cauchy, np.full(q, relax, float)
+            self.ridge, self.cauchy = prior.ridge, prior.cauchy
+            self.relax = np.full(q, relax, float)
             self.prior_df = np.full(q, prior.df, float)
             self.prior_squares = np.full(q, prior.squares, float)
             self.max_variance = prior.max_variance

@@ -84,6 +84,7 @@ def _one_fit(fit: Part | None, log: Part, trial: Part | None) -> Part | None:
         "trial": trial,
         "constraints": (),
         "mended": dict.fromkeys(old.get("mended", ()), "chosen by an earlier release"),
+        "restarted": frozenset(),
     }
     stages = {"effects": old.get("effects"), "analysis": old.get("outcomes")}
     draws = [

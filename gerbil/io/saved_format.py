@@ -118,7 +118,9 @@ PARTS: dict[str, tuple[type, dict[str, str]]] = {
     "LatentFit": (LatentFit, _names("model parameters")),
     "Model": (
         Model,
-        _names("structures equations sparse analysis outcome_prior trial constraints mended"),
+        _names(
+            "structures equations sparse analysis outcome_prior trial constraints mended restarted"
+        ),
     ),
     "Equations": (Equations, _names("predictors prior anchors fixed_knots")),
     "Prior": (Prior, _names("ridge cauchy df squares max_variance")),

@@ -11,6 +11,7 @@ from gerbil.spec import Spec
 # A model is wide past this many columns, unless every equation has this many rows for each.
 # Regressions on all of them would then be slow, and would overfit.
 _WIDE_COLUMNS, _ROWS_A_COLUMN = 100, 15
+_MANY_PATCHY = 10  # columns; with fewer, a full model's chains can still converge
 _FEWEST_OBSERVED = 10  # to show more than a margin
 _ENOUGH_OBSERVED = 50  # to learn from the best few predictors, however many others there are
 
@@ -30,6 +31,12 @@ def is_wide(plan: Plan, rows: int | None = None, added: int = 0) -> bool:
         return False
     known = (np.count_nonzero(~np.isnan(v.recorded)) for v in plan.variables if v.modelled)
     return int(min(known) if rows is None else rows) < _ROWS_A_COLUMN * columns
+
+
+def is_patchy(plan: Plan) -> bool:
+    """Whether many columns are mostly blank, as where each row has a few modules of a survey."""
+    patchy = sum(np.isnan(v.recorded).mean() > 0.5 for v in plan.sequence)
+    return patchy >= max(_MANY_PATCHY, len(plan.sequence) / 4)
 
 
 def with_thin_data_noted(plan: Plan) -> Plan:

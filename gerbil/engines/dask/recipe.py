@@ -82,9 +82,8 @@ def impute_partitions(
     if not plan.imputed:
         blanks = _census(partitions, brief, Structure({}, {}), runner).blanks
         return DaskOutcome(Filler(brief, None), blanks, Choices(), Log())
-    posterior, pool = choosing.choose(
-        _outline(plan, options.mend, partitions.n), plan, options.mend, runner
-    )
+    posterior, pilot = choosing.start(_outline(plan, options.mend, partitions.n), plan, runner)
+    pool = choosing.check_fit(posterior, pilot, plan, runner) if options.mend else None
     census = _census(partitions, brief, posterior.model.structures[0], runner)
     _check_donors(working, posterior.model, census)
     posterior = _for_all_rows(posterior, census.tally, partitions.n)

@@ -1,5 +1,6 @@
 """Choose the model from the data and the spec. Its random numbers come from one fixed stream."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -14,13 +15,15 @@ from gerbil.engines.latent.model.structure import Structure, make_structure
 from gerbil.engines.latent.posterior import Posterior, posterior_of
 from gerbil.engines.latent.running.chain import Chain
 from gerbil.engines.latent.running.decoding import decode
-from gerbil.engines.latent.running.pilot import ITERATIONS, run_pilot
+from gerbil.engines.latent.running.mixing import slow_variables
+from gerbil.engines.latent.running.pilot import ITERATIONS, is_determined, run_pilot
+from gerbil.engines.latent.running.schedule import restartable
 from gerbil.engines.mending.misfit import checkable, misfitting
 from gerbil.errors import GerbilError
 from gerbil.plan import Plan
 from gerbil.plan.analysis.design import Design, design_of
 from gerbil.plan.analysis.evident import evident_analysis
-from gerbil.plan.size import is_wide, latent_width
+from gerbil.plan.size import is_patchy, is_wide, latent_width
 from gerbil.plan.trial.visits import Visits
 
 # Why donors finish a column, as the plan says it.
@@ -28,7 +31,7 @@ MANY_LEVELS = "its many levels would stall the sampler"
 AUXILIARY = "it says little of the analysis, in a wide table"
 HAZARD_OUTCOME = "a Cox model has no law for it"
 MISFIT = "in doubt on its observed cells"
-DETERMINED = "other columns all but determine it"
+SLOW = "its pilot chains mixed slowly"
 # An unordered column's probits restrict each other. These are the most that it may have, in a wide
 # table and in any other.
 _MOST_PROBITS_IF_WIDE, _MOST_PROBITS = 3, 20
@@ -38,26 +41,23 @@ def _stream(purpose: int) -> np.random.SeedSequence:
     return np.random.SeedSequence(0, spawn_key=(purpose,))
 
 
-def outline(plan: Plan, mend: bool, simple: bool = False) -> Model:
+def outline(plan: Plan, mend: bool, simple: bool = False, slow: bool = False) -> Model:
     """All of the model that needs no latent cells. With no levels, donors impute every column.
 
-    A `simple` one selects no predictors, and finds no analysis.
+    A `simple` one selects no predictors, and finds no analysis. A `slow` one may be sparse.
     """
     if plan.spec.trial:
         return Model({0: _straight_structure(Visits(plan))}, trial=plan.spec.trial)
     wide, rng = not simple and is_wide(plan), np.random.default_rng(_stream(0))
     design = _design(plan, search=mend and not (wide or simple))
     analysis = choose_analysis_model(plan, design, mend and wide) if design else None
-    model = Model(
-        {},
-        sparse=wide and not (analysis or plan.clusters),
-        analysis=analysis,
-        constraints=plan.constraints,
-    )
+    sparse = (wide or slow or (is_patchy(plan) and not simple)) and not (analysis or plan.clusters)
+    model = Model({}, sparse=sparse, analysis=analysis, constraints=plan.constraints)
     sampled = model.sampled_plan(plan)
-    free = [v for v in sampled.sequence if not v.dependent and v not in plan.gates()]
-    most = _MOST_PROBITS_IF_WIDE if wide else _MOST_PROBITS
-    many = [v.index for v in free if latent_width(v) > most and not plan.clusters]
+    able = restartable(sampled, range(len(plan.variables)))
+    free = [] if plan.clusters else sampled.at(sorted(able))
+    most = _MOST_PROBITS_IF_WIDE if wide or sparse else _MOST_PROBITS
+    many = [v.index for v in free if latent_width(v) > most]
     mended = dict.fromkeys(many if mend else (), MANY_LEVELS)
     if all(v.index in mended for v in sampled.sequence):
         return replace(model, mended=mended)
@@ -78,25 +78,41 @@ def outline(plan: Plan, mend: bool, simple: bool = False) -> Model:
     return _with_mended(model, plan, mended)
 
 
-def start(model: Model, plan: Plan, runner: Runner) -> tuple[Posterior, Chain]:
+def start(
+    model: Model, plan: Plan, runner: Runner, estimate: bool = False
+) -> tuple[Posterior, Chain]:
     """The posterior, whose model has its equations; and the pilot, which gave it a start."""
     runner.progress.stage("choosing models")
     posterior = posterior_of(model, plan, _stream(1))
     runner.progress.stage("running a pilot", ITERATIONS)
-    return posterior, runner.here(run_pilot, posterior, _stream(2))
+    pilot = functools.partial(run_pilot, estimate=estimate)
+    return posterior, runner.here(pilot, posterior, _stream(2))
 
 
-def choose(
-    model: Model, plan: Plan, mend: bool, runner: Runner
-) -> tuple[Posterior, DonorPool | None]:
-    """From an `outline`. With `mend`, donors finish the columns that the pilot fits badly.
+def choose(plan: Plan, mend: bool, runner: Runner) -> tuple[Posterior, DonorPool | None] | None:
+    """None if donors impute every column. They are returned too, if a check has prepared them."""
+    if not (model := outline(plan, mend)).structures:
+        return None
+    posterior, pilot = start(model, plan, runner, estimate=model.sparse)
+    as_stated = model.sparse or model.trial
+    if not as_stated and (slow := slow_variables(posterior, pilot.kernels[0], _stream(5), runner)):
+        if not (model := outline(plan, mend, slow=True)).structures:
+            return None
+        posterior, pilot = start(model, plan, runner, estimate=True)
+        if model.sparse:  # the collapsed kernel copes with the rest
+            slow &= {*posterior.tables[0].level.owners[is_determined(pilot.kernels[0])].tolist()}
+        restarted = frozenset(restartable(posterior.plan, slow) if mend else ())
+        mended = {**model.mended, **dict.fromkeys(restarted, SLOW)}
+        posterior.model = replace(posterior.model, mended=mended, restarted=restarted)
+    return posterior, check_fit(posterior, pilot, plan, runner) if mend else None
 
-    The donors are returned too, if that check has prepared them.
-    """
-    posterior, pilot = start(model, plan, runner)
+
+def check_fit(posterior: Posterior, pilot: Chain, plan: Plan, runner: Runner) -> DonorPool | None:
+    """Have donors finish the columns that the pilot fits badly."""
+    model = posterior.model
     table, mended, pool = posterior.tables[0], dict(model.mended), None
-    if not mend or model.trial:
-        return posterior, pool
+    if model.trial:
+        return None
     if not table.level.depth and checkable(table.plan, table.structure):  # the check counts rows
         runner.progress.stage("checking the fit")
         pool = DonorPool(plan, design=model.design)
@@ -107,7 +123,7 @@ def choose(
             | mended
         )
     posterior.model = _with_mended(posterior.model, plan, mended)
-    return posterior, pool
+    return pool
 
 
 def _with_mended(model: Model, plan: Plan, mended: dict[int, str]) -> Model:

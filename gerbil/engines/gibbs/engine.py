@@ -83,9 +83,8 @@ class GibbsEngine(Engine):
         if self.options.as_printed:
             level = Level.flat(plan, make_structure(plan, "printed"))
             return self._run(job, Posterior.flat(printed_table(level)), None)
-        if not (model := choosing.outline(plan, mend)).structures:
-            return _by_donors_alone(job)
-        return self._run(job, *choosing.choose(model, plan, mend, job.runner))
+        chosen = choosing.choose(plan, mend, job.runner)
+        return self._run(job, *chosen) if chosen else _by_donors_alone(job)
 
     def extend(self, job: Job, fitted: LatentFit | DonorFit, log: Log) -> Outcome:
         if isinstance(fitted, DonorFit):

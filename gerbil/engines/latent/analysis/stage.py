@@ -100,7 +100,7 @@ class CompatibleAnalysis(Stage):
         self._first = AnalysisState(values, outcome, acceptances)
 
     def _write_terms(self, values: np.ndarray) -> tuple[np.ndarray, list[Acceptances]]:
-        """Put the starting values' terms in the rows. Returns the outcome, and fresh acceptances."""
+        """Put the starting values' terms in the rows. Returns the outcome, and acceptances."""
         table, program = self._tables[0], self._design.program
         layout = table.blocks.layout
         outputs = np.full((len(program.outputs), values.shape[1]), np.nan)

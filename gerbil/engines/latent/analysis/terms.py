@@ -72,7 +72,7 @@ def stated_scales(structure: Structure, design: Design) -> np.ndarray:
 
 
 def free_parameters(level: Level, design: Design, extra: int, clustered: bool) -> np.ndarray:
-    """Which of the outcome's slopes, and of the `extra` parameters after them, are drawn together."""
+    """Which of the outcome's slopes, and of its `extra` parameters, are drawn together."""
     structure, p = level.structure, level.structure.p
     unlinked = [k for v in level.plan.at(design.outcome_columns) for k in v.unlinked]
     unlinked = np.setdiff1d(unlinked, structure.owners[1 : 1 + len(design.kinds)]).tolist()

@@ -19,7 +19,7 @@ _MOST_NONCENTRED = 12  # for one column, since each adds a pass over the rows
 
 
 def choose_noncentred(graph: Graph, parameters: Parameters) -> np.ndarray:
-    """Where column k keeps its residual as j moves, as [j, k]: 0, WHERE_MISSING or WHERE_MOVABLE."""
+    """[j, k] is where k keeps its residual as j moves: 0, WHERE_MISSING or WHERE_MOVABLE."""
     q, d = graph.predictors.shape
     slopes, variances = parameters.coefficients[:, d - q :], parameters.variances
     together, known = graph.missing_together, graph.known

@@ -45,7 +45,7 @@ def knot_moves_of(blocks: Blocks, anchors: Mapping[int, int]) -> list[KnotMoves]
 
 
 def choose_anchors(blocks: Blocks) -> dict[int, int]:
-    """The middle knot of each column that is nearly binary, so that its knots hardly show a scale."""
+    """The middle knot of each nearly binary column, whose knots hardly show a scale."""
     anchors = {}
     for j in blocks.knots:
         counts = _segment_counts(blocks, j)

@@ -50,6 +50,7 @@ class Model:
     trial: Trial | None = None
     constraints: tuple[Constraint, ...] = ()
     mended: Mapping[int, str] = field(default_factory=dict)  # variables that donors finish, and why
+    restarted: frozenset[int] = frozenset()  # those of them that donors impute from a fresh start
 
     @property
     def design(self) -> Design | None:

@@ -101,7 +101,7 @@ class Structure:
 def make_structure(plan: Plan, mode: str, only_predicting: Collection[int] = ()) -> Structure:
     """Choose every column's encoding. `mode` is that of `choose_bases`.
 
-    An incomplete variable that is `only_predicting` has no equation, and its blanks are at its mean.
+    A variable that is `only_predicting` has no equation, and its blanks are at its mean.
     """
     sequence = [v for v in plan.sequence if v.index not in only_predicting]
     covariates = [*plan.covariates, *(v for v in plan.sequence if v.index in only_predicting)]

@@ -58,7 +58,7 @@ class RandomEffects(Stage):
 
         is_effect = np.arange(upper.structure.q) >= upper.structure.q - q
         set_unit_scale(above, is_effect)
-        # The clusters' incomplete columns dependents the rows through the effects alone.
+        # The clusters' incomplete columns bear on the rows through the effects alone.
         incomplete = slice(upper.structure.p, upper.structure.d - q)
         above.cauchy[is_effect, incomplete] = (
             _LOADING_SCALE * upper.equations.predictors[is_effect, incomplete]

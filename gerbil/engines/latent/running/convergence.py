@@ -24,6 +24,10 @@ class Diagnosis:
     def failing(self, least_ess: float) -> np.ndarray:
         return (self.rhat > self.rhat_limit) | (self.ess * self.ess_allowance < least_ess)
 
+    def multiple_needed(self, least_ess: float) -> np.ndarray:
+        """The `shortfall` of the failing statistics, and 0 for the rest."""
+        return self.failing(least_ess) * self.shortfall(least_ess)
+
     def shortfall(self, least_ess: float) -> np.ndarray:
         """About how many times as long a run each statistic needs."""
         by_rhat = (self.rhat**2 - 1) / (self.rhat_limit**2 - 1)

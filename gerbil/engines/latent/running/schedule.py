@@ -1,6 +1,7 @@
 """How long the chains run, and under which kernel. Nothing here changes the model."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,13 +19,34 @@ from gerbil.engines.latent.running.rounds import Rounds
 from gerbil.engines.latent.running.spacing import LEAST_GROWTH, spaced, spread_out, worth_holding
 from gerbil.engines.latent.running.traces import Traces
 from gerbil.errors import ConvergenceWarning, listed, warn
-from gerbil.plan import Table
+from gerbil.plan import Plan, Table
 
 _LARGE = 100_000  # latent cells, past which an iteration is no longer almost free
 _ESS_PER_IMPUTATION = 1.5  # leaves neighbouring imputations a correlation of about 0.05
-_LEAST_ESS = 40  # below which R-hat and the size itself are too noisy to trust
+LEAST_ESS = 40  # below which R-hat and the size itself are too noisy to trust
 _LEAST_GAP = 5  # iterations between imputations, since over-relaxed draws alternate
-_PATIENCE = 4  # first rounds, which is about what the collapsed kernel would cost
+PATIENCE = 4  # first rounds, which is about what the collapsed kernel would cost
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """Of a run's length. The first round is a burn-in and a window."""
+
+    chains: int
+    burn_in: int
+    window: int
+    good_rhat: float
+    cap: int
+
+
+# Vehtari and others (2021) ask for four chains. A large table has fewer, and Gelman's older limit.
+SMALL, LARGE = Defaults(4, 70, 210, 1.05, 20_000), Defaults(2, 40, 120, 1.1, 3000)
+
+
+def defaults_for(posterior: Posterior) -> Defaults:
+    table = posterior.tables[0]
+    rows = table.plan.n if table.start is None else max(table.plan.n, table.start.gram[0, 0])
+    return LARGE if rows * table.structure.q >= _LARGE else SMALL
 
 
 @dataclass(frozen=True)
@@ -50,6 +72,12 @@ class Sampled:
 
 class _Stalled(Exception):
     """The collapsed kernel would be quicker than going on."""
+
+
+def restartable(plan: Plan, variables: Collection[int]) -> set[int]:
+    """Those that donors can impute from any start. Gates and censored cells need the sampler."""
+    free = (v for v in plan.sequence if v.ranges is None and not v.dependent)
+    return {v.index for v in free if v.index in variables} - {v.index for v in plan.gates()}
 
 
 def sample(
@@ -87,14 +115,14 @@ class _Schedule:
         self.effort = effort
         self.runner = runner
         table = posterior.tables[0]
-        rows = table.plan.n if table.start is None else max(table.plan.n, table.start.gram[0, 0])
-        self.large = rows * table.structure.q >= _LARGE
-        self.chains = min(effort.chains, effort.m) if effort.chains else 2 if self.large else 4
+        self.defaults = defaults = defaults_for(posterior)
+        self.large, self.first_round = defaults is LARGE, defaults.burn_in + defaults.window
+        self.chains = min(effort.chains, effort.m) if effort.chains else defaults.chains
         seeds = seed.spawn(self.chains)
         self.rounds = Rounds(posterior, list(origins or seeds), seeds[0], runner)
-        self.traces = Traces(posterior, self.chains, 1.1 if self.large else 1.05)
+        self.traces = Traces(posterior, self.chains, defaults.good_rhat)
+        self.traces.ignored |= posterior.model.restarted
         self.each = math.ceil(effort.m / self.chains)
-        self.first_round = (40, 120) if self.large else (70, 210)  # a burn-in, and a window
         self.may_collapse = posterior.is_dense and table.equations.prior is not None
         self.stage = (
             "sampling"
@@ -122,9 +150,9 @@ class _Schedule:
         )
 
     def _automatic(self) -> Sampled:
-        spacing, cap = self.effort.spacing, self.effort.cap or (3000 if self.large else 20_000)
-        lead, window = self.first_round
-        least_ess = max(_LEAST_ESS, _ESS_PER_IMPUTATION * self.effort.m)
+        spacing, cap = self.effort.spacing, self.effort.cap or self.defaults.cap
+        lead, window = self.defaults.burn_in, self.defaults.window
+        least_ess = max(LEAST_ESS, _ESS_PER_IMPUTATION * self.effort.m)
         gap = spacing or max(_LEAST_GAP, math.ceil(window / self.each))
         if lead + gap * self.each > cap:
             lead, gap = cap // 4, spacing or max((cap - cap // 4) // self.each, 1)
@@ -164,8 +192,8 @@ class _Schedule:
         gap = min(np.diff(times).tolist(), default=0)
         remedy = (
             f"Sampling stopped at its cap of {cap:,} iterations a chain. Raise it with "
-            f"method=gerbil.{self.effort.options}(max_iterations=...), merge rare levels, or give those "
-            "columns fewer predictors."
+            f"method=gerbil.{self.effort.options}(max_iterations=...), merge rare levels, or "
+            "give those columns fewer predictors."
         )
         return self._result({at: kept[at] for at in times}, diagnosis, failing, gap, remedy)
 
@@ -173,7 +201,7 @@ class _Schedule:
         spacing = self.effort.spacing
         self.runner.progress.stage("burning in", self.chains * burn_in)
         draws = self._round([burn_in], last=self.each == 1 and not self.may_collapse)
-        diagnosis = self._judge(burn_in // 2, 0, sum(self.first_round))
+        diagnosis = self._judge(burn_in // 2, 0, self.first_round)
         if self.each > 1:
             if spacing is None:
                 slowest = self.chains * (burn_in // 2) / np.nanmin([*diagnosis.ess, np.inf])
@@ -193,26 +221,19 @@ class _Schedule:
     def _judge(self, window: int, least_ess: float, first_total: int) -> Diagnosis:
         """Diagnose, and act on statistics that would need too many times the first round."""
         diagnosis, total = self.traces.diagnose(window), len(self.traces)
-        rounds = diagnosis.failing(least_ess) * diagnosis.shortfall(least_ess) * total / first_total
-        if total < sum(self.first_round) or rounds.max() <= _PATIENCE:  # a short run shows no stall
+        rounds = diagnosis.multiple_needed(least_ess) * total / first_total
+        if total < self.first_round or rounds.max() <= PATIENCE:  # a short run shows no stall
             return diagnosis
         if self.may_collapse:
             # Its cost grows with the predictors. The rounds since the first are spent either way.
             predictors = self.posterior.tables[0].equations.predictors.sum(axis=1).mean()
-            if rounds.max() - max(total / first_total - 1, 0) > _PATIENCE * max(
-                predictors / MOST_PREDICTORS, 1
-            ):
+            left = rounds.max() - max(total / first_total - 1, 0)
+            if left > PATIENCE * max(predictors / MOST_PREDICTORS, 1):
                 raise _Stalled
             return diagnosis
-        slow = self.traces.owners[rounds > _PATIENCE / 2]
-        self.traces.ignored |= self._restartable() & set(slow.tolist())
+        slow = self.posterior.model.mended.keys() & self.traces.owners[rounds > PATIENCE / 2]
+        self.traces.ignored |= restartable(self.posterior.plan, slow)
         return self.traces.diagnose(window)
-
-    def _restartable(self) -> set[int]:
-        """Donors can impute these from any start. Gates and censored cells need the sampler."""
-        plan = self.posterior.plan
-        gates, mended = plan.gates(), plan.at(self.posterior.model.mended)
-        return {v.index for v in mended if v not in gates and v.ranges is None and not v.dependent}
 
     def _result(
         self,
