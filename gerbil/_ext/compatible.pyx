@@ -437,7 +437,7 @@ cdef class Compatible(Step):
 
     def __init__(self, Rows rows not None, Outcome outcome, cells, Py_ssize_t terms, bint fixed):
         cdef Cells column
-        self.rows, self.outcome, self.width = rows, None if fixed else outcome, terms
+        self.rows, self.outcome, self.terms = rows, None if fixed else outcome, terms
         self.width = len(cells)
         if not 0 <= terms < rows.d - rows.q:
             raise ValueError("the steps were built for different data")
@@ -460,15 +460,15 @@ cdef class Compatible(Step):
         cdef Py_ssize_t block, s, k, p = self.rows.d - self.rows.q
         cdef int height = <int>self.rows.height
         cdef bint single = self.rows.single
-        self.rows.gram[1:self.width + 1, :p] = 0
+        self.rows.gram[1:self.terms + 1, :p] = 0
         for block in range(self.rows.fitted_blocks):
-            gemm(single, b"T", b"N", <int>p, <int>self.width, <int>self.rows.sizes[block],
+            gemm(single, b"T", b"N", <int>p, <int>self.terms, <int>self.rows.sizes[block],
                  self.rows.column(block, 0), height, self.rows.column(block, 1), height, 0,
                  self.products, <int>p)
-            for s in range(self.width):
+            for s in range(self.terms):
                 for k in range(p):
                     self.rows.gram[s + 1, k] += load(single, self.products, s * p + k)
-        for s in range(1, self.width + 1):
+        for s in range(1, self.terms + 1):
             for k in range(p):
                 self.rows.gram[k, s] = self.rows.gram[s, k]
 
