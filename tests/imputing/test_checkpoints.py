@@ -15,8 +15,8 @@ from designs import delete_six, six_variables
 
 import gerbil
 from gerbil import GerbilError, Spec
-from gerbil.engines.latent.running import rounds
 from gerbil.engines.latent.dense import shards
+from gerbil.engines.latent.running import rounds
 from gerbil.engines.mending import parts
 from gerbil.io import checkpoint
 

@@ -7,8 +7,8 @@ from checks import assert_filled, assert_same, impute_quietly
 from scipy import special
 
 import gerbil
+from gerbil.engines.gibbs import choosing
 from gerbil.engines.latent.running import rounds
-from gerbil.engines.latent import samplers
 from gerbil.plan.detect.screening import Screen
 
 
@@ -18,7 +18,7 @@ def sampler(imputations):
 
 @pytest.fixture
 def collapsed(monkeypatch):
-    monkeypatch.setattr(samplers, "is_wide", lambda *_: True)
+    monkeypatch.setattr(choosing, "is_wide", lambda *_: True)
 
 
 @pytest.fixture(scope="module")
@@ -78,7 +78,7 @@ def test_one_seed_gives_one_result_for_any_n_jobs(people, collapsed):
 def test_collapsed_and_plain_samplers_agree(people, monkeypatch):
     method, m = gerbil.Gibbs(mend=False), 200
     runs = [gerbil.impute(people, m=m, method=method, rng=1)]
-    monkeypatch.setattr(samplers, "is_wide", lambda *_: True)
+    monkeypatch.setattr(choosing, "is_wide", lambda *_: True)
     runs.append(gerbil.impute(people, m=m, method=method, rng=1))
     assert list(map(sampler, runs)) == ["plain", "collapsed"]
     a, b = (run.fit("y ~ x + smoker + education + visits").to_frame() for run in runs)

@@ -12,8 +12,8 @@ from gerbil._ext.margins import Margins
 from gerbil._ext.regression import Regressions
 from gerbil._ext.rows import Rows
 from gerbil._ext.stream import Stream
-from gerbil.engines.latent.model.encodings.base import FROZEN, NEVER_DRAWN, OPEN, TARGET
 from gerbil.engines.latent.data.layout import Layout, blocked, unblocked
+from gerbil.engines.latent.model.encodings.base import FROZEN, NEVER_DRAWN, OPEN, TARGET
 
 PLAIN = [OPEN, OPEN, NEVER_DRAWN]
 

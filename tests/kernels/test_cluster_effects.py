@@ -1,4 +1,4 @@
-"""The effects' step against NumPy, and Geweke's (2004) test of a sampler of three tiers."""
+"""The effects' step against NumPy, and Geweke's (2004) test of a sampler of three levels."""
 
 import numpy as np
 import pytest
@@ -19,8 +19,8 @@ from gerbil._ext.groups import Groups
 from gerbil._ext.inputs import Nesting, Prior
 from gerbil._ext.margins import Margins
 from gerbil._ext.regression import Regressions
-from gerbil.engines.latent.model.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
 from gerbil.engines.latent.data.layout import Blocks, blocked
+from gerbil.engines.latent.model.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
 from gerbil.engines.latent.multilevel.nesting import make_nesting
 
 
@@ -84,7 +84,7 @@ def test_nesting_outside_its_tables_is_refused(rng):
 # The rows have a continuous and a binary column, and their clusters a binary one. The first cluster
 # never has the continuous column, and the second never has the binary.
 PARENTS = [np.array([0, 0, 0, 1, 1, 1, 2]), np.array([0, 0, 1])]
-SHAPES = [(7, 4, 2), (3, 4, 3), (2, 1, 3)]  # each tier's rows, fixed columns and latent columns
+SHAPES = [(7, 4, 2), (3, 4, 3), (2, 1, 3)]  # each level's rows, fixed columns and latent columns
 PROBITS = [np.array(own, np.uint8) for own in ([0, 1], [1, 0, 0], [0, 0, 0])]
 RIDGE, DF, SQUARES = 3.0, 10.0, 8.0
 STEPS, BATCHES = 15_000, 40
@@ -114,25 +114,25 @@ def from_prior(rng, size=200_000):
 
 
 def build(plant):
-    """Each tier's rows, layout and equations, and the sampler of them all."""
-    tiers, sampler = [], None
+    """Each level's rows, layout and equations, and the sampler of them all."""
+    levels, sampler = [], None
     for depth in (2, 1, 0):
         (n, p, q), probit = SHAPES[depth], PROBITS[depth]
         terms = np.c_[np.ones(n), np.linspace(-1, 1.5, n), np.zeros((n, 2))][:, :p]
         bounds = [segments([0.0]) if own else PLAIN for own in probit]
         codes = np.tile(np.where(probit | (depth == 0), TARGET, FROZEN), (n, 1))
         rows, layout = make_rows(terms, np.zeros((n, q)), codes, bounds, relax=0.5)
-        prior = Prior(RIDGE * allowed(p, q), np.zeros((q, p + q)), np.full(q, 0.5), DF, SQUARES)
-        equations, stage = Regressions(allowed(p, q), probit, prior, jitter=0.01), None
+        prior = Prior(RIDGE * allowed(p, q), np.zeros((q, p + q)), DF, SQUARES)
+        equations, step = Regressions(allowed(p, q), probit, prior, jitter=0.01, relax=0.5), None
         if sampler is not None:
             nesting = nesting_of(rows, layout, PARENTS[depth], probit)
-            stage = Effects(rows, sampler, plant(kept_shifts(nesting)) if depth == 0 else nesting)
-        steps = equations, rows, Margins(rows, []), Groups(rows, [])
+            step = Effects(rows, sampler, plant(kept_shifts(nesting)) if depth == 0 else nesting)
+        parts = equations, rows, Margins(rows, []), Groups(rows, [])
         sampler = Sampler(
-            *steps, stream(depth), none_monitored(q), False, False, [stage] if stage else []
+            *parts, stream(depth), none_monitored(q), False, False, [step] if step else []
         )
-        tiers.insert(0, (rows, layout, equations))
-    return tiers, sampler
+        levels.insert(0, (rows, layout, equations))
+    return levels, sampler
 
 
 def kept_shifts(nesting):
@@ -145,15 +145,15 @@ def kept_shifts(nesting):
 
 
 def from_sampler(rng, plant):
-    (tiers, sampler), draws = build(plant), []
-    states = [(np.asarray(own.coefficients), np.asarray(own.variances)) for _, _, own in tiers]
+    (levels, sampler), draws = build(plant), []
+    states = [(np.asarray(own.coefficients), np.asarray(own.variances)) for _, _, own in levels]
     never = blocked(np.array([PARENTS[0] == 0, PARENTS[0] == 1]))[0, :, :7]
     for _ in range(STEPS):
         effects = None
         for depth in (2, 1, 0):
             (n, p, q), (rows, layout, _), (slopes, variances) = (
                 SHAPES[depth],
-                tiers[depth],
+                levels[depth],
                 states[depth],
             )
             z, noise = rows.z[0, :, :n], rng.standard_normal((q, n))

@@ -10,12 +10,16 @@ from scipy import special, stats
 from gerbil._ext.collapsed import CollapsedSampler
 from gerbil._ext.inputs import Prior
 from gerbil._ext.margins import Knots
-from gerbil._ext.network import Network as Kernel
-from gerbil.engines.latent.model.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
-from gerbil.engines.latent.collapsed.noncentred import WHERE_MISSING, WHERE_MOVABLE, make_descendants
-from gerbil.engines.latent.data.layout import Blocks, Layout, blocked, unblocked
-from gerbil.engines.latent.collapsed.network import MONOTONE, UNASKED, Network, cell_states
+from gerbil._ext.network import Network
+from gerbil.engines.latent.collapsed.network import MONOTONE, UNASKED, Graph, cell_states
+from gerbil.engines.latent.collapsed.noncentred import (
+    WHERE_MISSING,
+    WHERE_MOVABLE,
+    make_descendants,
+)
 from gerbil.engines.latent.data.knots import make_knot_moves
+from gerbil.engines.latent.data.layout import Blocks, Layout, blocked, unblocked
+from gerbil.engines.latent.model.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
 
 STEPS, BATCHES, LIMIT = 60_000, 40, 4.2  # the limit is for the largest of some 50 z scores
 X = np.array([-1.0, 0.4, 1.2, -0.3, 0.8])
@@ -25,11 +29,11 @@ ALLOWED = np.array(
 )
 PIVOTS, FREE = np.array([np.nan, 0, 0.3, np.nan]), np.array([True, False, False, True])
 KNOTS = {2: np.array([0.3, 1.3]), 3: np.array([-1.0, 0.0, 1.0])}
-WARPS = [
+KNOT_MOVES = [
     make_knot_moves(2, KNOTS[2], np.full(3, 5), 0),
     make_knot_moves(3, KNOTS[3], np.full(4, 5)),
 ]
-PRIOR = Prior(2.0 * ALLOWED, 0.7 * ALLOWED * (np.arange(6) > 0), np.zeros(4), 8, 6, 3)
+PRIOR = Prior(2.0 * ALLOWED, 0.7 * ALLOWED * (np.arange(6) > 0), df=8, squares=6, max_variance=3)
 FIRST = np.array([0.5, np.nan, -0.2, np.nan, np.nan])
 LEVELS = np.array([[1, -1, 0, -1, 1], [2, 1, -1, -1, 0], [1, 2, 3, 0, -1]])  # -1 is missing
 
@@ -48,7 +52,7 @@ def exact(rng, size=300_000):
     coefficients = scaled * np.sqrt(variances)[:, :, None]
     gap = rng.exponential(1.5, size)
     weight *= np.exp(gap / 1.5)
-    middle = KNOTS[3] + rng.uniform(-5, 5, (4 * size, 1)) * WARPS[1].directions[0]
+    middle = KNOTS[3] + rng.uniform(-5, 5, (4 * size, 1)) * KNOT_MOVES[1].directions[0]
     middle = np.resize(middle[(np.diff(middle) > 0).all(axis=1)], (size, 3))
     knots = [np.zeros((size, 1)), np.c_[np.full(size, 0.3), 0.3 + gap], middle]
     z = np.zeros((size, 6, len(X)))
@@ -96,25 +100,24 @@ def blocks_of(first, levels, x, threshold=0.0):
     return Blocks(layout, z, bounds, np.array([0, 1, 0, 0], np.uint8), KNOTS)
 
 
-def chain(blocks, follows=0, alone=False, states=None):
+def chain(blocks, noncentred=0, states=None):
     states = cell_states(blocks, ALLOWED) if states is None else states
-    network = Network(ALLOWED, states, PIVOTS)
-    network.alone = np.full(4, alone, np.uint8)
-    links = network.states, network.starts, network.parents
-    kernel = Kernel(blocks.z, blocks.bounds, blocks.layout, *links)
-    kernel.set_descendants(make_descendants(network, follows * np.tri(4, k=-1, dtype=np.uint8).T))
+    graph = Graph(ALLOWED, states, PIVOTS, np.zeros(4, np.uint8))
+    links = graph.states, graph.starts, graph.parents
+    network = Network(blocks.z, blocks.bounds, blocks.layout, *links)
+    network.set_descendants(make_descendants(graph, noncentred * np.tri(4, k=-1, dtype=np.uint8).T))
     prior = dataclasses.replace(PRIOR, ridge=PRIOR.ridge[ALLOWED], cauchy=PRIOR.cauchy[ALLOWED])
-    knots = Knots(WARPS, blocks.layout.offsets)
+    knots = Knots(KNOT_MOVES, blocks.layout.offsets)
     sampler = CollapsedSampler(
-        kernel, knots, network, blocks.probit, prior, stream(), none_monitored(4)
+        network, knots, graph, blocks.probit, prior, stream(), none_monitored(4)
     )
     sampler.refresh()
-    return sampler, [np.asarray(part) for part in (kernel.slopes, kernel.variances, knots.knots)]
+    return sampler, [np.asarray(part) for part in (network.slopes, network.variances, knots.knots)]
 
 
-def largest_z(truth, follows, threshold=0.0, alternating=False):
+def largest_z(truth, noncentred, threshold=0.0, alternating=False):
     blocks = blocks_of(FIRST, LEVELS, X, threshold)
-    sampler, state = chain(blocks, follows)
+    sampler, state = chain(blocks, noncentred)
     sampler.run(np.empty((200, 4, 3)), 10**6)
     sampler.iteration = 2**40 + 1  # adaptation has all but stopped
     np.asarray(sampler.alternating)[:] = alternating
@@ -128,9 +131,11 @@ def largest_z(truth, follows, threshold=0.0, alternating=False):
     return np.abs((batches.mean(axis=0) - truth[0]) / error).max()
 
 
-@pytest.mark.parametrize(("follows", "alternating"), [(0, False), (WHERE_MISSING, True), (WHERE_MOVABLE, False)])
-def test_sampler_finds_the_posterior(truth, follows, alternating):
-    assert largest_z(truth, follows, alternating=alternating) < LIMIT
+@pytest.mark.parametrize(
+    ("noncentred", "alternating"), [(0, False), (WHERE_MISSING, True), (WHERE_MOVABLE, False)]
+)
+def test_sampler_finds_the_posterior(truth, noncentred, alternating):
+    assert largest_z(truth, noncentred, alternating=alternating) < LIMIT
 
 
 def test_planted_error_is_caught(truth):
@@ -138,9 +143,9 @@ def test_planted_error_is_caught(truth):
     assert largest_z(truth, WHERE_MOVABLE, threshold=0.25) > LIMIT
 
 
-def test_only_cells_that_dependents_no_known_cell_are_loose():
-    loose = unblocked(cell_states(blocks_of(FIRST, LEVELS, X), ALLOWED), len(X)) == MONOTONE
-    assert np.argwhere(loose).tolist() == [[3, 4]]
+def test_only_cells_that_are_ancestors_of_no_known_cell_are_monotone():
+    monotone = unblocked(cell_states(blocks_of(FIRST, LEVELS, X), ALLOWED), len(X)) == MONOTONE
+    assert np.argwhere(monotone).tolist() == [[3, 4]]
     silent = unblocked(cell_states(blocks_of(FIRST, np.full((3, 5), -1), X), ALLOWED), len(X))
     np.testing.assert_array_equal(silent[0] == MONOTONE, np.isnan(FIRST))
 
@@ -167,20 +172,15 @@ def test_unasked_cells_do_not_teach_their_equation(rng):
 
 def test_links_outside_the_matrix_are_refused():
     blocks = blocks_of(FIRST, LEVELS, X)
-    network = Network(ALLOWED, cell_states(blocks, ALLOWED), PIVOTS)
+    graph = Graph(ALLOWED, cell_states(blocks, ALLOWED), PIVOTS, np.zeros(4, np.uint8))
     with pytest.raises(ValueError, match="before its own"):
-        Kernel(
-            blocks.z,
-            blocks.bounds,
-            blocks.layout,
-            network.states,
-            network.starts,
-            network.parents + 1,
+        Network(
+            blocks.z, blocks.bounds, blocks.layout, graph.states, graph.starts, graph.parents + 1
         )
-    kernel = Kernel(
-        blocks.z, blocks.bounds, blocks.layout, network.states, network.starts, network.parents
+    network = Network(
+        blocks.z, blocks.bounds, blocks.layout, graph.states, graph.starts, graph.parents
     )
-    ripples = make_descendants(network, np.zeros((4, 4), np.uint8))
-    ripples.rows[0, 0] = 4
+    descendants = make_descendants(graph, np.zeros((4, 4), np.uint8))
+    descendants.rows[0, 0] = 4
     with pytest.raises(ValueError, match="outside the network"):
-        kernel.set_descendants(ripples)
+        network.set_descendants(descendants)

@@ -8,7 +8,7 @@ from scipy import special, stats
 from gerbil._ext.compatible import Compatible, LatentCells, OutcomeCells
 from gerbil._ext.gibbs import Sampler
 from gerbil._ext.groups import Groups
-from gerbil._ext.inputs import Decoding, OutcomePrior, OutcomeState, DependentTerms, Acceptances
+from gerbil._ext.inputs import Acceptances, Decoding, DependentTerms, OutcomePrior, OutcomeState
 from gerbil._ext.margins import Margins
 from gerbil._ext.outcome import Counts, Logistic
 from gerbil._ext.regression import Regressions

@@ -9,8 +9,8 @@ from scipy import special, stats
 from gerbil._ext.expectation import expect
 from gerbil._ext.inputs import Monitored
 from gerbil._ext.rows import Rows
-from gerbil.engines.latent.model.structure import Parameters
 from gerbil.engines.latent.data.knots import make_knot_moves
+from gerbil.engines.latent.model.structure import Parameters
 
 QUIET = 1e-26
 PRECISIONS = [(np.float64, 1e-9), (np.float32, 1e-4)]
@@ -61,7 +61,7 @@ def test_a_few_blanks_among_frozen_cells_get_their_own_draws(rng, ends, relax):
 
 
 @pytest.mark.parametrize("relax", [0.0, 0.8])
-def test_scans_dependents_the_conditional_distribution(rng, relax):
+def test_scans_reach_the_conditional_distribution(rng, relax):
     n, wanted = 20_000, np.array([True, False, True, True])
     terms, coefficients, variances = random_model(rng, 1, 2, 4)
     means, covariance = twins.joint_normal(terms, coefficients, variances)
@@ -94,14 +94,16 @@ def test_cut_points_follow_the_ordered_probit_likelihood(rng):
     z = 0.7 * terms[:, 1] + rng.standard_normal(n)
     levels = np.searchsorted(knots, z)
     rows, _ = make_rows(terms, z[:, None], 3 + levels[:, None], [segments(knots)])
-    warp = make_knot_moves(0, knots, np.bincount(levels))
-    sampler, margins = fixed_sampler(rows, np.array([[0, 0.7, 0]]), np.ones(1), [warp])
+    moves = make_knot_moves(0, knots, np.bincount(levels))
+    sampler, margins = fixed_sampler(rows, np.array([[0, 0.7, 0]]), np.ones(1), [moves])
     middles = []
     for _ in range(6000):
         sampler.run(np.empty((1, 1, 3)), 100)
         middles.append(margins.knots[1])
 
-    grid = knots + np.linspace(-0.5, 0.5, 401)[:, None] * warp.directions[0] / warp.directions[0, 1]
+    grid = (
+        knots + np.linspace(-0.5, 0.5, 401)[:, None] * moves.directions[0] / moves.directions[0, 1]
+    )
     edges = np.pad(grid, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
     low, high = (special.ndtr(edges[:, levels + end] - 0.7 * terms[:, 1]) for end in (0, 1))
     density = (high - low).clip(0).prod(axis=1)

@@ -13,15 +13,15 @@ from gerbil._ext.groups import Groups
 from gerbil._ext.inputs import Prior
 from gerbil._ext.margins import Margins
 from gerbil._ext.regression import Regressions
-from gerbil.engines.latent.model.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
 from gerbil.engines.latent.data.knots import make_knot_moves
+from gerbil.engines.latent.model.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
 
 N, STEPS, BATCHES = 6, 24_000, 40
 ALLOWED = np.array([[1, 1, 0, 0, 0], [1, 1, 1, 0, 0], [1, 0, 1, 1, 0]], np.uint8)
 PROBIT = np.array([0, 1, 0], np.uint8)
 SLOPES = ALLOWED * (np.arange(5) > 0)
-PRIOR = Prior(2.0 * ALLOWED, 0.7 * SLOPES, np.full(3, 0.5), df=8, squares=6, max_variance=3)
-WARP = make_knot_moves(2, np.array([-1.0, 0.0, 1.0]), np.full(4, 5))
+PRIOR = Prior(2.0 * ALLOWED, 0.7 * SLOPES, df=8, squares=6, max_variance=3)
+KNOT_MOVES = make_knot_moves(2, np.array([-1.0, 0.0, 1.0]), np.full(4, 5))
 LIMIT = 4.0  # for the largest of 24 z scores
 
 
@@ -42,15 +42,16 @@ def from_prior(rng, size=400_000):
         draws = rng.normal(0, PRIOR.ridge[j, k] ** -0.5, size)
         chance = 1 / (1 + (draws / PRIOR.cauchy[j, k]) ** 2) if k else 1
         coefficients[:, j, k] = kept(draws, rng.random(size) < chance) * np.sqrt(variances[:, j])
-    knots = WARP.knots + rng.uniform(-5, 5, (size, 1)) * WARP.directions[0]
+    knots = KNOT_MOVES.knots + rng.uniform(-5, 5, (size, 1)) * KNOT_MOVES.directions[0]
     return features(coefficients, variances, kept(knots, (np.diff(knots) > 0).all(axis=1)))
 
 
 def from_sampler(rng, threshold):
     terms = np.c_[np.ones(N), np.linspace(-1, 1.5, N)]
-    bounds = [PLAIN, segments([threshold]), segments(WARP.knots)]
+    bounds = [PLAIN, segments([threshold]), segments(KNOT_MOVES.knots)]
     rows, layout = make_rows(terms, np.zeros((N, 3)), np.ones((N, 3), bool), bounds, relax=0.5)
-    equations, margins = Regressions(ALLOWED, PROBIT, PRIOR, jitter=0.01), Margins(rows, [WARP])
+    equations = Regressions(ALLOWED, PROBIT, PRIOR, jitter=0.01, relax=0.5)
+    margins = Margins(rows, [KNOT_MOVES])
     steps = equations, rows, margins, Groups(rows, [[0, 2]])
     sampler = Sampler(*steps, stream(), none_monitored(3), True)
     state = [

@@ -59,8 +59,10 @@ def test_maximum_is_least_squares_even_with_a_collinear_column(rng):
 @pytest.mark.parametrize("relax", [0.0, 0.7])
 def test_shrunk_draws_match_the_posterior_on_a_grid(rng, by_coordinate, relax):
     x, ridge, scale = table(rng, 15, 3), 0.5, 0.2
-    prior = Prior(np.array([[ridge, ridge, 0]]), np.array([[0, scale, 0]]), np.array([relax]))
-    equations = Regressions(np.tri(1, 3, 1, np.uint8), np.ones(1, np.uint8), prior, jitter=0.01)
+    prior = Prior(np.array([[ridge, ridge, 0]]), np.array([[0, scale, 0]]))
+    equations = Regressions(
+        np.tri(1, 3, 1, np.uint8), np.ones(1, np.uint8), prior, jitter=0.01, relax=relax
+    )
     beta = sample(equations, x, by_coordinate)[:, 0, :2]
     grid = np.stack(np.meshgrid(*[np.linspace(-3, 3, 301)] * 2), axis=-1).reshape(-1, 2)
     squares = ((grid @ x[:, :2].T - x[:, 2]) ** 2).sum(axis=1) + ridge * (grid**2).sum(axis=1)

@@ -13,11 +13,11 @@ from scipy import stats
 from gerbil._ext.gibbs import Monitor, statistics_of
 from gerbil._ext.inputs import Monitored
 from gerbil._ext.rows import Rows
-from gerbil.engines.latent.dense.coordinator import Request
-from gerbil.engines.latent.model.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
-from gerbil.engines.latent.data.layout import unblocked
-from gerbil.engines.latent.dense.shards import Shards, first_randoms
 from gerbil.engines.latent.data.knots import make_knot_moves
+from gerbil.engines.latent.data.layout import unblocked
+from gerbil.engines.latent.dense.coordinator import Request
+from gerbil.engines.latent.dense.shards import Shards, first_randoms
+from gerbil.engines.latent.model.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
 
 KNOTS = np.array([-1.0, -0.2, 0.5, 1.4])
 
@@ -41,14 +41,14 @@ def test_answers_are_the_sums_over_all_rows(rng, dtype):
     monitor = Monitor(rows.z, np.zeros(q, np.uint8), watch)
     shards = Shards(rows, layout, relax, knot_moves, monitor, first_randoms(stream(), 3))
 
-    order = Request(0, (coefficients, variances), KNOTS, None, 0, [])
-    (sums,) = shards.obey(order)
+    request = Request(0, (coefficients, variances), KNOTS, None, 0, [])
+    (sums,) = shards.respond(request)
     precision = np.asarray(rows.precision)[1]
     residuals = np.c_[terms, z] @ precision / precision[p + 1]
     assert np.array_equal(sums[FIRST_SEGMENT:, 0], np.bincount(codes[:, 1])[FIRST_SEGMENT:])
     assert np.allclose(sums[:, 4], np.bincount(codes[:, 1], residuals), atol=1e-3)
 
-    gram, monitored = shards.obey(dataclasses.replace(order, slot=None))
+    gram, monitored = shards.respond(dataclasses.replace(request, slot=None))
     after = unblocked(rows.z, n).astype(float)
     assert np.allclose(np.tril(gram, p), np.tril(after[p:] @ after.T, p), rtol=1e-5, atol=1e-3)
     cells = [(after[p + j, own], after[1, own]) for j, own in enumerate(missing.T)]
@@ -65,7 +65,9 @@ def test_nested_probits_are_monitored_by_the_level_that_they_pick(rng):
     watch = Monitored(cells, n * np.arange(q + 1), np.zeros(q, np.intp), np.arange(q))
     monitor, relax = Monitor(rows.z, np.ones(q, np.uint8), watch), (np.zeros(q),) * 2
     shards = Shards(rows, layout, relax, [], monitor, first_randoms(stream(), 1))
-    monitored = shards.obey(Request(0, (coefficients, variances), np.zeros(0), None, None, []))[1]
+    monitored = shards.respond(Request(0, (coefficients, variances), np.zeros(0), None, None, []))[
+        1
+    ]
     picked = np.c_[latent(rows, n, 1) > 0, np.ones(n)].argmax(axis=1)
     assert np.allclose(statistics_of(monitored)[:, 0], np.bincount(picked)[:q] / n)
 
