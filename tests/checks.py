@@ -1,5 +1,6 @@
 """Assertions that several test files share."""
 
+import dataclasses
 import warnings
 
 import numpy as np
@@ -31,6 +32,19 @@ def assert_filled(data, imputations, left=()):
 
 def assert_same(a, b):
     pd.testing.assert_frame_equal(a.long(), b.long(), check_exact=True)
+
+
+def assert_same_model(a, b):
+    """In the plan, and in every equation's predictors and prior."""
+
+    def parts(imputations):
+        model = imputations._record.fitted.model
+        assert len(model.equations) == len(model.structures) > 0
+        outcome = model.outcome_prior and dataclasses.asdict(model.outcome_prior)
+        return [*map(dataclasses.asdict, model.equations), outcome, model.sparse, model.mended]
+
+    pd.testing.assert_frame_equal(a.plan, b.plan)
+    np.testing.assert_equal(parts(a), parts(b))
 
 
 def with_holes(table, rng, rate=0.25, keep=("x",)):

@@ -18,6 +18,7 @@ from tqdm import tqdm
 
 import gerbil
 from gerbil.compute.runner import Runner
+from gerbil.engines.latent.running import pilot
 from gerbil.engines.latent.running.chain import Chain
 
 
@@ -76,6 +77,8 @@ def test_interrupt_stops_every_chain(people, n_jobs, monkeypatch):
     run, once, finished = Chain.run, threading.Lock(), []
 
     def interrupted(chain, iterations):
+        if iterations < pilot.ITERATIONS:
+            return run(chain, iterations)
         if once.acquire(blocking=False):
             main = threading.main_thread().ident
             threading.Timer(0.2, signal.pthread_kill, (main, signal.SIGINT)).start()
@@ -106,9 +109,8 @@ def test_slices_do_not_grow_on_the_way_to_early_stops():
             self.iteration += done
             return done
 
-    chain = SimpleNamespace(model=SimpleNamespace(watched=[0], start=None), sampler=Instant())
-    chain.drifts = False
-    Chain.run(chain, 301)
+    kernel = SimpleNamespace(sampler=Instant(), drifts=False)
+    Chain.run(SimpleNamespace(kernels=[kernel], _width=1, _adapts=False), 301)
     assert max(asked) <= 8 * 200  # the longest stretch that was timed
 
 

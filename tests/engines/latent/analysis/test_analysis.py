@@ -1,10 +1,19 @@
 """A declared analysis, and one that is found."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
 from analyses import DESIGNS, estimates, tables
-from checks import as_imputations, assert_filled, assert_same, impute_quietly, with_holes
+from checks import (
+    as_imputations,
+    assert_filled,
+    assert_same,
+    assert_same_model,
+    impute_quietly,
+    with_holes,
+)
 
 import gerbil
 from gerbil import Analysis, GerbilError, Spec
@@ -13,6 +22,7 @@ from gerbil.io.spec_file import read_spec, spec_text
 from gerbil.plan import plan_of
 
 NOISE = np.random.default_rng(0)
+BY_NAMES = "by their names, it is taken as a survival time"
 SHORT = gerbil.Gibbs(burn_in=100, spacing=15, chains=2)
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*The (imputations of|chains are too short):gerbil.ConvergenceWarning"
@@ -52,19 +62,22 @@ def test_declared_terms_are_kept(name):
 @pytest.mark.parametrize("name", ["square", "product", "logistic", "cox", "random slope"])
 def test_strong_terms_are_found_and_shown(name):
     (whole, data), design = tables(name, 0, 4000), DESIGNS[name]
-    imputed = impute(data, None, 10)
+    with pytest.warns(gerbil.GerbilWarning, match=BY_NAMES) if name == "cox" else nullcontext():
+        imputed = impute(data, None, 10)
     assert "found analysis" in imputed.plan.loc["x", "model"]
     assert_near(estimates(imputed, design), estimates(as_imputations(whole), design))
 
 
-def test_found_analysis_that_stalls_is_dropped_and_a_declared_one_is_not(monkeypatch):
-    monkeypatch.setattr("gerbil.engines.latent.running.schedule._PATIENCE", -1)
+@pytest.mark.parametrize("spec", [None, DESIGNS["product"].analysis], ids=["found", "declared"])
+def test_analysis_that_stalls_is_kept(spec, monkeypatch):
     _, data = tables("product", 0)
-    found = impute(data, None, 2, method="gibbs")
-    assert_filled(data, found)
-    assert not found.plan["model"].str.contains("analysis").any()
-    declared = impute(data, DESIGNS["product"].analysis, 2, method="gibbs")
-    assert "analysis" in declared.plan.loc["x", "model"]
+    steady = impute(data, spec, 2)
+    monkeypatch.setattr("gerbil.engines.latent.running.schedule._PATIENCE", -1)
+    stalled = impute(data, spec, 2, method="gibbs")
+    assert_filled(data, stalled)
+    assert stalled._record.log.facts["sampler"] == "collapsed"
+    assert "analysis" in stalled.plan.loc["x", "model"]
+    assert_same_model(stalled, steady)
 
 
 def test_donors_keep_the_predictors_that_a_samplers_copy_of_a_column_lacks():
@@ -167,7 +180,9 @@ def test_analysis_of_a_column_that_is_computed(rng, column):
     imputed = impute(
         data.drop(columns=list(derived)), Spec(derived=derived, analysis=Analysis("y ~ own * z"))
     )
-    assert imputed.plan["model"].str.endswith("weighed by the analysis's outcome").any()
+    ending = "weighed by the analysis's outcome"
+    ending += "; drawn again where it breaks a constraint" * (column != "derived")
+    assert imputed.plan["model"].str.endswith(ending).any()
     assert_keeps(whole, imputed)
 
 
@@ -220,8 +235,8 @@ def test_wide_table_keeps_its_helpful_columns_in_the_sampler(rng):
     noise["u0"] += 2 * whole["x"]
     data = pd.concat([data, with_holes(noise, rng, 0.05)], axis=1)
     imputed = impute(data, Analysis("y ~ x * b"), 4)
-    models = imputed.plan["model"]
-    assert "too wide" not in models["u0"] and models.str.contains("too wide").sum() > 80
+    left_out = imputed.plan["model"].str.contains("says little of the analysis, in a wide table")
+    assert not left_out["u0"] and left_out.sum() > 80
     assert_filled(data, imputed)
     assert_keeps(whole, imputed)
 
@@ -334,7 +349,8 @@ def test_survival_time_predicts_by_its_hazard(rng):
         whole.rename(columns={"t": "futime", "d": "status"}), rng, 0.05, ["futime", "status"]
     )
     data["status"] = data["status"].map({0: "alive", 1: "dead"})
-    imputed = impute(data, None, 2)
+    with pytest.warns(gerbil.GerbilWarning, match=BY_NAMES):
+        imputed = impute(data, None, 2)
     assert "Nelson-Aalen" in imputed.plan.loc["futime", "model"]
     times, hazards = imputed._record.plan["futime"].survival.hazard
     order = whole.sort_values("t")
@@ -361,7 +377,7 @@ def test_effect_that_varies_with_the_driver_of_its_blanks_is_kept(rng):
     x, z, e = rng.standard_normal((3, 4000))
     whole = pd.DataFrame({"y": x + z + 0.6 * x * z + 0.5 * e, "x": x, "z": z})
     data = whole.assign(x=whole["x"].mask(rng.logistic(size=len(x)) < 1.5 * z))
-    imputed = impute(data, Analysis("y ~ x + z"), 10)
+    imputed = impute(data, Analysis("y ~ x + z"), 40)  # 10 leave the fmi, and so the limit, noisy
     assert "their products with 'z'" in imputed.plan.loc["y", "model"]
     assert_keeps(whole, imputed)
     by_chance = whole.assign(x=whole["x"].mask(rng.random(len(x)) < 0.5))

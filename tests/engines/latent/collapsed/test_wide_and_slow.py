@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from checks import assert_filled, assert_same, impute_quietly
+from checks import assert_filled, assert_same, assert_same_model, impute_quietly
 from scipy import special
 
 import gerbil
@@ -13,7 +13,7 @@ from gerbil.plan.detect.screening import Screen
 
 
 def sampler(imputations):
-    return imputations._record.log.facts.get("sampler", "plain")
+    return imputations._record.log.facts.get("sampler", "dense")
 
 
 @pytest.fixture
@@ -75,12 +75,12 @@ def test_one_seed_gives_one_result_for_any_n_jobs(people, collapsed):
     assert_same(*(gerbil.impute(people, m=4, rng=3, n_jobs=k) for k in (1, 3)))
 
 
-def test_collapsed_and_plain_samplers_agree(people, monkeypatch):
+def test_collapsed_and_dense_samplers_agree(people, monkeypatch):
     method, m = gerbil.Gibbs(mend=False), 200
     runs = [gerbil.impute(people, m=m, method=method, rng=1)]
     monkeypatch.setattr(choosing, "is_wide", lambda *_: True)
     runs.append(gerbil.impute(people, m=m, method=method, rng=1))
-    assert list(map(sampler, runs)) == ["plain", "collapsed"]
+    assert list(map(sampler, runs)) == ["dense", "collapsed"]
     a, b = (run.fit("y ~ x + smoker + education + visits").to_frame() for run in runs)
     noise = a["std_error"] * np.sqrt(2 * a["fmi"] / m)
     assert (np.abs(a["estimate"] - b["estimate"]) < 4 * noise).all()
@@ -100,28 +100,42 @@ def test_column_that_children_were_never_asked_converges_at_once(rng):
     assert imputations._record.log.facts["iterations"] < 1000
 
 
-def test_stalled_column_goes_to_donors_and_its_draws_are_not_used(people, collapsed, monkeypatch):
-    """The chains of one column are made to disagree, and its latent cells to be far too high."""
+def stall_y(monkeypatch):
+    """Make the chains of `y` disagree, and its latent cells far too high."""
     advance = rounds.advance
 
-    def stuck(model, leg):
-        state, statistics, draws = advance(model, leg)
-        j = model.structure.columns(model.plan["y"])[0] - model.structure.p
-        statistics[:, j] += np.arange(len(statistics))[:, None] + 1e3 * state.settings.iteration
+    def stuck(posterior, segment):
+        (state, statistics, draws), table = advance(posterior, segment), posterior.tables[0]
+        j = table.structure.columns(table.plan["y"])[0] - table.structure.p
+        statistics[:, j] += np.arange(len(statistics))[:, None] + 1e3 * state.kernels[0].iteration
         for draw in draws:
-            draw.cells[slice(*model.reported[1][j : j + 2])] += 20
+            draw.levels[0].cells[slice(*table.reported[1][j : j + 2])] += 20
         return state, statistics, draws
 
     monkeypatch.setattr(rounds, "advance", stuck)
+
+
+@pytest.mark.parametrize(("mend", "cap"), [(True, 400), (False, 400), (True, 60)])
+def test_stalled_column_warns_and_keeps_its_model(people, collapsed, monkeypatch, mend, cap):
+    steady = gerbil.impute(people, m=5, method=gerbil.Gibbs(mend=mend), rng=1)
+    stall_y(monkeypatch)
+    with pytest.warns(gerbil.ConvergenceWarning, match="'y'"):
+        stalled = gerbil.impute(
+            people, m=5, method=gerbil.Gibbs(mend=mend, max_iterations=cap), rng=1
+        )
+    assert_same_model(stalled, steady)
+
+
+def test_draws_of_a_stalled_column_that_donors_finish_are_not_used(people, collapsed, monkeypatch):
+    monkeypatch.setattr(choosing, "misfitting", lambda *_: [people.columns.get_loc("y")])
+    steady = gerbil.impute(people, m=5, rng=1)
+    stall_y(monkeypatch)
     imputations = gerbil.impute(people, m=5, rng=1)
-    assert "would stall the sampler" in imputations.plan.loc["y", "model"]
-    assert "y" not in imputations.convergence().index
+    assert_same_model(imputations, steady)
+    assert "y" in steady.convergence().index and "y" not in imputations.convergence().index
+    assert "donors were matched from a fresh start" in imputations._record.account.method
     mean = imputations.mean("y")
     assert abs(mean.params["y"] - people["y"].mean()) < 2 * mean.bse["y"]
-    with pytest.warns(gerbil.ConvergenceWarning, match="'y'"):
-        gerbil.impute(people, m=5, method=gerbil.Gibbs(mend=False, max_iterations=400), rng=1)
-    with pytest.warns(gerbil.ConvergenceWarning, match="'y'"):
-        gerbil.impute(people, m=5, method=gerbil.Gibbs(max_iterations=60), rng=1)
 
 
 @pytest.mark.parametrize("mend", [True, False])
@@ -132,7 +146,7 @@ def test_rare_levels_are_drawn_at_their_rates(rng, mend, tmp_path):
         {"x": rng.standard_normal(1500), "place": place.mask(rng.random(1500) < 0.3)}
     )
     first = gerbil.impute(data, m=10, method=gerbil.Gibbs(mend=mend), rng=1)
-    assert sampler(first) == ("none" if mend else "collapsed")
+    assert sampler(first) == ("none" if mend else "dense")
     first.save(tmp_path / "run.gerbil")
     imputations = gerbil.load(tmp_path / "run.gerbil").extend(2)
     drawn = pd.concat(frame["place"][data["place"].isna()] for frame in imputations)
