@@ -14,11 +14,15 @@ from gerbil import Spec
 UNMENDED = gerbil.Gibbs(mend=False)
 
 
+def impute_strange(n):
+    rng = np.random.default_rng(3)
+    data = with_holes(strange_pop(rng, n), rng, 0.3, keep=["X"])
+    return gerbil.impute(data, Spec(transforms={"X": "none"}), method=UNMENDED, rng=1)
+
+
 @pytest.fixture(scope="module")
 def strange():
-    rng = np.random.default_rng(3)
-    data = with_holes(strange_pop(rng, 3000), rng, 0.3, keep=["X"])
-    return gerbil.impute(data, Spec(transforms={"X": "none"}), method=UNMENDED, rng=1)
+    return impute_strange(3000)
 
 
 def mar(rng, n=3000):
@@ -77,7 +81,8 @@ def test_omitted_predictor_is_found_and_named(rng, spec, remedy):
 def test_strange_pop_under_the_latent_engine_is_found(strange):
     assert strange.goodness_of_fit(2).loc[("Y", "X"), "p_value"] < 1e-6
     assert "hotdeck" in strange.concerns().loc["Y", "remedy"]
-    assert strange.overimpute(0.3).loc["Y", "p_value"] < 0.001
+    # With 3,000 rows this check has a power of about a half.
+    assert impute_strange(12_000).overimpute(0.3).loc["Y", "p_value"] < 0.001
     table = strange.posterior_predictive(lambda d: d["Y"][d["X"].abs() < 0.5].std(), 40)
     assert table["p_value"].iloc[0] < 0.05
 
