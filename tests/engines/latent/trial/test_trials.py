@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from checks import assert_filled, assert_same, impute_quietly
-from scipy import special
+from kernels import twins
+from scipy import special, stats
 
 import gerbil
 from gerbil import GerbilError, Spec, Trial
@@ -78,6 +79,55 @@ def test_levels_follow_the_same_forms_on_their_latent_scale(rng, strategy, kind)
         means = [expected(strategy, "drug", d, (1, 1, 1), base) for base in data["base"][rows]]
         wanted = special.ndtr(np.array(means) - 0.5).mean()
         assert_means(imputed, rows, wanted, lambda values: values.isin(["yes", 2, 3]))
+
+
+def normal_model(imputed):
+    """The first imputation's means in each row's own arm and in the reference, and covariance."""
+    plan, fitted = imputed._record.plan, imputed._record.fitted
+    structure, parameters = fitted.model.structures[0], fitted.parameters[0].levels[0]
+    encodings = [structure.encodings[plan[name].index] for name in VISITS]
+    centres, scales = np.array([(own.centre, own.scale) for own in encodings]).T
+    arm, means = plan["arm"], []
+    for arms in (arm.values, np.full(plan.n, arm.codec.scalar("placebo"))):
+        given = plan.changed([arm.changed(values=arms)])
+        terms = [basis.terms(given.variables[k]) for k, basis in structure.bases.items()]
+        mean, covariance = twins.joint_normal(
+            np.column_stack([np.ones(plan.n), *terms]),
+            parameters.coefficients,
+            parameters.variances,
+        )
+        means.append(centres + scales * mean)
+    return *means, covariance * np.outer(scales, scales)
+
+
+def test_dropouts_follow_their_conditional_law_given_the_drawn_parameters(rng):
+    data, attended = simulated(rng, 12_000)
+    data.loc[data["arm"] == "drug", VISITS] += [10, 25, 45]  # so that every strategy moves far
+    data["why"] = rng.choice(STRATEGIES, len(data))
+    spec = spec_for("why", transforms=dict.fromkeys(VISITS, "none"))
+    imputed = gerbil.impute(data, spec, 1, method=gerbil.Gibbs(chains=1), rng=1)
+    (own, reference, covariance), values = normal_model(imputed), imputed[0][VISITS].to_numpy()
+    chances = []
+    for d in range(3):
+        later, last = np.arange(3) >= d, [max(d - 1, 0)]
+        means = {
+            "mar": own,
+            "j2r": np.where(later, reference, own),
+            "cr": reference,
+            "cir": np.where(later, reference + (own - reference)[:, last] * (d > 0), own),
+            "lmcf": np.where(later, own[:, last], own),
+        }
+        for (strategy, _), group in data[attended == d].groupby(["why", "arm"]):
+            laws = [
+                twins.conditional(means[strategy][i], covariance, values[i], later)
+                for i in group.index
+            ]
+            residuals = values[group.index, d:] - [mean for mean, _ in laws]
+            white = residuals @ np.linalg.cholesky(np.linalg.inv(laws[0][1]))
+            chances.append(stats.chi2.sf(len(white) * np.sum(white.mean(axis=0) ** 2), 3 - d))
+            below = stats.chi2.cdf(np.sum(white**2), white.size)
+            chances.append(2 * min(below, 1 - below))
+    assert len(chances) == 60 and min(chances) > 0.001 / len(chances)
 
 
 def test_gaps_stay_missing_at_random_and_each_row_may_have_its_strategy(rng):
