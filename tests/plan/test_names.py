@@ -156,6 +156,13 @@ def test_names_that_merely_hold_a_survival_word_change_nothing(names, rng):
     assert_same_draws(renamed, gerbil.impute(neutral(table), m=2, rng=1))
 
 
+def test_numbered_times_go_with_the_events_of_their_numbers(rng):
+    first, second = survival(rng), survival(rng)
+    table = first[["x"]].assign(t1=first.time, t2=second.time, d1=first.died, d2=second.died)
+    plan = plan_of(table, None)
+    assert [table.columns[plan[name].survival.event] for name in ("t1", "t2")] == ["d1", "d2"]
+
+
 def test_time_far_from_zero_is_no_survival_time(rng):
     table = survival(rng).assign(time=rng.uniform(1990, 2020, N))
     assert plan_of(table, None)["time"].survival is None

@@ -90,7 +90,12 @@ def _may_be_event(variable: Variable) -> bool:
 
 
 def _are_paired(time: Variable, event: Variable) -> bool:
-    """Other words must agree: `graft_time` goes with `graft_status`, and `screen_time` does not."""
+    """Other words must agree: `graft_time` goes with `graft_status`, and `screen_time` does not.
+
+    So must numbers, where both have one: `t2` goes with `d2`.
+    """
+    if len({n for v in (time, event) for n in re.findall(r"\d+$", str(v.name))}) > 1:
+        return False
     common = f"{_TIME}|{_EVENT}|{_STATUS}|{_FILLER}"
     of_time, of_event = (
         {word for word in words(v.name) if not re.fullmatch(common, word)} for v in (time, event)
