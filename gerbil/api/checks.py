@@ -14,12 +14,12 @@ from gerbil.diagnostics.overimputation import calibration
 from gerbil.diagnostics.review import Review
 from gerbil.diagnostics.view import View
 from gerbil.errors import GerbilError, check_count
-from gerbil.run.cells import Cells
+from gerbil.run.cells import ImputedCells
 from gerbil.run.record import Record
 
 
 class Checks(ABC):
-    _cells: Cells
+    _cells: ImputedCells
 
     @abstractmethod
     def _made(self, what: str) -> Record: ...
@@ -104,7 +104,8 @@ class Checks(ABC):
         with Runner(n_jobs, progress).running("simulating", count) as runner:
             plan, tables = predictive.replicates(view, count, view.record.seed_for(rng, 3), runner)
             return [
-                Cells.from_tables(plan, view.record.dtypes, [table]).frame(0) for table in tables
+                ImputedCells.from_tables(plan, view.record.dtypes, [table]).frame(0)
+                for table in tables
             ]
 
     def posterior_predictive(

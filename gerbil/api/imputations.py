@@ -26,7 +26,7 @@ from gerbil.plan.labels.codebook import codebook_of
 from gerbil.plan.rows.other_rows import follow
 from gerbil.plan.trial.visits import assumption_of
 from gerbil.run import reuse
-from gerbil.run.cells import Cells
+from gerbil.run.cells import ImputedCells
 from gerbil.run.congeniality import spec_line
 from gerbil.run.grouping import unknown_clusters
 from gerbil.run.record import Record
@@ -53,9 +53,9 @@ class Imputations(Frames[pd.DataFrame], Sensitivity, Checks):
         How estimates from these imputations must be pooled: "rubin" or "ml".
     """
 
-    _cells: Cells
+    _cells: ImputedCells
 
-    def __init__(self, cells: Cells, rule: str, record: Record | None = None) -> None:
+    def __init__(self, cells: ImputedCells, rule: str, record: Record | None = None) -> None:
         self._cells, self._record, self.rule = cells, record, rule
         self._original, self._rule = cells.original, RULES[rule]
         self._codebook = cells.codebook
@@ -84,7 +84,7 @@ class Imputations(Frames[pd.DataFrame], Sensitivity, Checks):
 
         return frame
 
-    def _with_cells(self, cells: Cells) -> Self:
+    def _with_cells(self, cells: ImputedCells) -> Self:
         return type(self)(cells, self.rule, self._record)
 
     def _assumed(self) -> list[str]:

@@ -18,7 +18,7 @@ from gerbil.plan.frames import as_frame
 from gerbil.plan.labels.codebook import codebook_of
 from gerbil.plan.notes import report_notes
 from gerbil.plan.rows.groups import with_groups
-from gerbil.run.cells import Cells
+from gerbil.run.cells import ImputedCells
 from gerbil.run.record import Record
 from gerbil.spec.declarations import Spec, as_spec
 
@@ -102,4 +102,6 @@ def impute(
         report_notes(plan)
         outcome = run(engine, Job(plan, m, seed, runner))
     record = Record.of(plan, engine, outcome, seed, frame)
-    return Imputations(Cells.from_tables(plan, record.dtypes, outcome.cells), engine.rule, record)
+    return Imputations(
+        ImputedCells.from_tables(plan, record.dtypes, outcome.cells), engine.rule, record
+    )

@@ -12,19 +12,19 @@ from gerbil.errors import GerbilError, quietly, suggestion, warn
 from gerbil.inference.analyses import Analyses
 from gerbil.inference.results.tipping import FIGURES, TippingPoint
 from gerbil.inference.survey.selection import Subset
-from gerbil.run.cells import Cells
+from gerbil.run.cells import ImputedCells
 from gerbil.run.record import Record
 from gerbil.run.shifting.shifter import ShiftedRows, Shifter
 
 
 class Sensitivity(Analyses):
-    _cells: Cells
+    _cells: ImputedCells
 
     @abstractmethod
     def _made(self, what: str) -> Record: ...
 
     @abstractmethod
-    def _with_cells(self, cells: Cells) -> Self: ...
+    def _with_cells(self, cells: ImputedCells) -> Self: ...
 
     def shift(
         self, column: Hashable, amount: Any, where: Any = None, *, how: str | None = None

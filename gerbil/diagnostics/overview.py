@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from gerbil.inference.formula.design import is_labelled
-from gerbil.run.cells import Cells
+from gerbil.run.cells import ImputedCells
 
 _HEAVY_USE, _HEAVY_SHARE = 10, 0.05  # both, so that neither a few cells nor many flag a donor
 
 
-def summary_table(cells: Cells, donor_use: Mapping[int, int]) -> pd.DataFrame:
+def summary_table(cells: ImputedCells, donor_use: Mapping[int, int]) -> pd.DataFrame:
     rows, n = [], len(cells.original)
     positions = [
         k

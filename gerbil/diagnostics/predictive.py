@@ -17,7 +17,7 @@ from gerbil.diagnostics.view import View
 from gerbil.errors import GerbilError
 from gerbil.plan import Plan, Table, Variable
 from gerbil.plan.rows.other_rows import blank_replica
-from gerbil.run.cells import Cells
+from gerbil.run.cells import ImputedCells
 
 _BATCH_CELLS = 20_000_000  # of replicated tables, which bounds the memory
 
@@ -61,7 +61,7 @@ def statistic_p_values(
     for k, table in enumerate(tables):
         if k < view.cells.m:
             completed[k] = _numbers(statistic(view.cells.frame(k)))
-        synthetic = statistic(Cells.from_tables(plan, view.record.dtypes, [table]).frame(0))
+        synthetic = statistic(ImputedCells.from_tables(plan, view.record.dtypes, [table]).frame(0))
         both = completed[k % view.cells.m], _numbers(synthetic)
         pairs.append([part.reindex(completed[0].index) for part in both])
     return _p_values(np.array(pairs)).set_axis(completed[0].index)

@@ -10,14 +10,14 @@ import pandas as pd
 from gerbil.errors import GerbilError, suggestion
 from gerbil.plan import Plan, Variable
 from gerbil.plan.codecs import Labels
-from gerbil.run.cells import Cells
+from gerbil.run.cells import ImputedCells
 from gerbil.run.record import Record
 
 
 @dataclass
 class View:
     record: Record
-    cells: Cells
+    cells: ImputedCells
 
     @property
     def plan(self) -> Plan:

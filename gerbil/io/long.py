@@ -14,12 +14,12 @@ from gerbil.io import hints
 from gerbil.io.layouts import MICE, LongLayout, layout_of
 from gerbil.plan.frames import as_frame, assemble, blanked
 from gerbil.plan.labels.codebook import Codebook, codebook_of
-from gerbil.run.cells import Cells, Filled
+from gerbil.run.cells import Filled, ImputedCells
 
 _SURE_LETTERS = 12  # of a column's name, that the name of its recorded copy always keeps
 
 
-def to_long(cells: Cells, rule: str, include_original: bool = True) -> pd.DataFrame:
+def to_long(cells: ImputedCells, rule: str, include_original: bool = True) -> pd.DataFrame:
     """In mice's layout."""
     original, numbers = cells.original, range(-include_original, cells.m)
     check_names(original.columns)
@@ -37,14 +37,14 @@ def check_names(names: pd.Index) -> None:
         raise GerbilError(f"The long format needs the name {listed(taken)}. Rename that column.")
 
 
-def check_size(cells: Cells, copies: int) -> None:
+def check_size(cells: ImputedCells, copies: int) -> None:
     limits.check_memory(16.0 * cells.original.size * copies, "Loop over the imputations instead.")
 
 
 def key_columns(
     layout: LongLayout, n: int, imputations: range, rule: str, assumption: str
 ) -> dict[str, Any]:
-    """Imputation -1 is the original, as in `Cells`."""
+    """Imputation -1 is the original, as in `ImputedCells`."""
     keys = {
         layout.number: np.repeat(np.array(imputations) + 1, n),
         layout.row: np.tile(np.arange(1, n + 1), len(imputations)),
@@ -55,7 +55,7 @@ def key_columns(
     return keys
 
 
-def from_long(data: Any, rule: str | None) -> tuple[Cells, str]:
+def from_long(data: Any, rule: str | None) -> tuple[ImputedCells, str]:
     long = as_frame(data)
     if (layout := layout_of(long.columns)) is None:
         raise GerbilError(
@@ -153,7 +153,7 @@ def unstacked(
     ids: pd.Index,
     book: Codebook,
     layout: LongLayout,
-) -> Cells:
+) -> ImputedCells:
     """From a table without its keys. `grid` has its row for each [imputation, respondent]."""
     originals, drawn = {}, {}
     for name, column in long.items():
@@ -175,7 +175,9 @@ def unstacked(
             filled[position] = Filled.of(first, rows, cells.astype(first.dtype))
     names = long.columns[[name in originals for name in long.columns]]
     original = assemble([first.array for first in originals.values()], ids, names)
-    return Cells(original, len(grid) - int(has_original), filled, {}, _of_rows(book, grid[0]))
+    return ImputedCells(
+        original, len(grid) - int(has_original), filled, {}, _of_rows(book, grid[0])
+    )
 
 
 def _owner(

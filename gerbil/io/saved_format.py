@@ -60,7 +60,7 @@ from gerbil.plan.labels.codebook import Codebook
 from gerbil.plan.model import Constraint, Copy, Survival
 from gerbil.plan.scales import rounded_up
 from gerbil.plan.stated import stated_plan
-from gerbil.run.cells import Cells, Filled
+from gerbil.run.cells import Filled, ImputedCells
 from gerbil.run.congeniality import Knowledge
 from gerbil.run.record import Record
 from gerbil.spec import Analysis, Censored, Ordinal, Spec, Trial
@@ -155,7 +155,9 @@ _DECISIONS = _names(
 _TAGS = {kind: tag for tag, (kind, _) in PARTS.items()}
 
 
-def save(path: str | os.PathLike[str], cells: Cells, rule: str, record: Record | None) -> None:
+def save(
+    path: str | os.PathLike[str], cells: ImputedCells, rule: str, record: Record | None
+) -> None:
     content = {
         "rule": rule,
         "m": cells.m,
@@ -169,7 +171,7 @@ def save(path: str | os.PathLike[str], cells: Cells, rule: str, record: Record |
     archive.write(path, _as_parts(content), FORMAT)
 
 
-def restore(path: str | os.PathLike[str]) -> tuple[Cells, str, Record | None]:
+def restore(path: str | os.PathLike[str]) -> tuple[ImputedCells, str, Record | None]:
     with archive.opened(path, FORMAT) as (number, content):
         for older in range(number, FORMAT):
             MIGRATIONS[older](content)
@@ -181,7 +183,7 @@ def restore(path: str | os.PathLike[str]) -> tuple[Cells, str, Record | None]:
         }
         if m < 1 or any(len(pool) != n + m * len(rows) for rows, pool in pools.values()):
             raise ValueError("the imputed cells do not fit the table")
-        cells = Cells(
+        cells = ImputedCells(
             original, m, filled, *(content[k] for k in ("dtypes", "codebook", "assumption"))
         )
         cells.frame(m - 1)
@@ -203,7 +205,7 @@ def _stored_record(record: Record) -> dict[str, Any]:
     }
 
 
-def _record(cells: Cells, stored: dict[str, Any]) -> Record:
+def _record(cells: ImputedCells, stored: dict[str, Any]) -> Record:
     rest = ("fitted", "log", "seed", "table", "knowledge", "dtypes", "versions")
     plan = _plan(cells, stored["plan"])
     engine = fitting(engine_for(stored["options"]), plan)
@@ -230,7 +232,7 @@ def _stored_plan(plan: Plan) -> dict[str, Any]:
     }
 
 
-def _plan(cells: Cells, stored: dict[str, Any]) -> Plan:
+def _plan(cells: ImputedCells, stored: dict[str, Any]) -> Plan:
     spec = stored["spec"]
     plan = stated_plan(blank_codes(cells.original, spec.missing_codes), spec, cells.codebook)
     variables = (

@@ -100,9 +100,9 @@ class Labels(Codec):
         self.labels = self._cells.tolist()
         declared = getattr(self.dtype, "categories", np.zeros(0)).tolist()
         if order is not None:
-            if stray := [label for label in self.labels if label not in order]:
+            if unknown := [label for label in self.labels if label not in order]:
                 raise GerbilError(
-                    f"Column {self.name!r} holds {listed(stray)}, which its Ordinal does not "
+                    f"Column {self.name!r} holds {listed(unknown)}, which its Ordinal does not "
                     "list. Add them to its levels or to missing_codes."
                 )
             declared = order
@@ -119,10 +119,10 @@ class Labels(Codec):
     def encode(self, column: pd.Series) -> np.ndarray:
         found, labels = _factorized(column)
         place = {label: code for code, label in enumerate(self.labels)}
-        if stray := [label for label in labels if label not in place]:
+        if unknown := [label for label in labels if label not in place]:
             raise GerbilError(
-                f"Column {self.name!r} has no level {listed(stray[:1])}. "
-                + suggestion(stray[0], self.labels)
+                f"Column {self.name!r} has no level {listed(unknown[:1])}. "
+                + suggestion(unknown[0], self.labels)
             )
         return np.array([*(place[label] for label in labels), np.nan], dtype=float)[found]
 
@@ -203,7 +203,7 @@ class Times(Codec):
 
 
 def label_orders(codecs: Iterable[Codec | None]) -> dict[Hashable, list[Any]]:
-    return {own.name: own.labels for own in codecs if isinstance(own, Labels) and own.ordered}
+    return {c.name: c.labels for c in codecs if isinstance(c, Labels) and c.ordered}
 
 
 def _factorized(column: pd.Series) -> tuple[np.ndarray, list[Any]]:

@@ -31,7 +31,7 @@ def complete(plan: Plan, draws: Table) -> Table:
 
     The clusters' effects stay with them, for the stage that keeps the constraints.
     """
-    tied = {twin.source for twin in plan.copies}
+    tied = {pair.source for pair in plan.copies}
     tied |= {v.index for v in (*plan.rules, *plan.gates(formulas=True))}
     # The other columns' draws are final, so their whole columns are never built.
     final = {

@@ -51,7 +51,7 @@ def with_declared_links(plan: Plan) -> Plan:
 
 def _unlinking(plan: Plan, unlinked: list[set[int]]) -> Plan:
     pairs = zip(plan.variables, unlinked, strict=True)
-    return plan.changed(v.changed(unlinked=frozenset(own)) for v, own in pairs if own != v.unlinked)
+    return plan.changed(v.changed(unlinked=frozenset(cut)) for v, cut in pairs if cut != v.unlinked)
 
 
 def _varies(cells: np.ndarray) -> np.ndarray:

@@ -226,10 +226,10 @@ class Plan:
 
     def changed(self, variables: Iterable[Variable] = (), **fields: Any) -> "Plan":
         """With the given variables in place of those of the same index, and other fields set."""
-        own = list(self.variables)
+        merged = list(self.variables)
         for variable in variables:
-            own[variable.index] = variable
-        return dataclasses.replace(self, variables=tuple(own), **fields)
+            merged[variable.index] = variable
+        return dataclasses.replace(self, variables=tuple(merged), **fields)
 
     @property
     def n(self) -> int:
@@ -306,7 +306,7 @@ class Plan:
 
     def source_of(self, variable: Variable) -> Variable:
         """The column that a copy is filled from, and any other column itself."""
-        sources = (twin.source for twin in self.copies if twin.copy == variable.index)
+        sources = (pair.source for pair in self.copies if pair.copy == variable.index)
         return self.variables[next(sources, variable.index)]
 
     def evaluate(self, expression: Expression, table: Table) -> np.ndarray:

@@ -16,7 +16,7 @@ def plan_table(
     for rule in plan.constraints:
         for member in plan.members(rule):
             rules.setdefault(member, []).append(rule.text + " (found)" * rule.found)
-    groupings = {own.column for own in plan.clusters}
+    groupings = {clusters.column for clusters in plan.clusters}
     rows = [
         {
             "type": v.kind or "",

@@ -56,7 +56,7 @@ def _joined(parts: list[pd.Series]) -> ExtensionArray:
 
 
 @dataclass
-class Cells:
+class ImputedCells:
     original: pd.DataFrame
     m: int
     filled: dict[int, Filled]  # by the column's position
@@ -65,7 +65,9 @@ class Cells:
     assumption: str = ""  # in words, what was assumed in place of "missing at random"
 
     @classmethod
-    def from_tables(cls, plan: Plan, given: Mapping[int, str], tables: Sequence[Table]) -> "Cells":
+    def from_tables(
+        cls, plan: Plan, given: Mapping[int, str], tables: Sequence[Table]
+    ) -> "ImputedCells":
         """`given` names the dtypes of the caller's NumPy integer and boolean columns.
 
         To bound memory, this empties the tables.
@@ -133,12 +135,12 @@ class Cells:
         chosen = range(len(names)) if positions is None else positions
         return assemble([self.column(k, [imputation]) for k in chosen], self.original.index, names)
 
-    def joined(self, other: "Cells") -> "Cells":
+    def joined(self, other: "ImputedCells") -> "ImputedCells":
         filled = {}
         for k, first in self.filled.items():
             both = Filled.of(first.drawn, first.rows, other.filled[k].drawn)
             filled[k] = Filled.of(first.known, first.rows, both.pool)
         dtypes = {k: dtype for k, dtype in self.dtypes.items() if k in other.dtypes}
-        return Cells(
+        return ImputedCells(
             self.original, self.m + other.m, filled, dtypes, self.codebook, self.assumption
         )

@@ -17,7 +17,7 @@ from gerbil.errors import optional, quietly
 from gerbil.plan import Plan, Role, Table
 from gerbil.plan.frames import nullable
 from gerbil.plan.rows.sampled import SampledPlan, plan_of_partition
-from gerbil.run.cells import Cells, numpy_dtypes
+from gerbil.run.cells import ImputedCells, numpy_dtypes
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,9 @@ class Assembler:
     given: dict[int, str]  # see `numpy_dtypes`
     dtypes: pd.Series | None = None
 
-    def cells(self, rows: pd.DataFrame, tables: Sequence[Table]) -> Cells:
+    def cells(self, rows: pd.DataFrame, tables: Sequence[Table]) -> ImputedCells:
         plan = plan_of_partition(self.brief, rows)
-        return Cells.from_tables(plan, self.given, [dict(table) for table in tables])
+        return ImputedCells.from_tables(plan, self.given, [dict(table) for table in tables])
 
     def frame(self, rows: pd.DataFrame, table: Table) -> pd.DataFrame:
         frame = self.cells(rows, [table]).frame(0)
@@ -84,7 +84,7 @@ class DaskCells:
         return self.partitions.tasks(_OnFrame(function), both, self._cells[k], *each)
 
     def on_every(self, function: Callable[..., Any], shared: Any) -> list[Any]:
-        """Lazily, `function(shared, cells, number)` for the `Cells` of each partition."""
+        """Lazily, `function(shared, cells, number)` for the `ImputedCells` of each partition."""
         tables = [list(partition) for partition in zip(*self._cells, strict=True)]
         return self.partitions.tasks(_OnCells(function), (self._assembler, shared), tables)
 

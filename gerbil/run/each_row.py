@@ -10,12 +10,12 @@ from gerbil.plan.completion import filled_table
 from gerbil.plan.labels.codebook import Codebook
 from gerbil.plan.labels.marks import hashed
 from gerbil.plan.rows.other_rows import follow, taken
-from gerbil.run.cells import Cells
+from gerbil.run.cells import ImputedCells
 from gerbil.run.record import Record
 
 
 class EachRow:
-    def __init__(self, record: Record, cells: Cells) -> None:
+    def __init__(self, record: Record, cells: ImputedCells) -> None:
         self._record, self._drawer = record, record.drawer(cells, 0)
         self._filler = self._drawer.fitted.row_filler(self._drawer.old.plan, self._drawer.old_draws)
 
@@ -34,7 +34,7 @@ class EachRow:
             cells = constraint_sampler.blank_cells(table)
             for row in np.unique(np.concatenate([_unsettled(new), *broken])):
                 self._redraw(new, int(row), noise, cells)
-        return Cells.from_tables(new, record.dtypes, [cells]).frame(0)
+        return ImputedCells.from_tables(new, record.dtypes, [cells]).frame(0)
 
     def _redraw(self, new: Plan, row: int, noise: RowNoise, cells: Table) -> None:
         """The run's own way makes a gate agree with its children, and keeps the constraints."""

@@ -17,7 +17,7 @@ from gerbil.engines.latent.model.description import Model
 from gerbil.engines.running import Drawer
 from gerbil.plan import Plan, Table
 from gerbil.plan.table import plan_table
-from gerbil.run.cells import Cells, numpy_dtypes
+from gerbil.run.cells import ImputedCells, numpy_dtypes
 from gerbil.run.congeniality import Knowledge
 
 
@@ -59,13 +59,13 @@ class Record:
             return Account()
         return self.engine.account(self.plan, self.fitted, self.log)
 
-    def drawer(self, cells: Cells, imputation: int) -> Drawer:
+    def drawer(self, cells: ImputedCells, imputation: int) -> Drawer:
         """A table that had no missing cell has no model, so its rows serve as donors."""
         donors = DonorFit(None, True, False, [{}] * cells.m)
         fitted = self.fitted or (LatentFit(Model({}), []) if self.plan.clusters else donors)
         return Drawer.of(self.plan, self.draws(cells, imputation), fitted, imputation)
 
-    def draws(self, cells: Cells, imputation: int) -> Table:
+    def draws(self, cells: ImputedCells, imputation: int) -> Table:
         """One imputation's values in each imputed variable's target rows."""
         return {v.index: cells.encoded(v, [imputation])[0] for v in self.plan.imputed}
 

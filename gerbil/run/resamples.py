@@ -13,7 +13,7 @@ from gerbil.inference.survey.design import SurveyDesign
 from gerbil.inference.survey.samples import Sample
 from gerbil.plan import Plan
 from gerbil.plan.rows.other_rows import refittable, taken
-from gerbil.run.cells import Cells
+from gerbil.run.cells import ImputedCells
 
 _BATCH_CELLS = 5_000_000  # of resampled tables that are held at once
 WEIGHTS = "bootstrap_weight"
@@ -35,7 +35,7 @@ class Source:
 @dataclass
 class Resample:
     rows: np.ndarray
-    cells: Cells
+    cells: ImputedCells
     design_columns: dict[Hashable, np.ndarray]
     warnings: list[Warning]
 
@@ -76,7 +76,7 @@ def _resample(source: Source, seed: np.random.SeedSequence) -> Resample:
     )
     with quietly() as warnings:
         tables = run(source.engine, Job(plan, source.m, engine_seed, Runner())).cells
-    return Resample(rows, Cells.from_tables(plan, source.dtypes, tables), columns, warnings)
+    return Resample(rows, ImputedCells.from_tables(plan, source.dtypes, tables), columns, warnings)
 
 
 def resamples(

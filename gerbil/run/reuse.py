@@ -8,28 +8,30 @@ from gerbil.compute.runner import Runner
 from gerbil.engines.interface import Job
 from gerbil.engines.running import run_again
 from gerbil.plan import Plan, Table
-from gerbil.run.cells import Cells
+from gerbil.run.cells import ImputedCells
 from gerbil.run.record import Record
 
 
-def _draw(shared: tuple[Record, Cells, Plan], task: tuple[int, np.random.SeedSequence]) -> Table:
+def _draw(
+    shared: tuple[Record, ImputedCells, Plan], task: tuple[int, np.random.SeedSequence]
+) -> Table:
     (record, cells, new), (imputation, seed) = shared, task
     return record.drawer(cells, imputation).draw(new, np.random.default_rng(seed))
 
 
 def impute_rows(
-    record: Record, cells: Cells, new: Plan, seed: np.random.SeedSequence, runner: Runner
-) -> Cells:
+    record: Record, cells: ImputedCells, new: Plan, seed: np.random.SeedSequence, runner: Runner
+) -> ImputedCells:
     """Imputation k of the new rows comes from the model of imputation k of the old."""
     with runner.running("imputing", cells.m):
         tasks = list(enumerate(seed.spawn(cells.m)))
         tables = runner.map(_draw, (record, cells, new), tasks, cells.m, counted=True)
-    return Cells.from_tables(new, record.dtypes, tables)
+    return ImputedCells.from_tables(new, record.dtypes, tables)
 
 
 def extend(
-    record: Record, cells: Cells, m: int, seed: np.random.SeedSequence, runner: Runner
-) -> tuple[Cells, Record]:
+    record: Record, cells: ImputedCells, m: int, seed: np.random.SeedSequence, runner: Runner
+) -> tuple[ImputedCells, Record]:
     with runner.running("imputing"):
         added = run_again(
             record.engine, Job(record.plan, m, seed, runner), record.fitted, record.log
@@ -39,5 +41,5 @@ def extend(
     facts = before.facts | {"added later": before.facts.get("added later", 0) + m}
     log = dataclasses.replace(before, donor_use=use, facts=facts)
     fitted = record.fitted and record.fitted.joined(added.fitted)
-    cells = cells.joined(Cells.from_tables(record.plan, record.dtypes, added.cells))
+    cells = cells.joined(ImputedCells.from_tables(record.plan, record.dtypes, added.cells))
     return cells, dataclasses.replace(record, fitted=fitted, log=log)

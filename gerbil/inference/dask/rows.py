@@ -10,7 +10,7 @@ from gerbil.compute.partitions import Partitions, joined
 from gerbil.errors import GerbilError
 from gerbil.inference.survey.design import SurveyDesign
 from gerbil.inference.survey.selection import ROW, design_columns
-from gerbil.plan.rows.rare_rows import witnesses
+from gerbil.plan.rows.rare_rows import each_level
 from gerbil.spec import Spec
 
 _EXAMPLE_ROWS = 20_000  # enough to place knots, and few enough to send to every worker
@@ -50,9 +50,9 @@ def example_of(imputed: DaskDataSets, choose: Chooser, columns: Sequence[Hashabl
     for regular, unusual in partitions.in_turn(imputed.tasks(_examples, shared, 0)):
         even.append(regular)
         rare = joined([rare, unusual])
-        rare = rare[witnesses(rare, Spec())]
+        rare = rare[each_level(rare, Spec())]
     both = joined([*even, rare])
-    both = both[(np.arange(len(both)) < len(both) - len(rare)) | witnesses(both, Spec())]
+    both = both[(np.arange(len(both)) < len(both) - len(rare)) | each_level(both, Spec())]
     if both.empty:
         raise GerbilError("No row is in the subset and has every column. Check the skip logic too.")
     return numbered(both.reset_index(drop=True))
@@ -64,4 +64,4 @@ def _examples(
     columns, choose, share = shared
     rows = frame.loc[choose(frame), columns]
     step = max(int(len(rows) / (share * len(frame) + 1)), 1)
-    return rows.iloc[::step], rows[witnesses(rows, Spec())]
+    return rows.iloc[::step], rows[each_level(rows, Spec())]

@@ -72,7 +72,7 @@ def solve(model: Adapter, data: Data, sample: DesignSample, rows: np.ndarray) ->
 
 
 def _replicated(
-    equations: weighted.Equations,
+    equations: weighted.EstimatingEquations,
     start: np.ndarray,
     weights: np.ndarray,
     most: int,

@@ -18,7 +18,7 @@ from gerbil.inference.models.covariance import count_clusters
 from gerbil.inference.models.library import check_converged
 from gerbil.inference.models.scaling import Scaling
 from gerbil.inference.models.variance_components import (
-    Level,
+    RandomEffects,
     RandomIntercept,
     Solution,
     VarianceComponents,
@@ -73,7 +73,10 @@ class Mixed(Adapter):
         fixed, ones = Scaling.of(data.terms), np.ones((len(data.outcome), 1))
         random = Scaling.of(data.rows.get("effects", ones))
         inner, *outer = _nested_groups(data.rows["groups"])
-        levels = [Level(inner, random.terms), *(Level(groups, ones) for groups in outer)]
+        levels = [
+            RandomEffects(inner, random.terms),
+            *(RandomEffects(groups, ones) for groups in outer),
+        ]
         kind = VarianceComponents if outer or "effects" in data.rows else RandomIntercept
         found = kind(data.outcome, fixed.terms, levels, self._reml).solve(fixed.back, self._most)
         df = found.df
@@ -88,7 +91,7 @@ class Mixed(Adapter):
         return estimate, found.converged
 
     def _components(
-        self, found: Solution, levels: list[Level], back: np.ndarray, terms: np.ndarray
+        self, found: Solution, levels: list[RandomEffects], back: np.ndarray, terms: np.ndarray
     ) -> Components:
         """`back` turns the innermost level's scaled effects into the formula's."""
         groups = [str(name) for name in self.names.columns["groups"]][::-1]

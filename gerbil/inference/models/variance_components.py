@@ -18,7 +18,7 @@ _lower = functools.cache(np.tril_indices)
 
 
 @dataclass(frozen=True)
-class Level:
+class RandomEffects:
     groups: np.ndarray  # each row's cluster, numbered from 0
     effects: np.ndarray  # the terms whose coefficients vary between clusters
 
@@ -39,7 +39,7 @@ class VarianceComponents:
     """Nested `levels` come innermost first."""
 
     def __init__(
-        self, outcome: np.ndarray, terms: np.ndarray, levels: Sequence[Level], reml: bool
+        self, outcome: np.ndarray, terms: np.ndarray, levels: Sequence[RandomEffects], reml: bool
     ) -> None:
         # What least squares explains is taken out first, so that the cross-products do not cancel.
         # Any start would give the same fit, so the normal equations are exact enough.
@@ -164,7 +164,7 @@ class RandomIntercept(VarianceComponents):
     """Clusters of one size have the same V, so a step costs only as much as there are sizes."""
 
     def __init__(
-        self, outcome: np.ndarray, terms: np.ndarray, levels: Sequence[Level], reml: bool
+        self, outcome: np.ndarray, terms: np.ndarray, levels: Sequence[RandomEffects], reml: bool
     ) -> None:
         super().__init__(outcome, terms, levels, reml)
         sizes, sums = self._cross[0][:, 0, 0], self._cross[0][:, 0, 1:]

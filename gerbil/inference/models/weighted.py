@@ -14,7 +14,7 @@ from gerbil.inference.models.newton import Point, maximise
 from gerbil.inference.models.scaling import Scaling
 
 
-class Equations(ABC):
+class EstimatingEquations(ABC):
     """Weights have a mean near 1, so that the solver's tolerances mean what they usually do."""
 
     back: np.ndarray  # from the scaled parameters to the formula's
@@ -38,7 +38,7 @@ class Equations(ABC):
         return self.back @ params, self.back
 
 
-class GlmEquations(Equations):
+class GlmEquations(EstimatingEquations):
     def __init__(self, model: Any, data: Data) -> None:
         self._family = model.family()
         data = as_shares(data) if has_trials(self._family, data) else data
@@ -79,7 +79,7 @@ class GlmEquations(Equations):
         return self._terms * self._parts(params, weights)[1][:, None]
 
 
-class CoxEquations(Equations):
+class CoxEquations(EstimatingEquations):
     def __init__(self, model: Cox, data: Data) -> None:
         scaling = Scaling.of(data.terms, centred=True)
         self._model, self._data, self.back = model, data.with_terms(scaling.terms), scaling.back
@@ -96,7 +96,7 @@ class CoxEquations(Equations):
         return self._model.partial(self._data, weights).scores(params)
 
 
-class MultinomialEquations(Equations):
+class MultinomialEquations(EstimatingEquations):
     def __init__(self, model: Multinomial, data: Data) -> None:
         scaling, self._model = Scaling.of(data.terms), model
         self._terms, self.back = scaling.terms, model.back(scaling, None, 0)
@@ -121,7 +121,7 @@ class MultinomialEquations(Equations):
         return (pulls[:, :, None] * self._terms[:, None]).reshape(len(weights), -1)
 
 
-class OrdinalEquations(Equations):
+class OrdinalEquations(EstimatingEquations):
     """In the slopes and the cut points themselves, in which the likelihood is concave."""
 
     def __init__(self, model: Ordered, data: Data) -> None:

@@ -12,7 +12,7 @@ from gerbil.errors import GerbilError, optional
 from gerbil.io import long
 from gerbil.io.layouts import MICE
 from gerbil.plan.frames import blanked, nullable
-from gerbil.run.cells import Cells
+from gerbil.run.cells import ImputedCells
 from gerbil.run.dask import DaskCells
 
 
@@ -77,7 +77,7 @@ def _schema(example: pd.DataFrame, censored: list[int]) -> Any:
     return schema
 
 
-def _write(target: _Target, cells: Cells, number: int) -> None:
+def _write(target: _Target, cells: ImputedCells, number: int) -> None:
     """As in other exports, a censored cell is blank in the original, and has a recorded copy."""
     arrow, parquet = optional("pyarrow", "io"), optional("pyarrow.parquet", "io")
     original, recorded = cells.original.copy(deep=False), cells.original.iloc[:, target.censored]

@@ -11,7 +11,7 @@ from gerbil.errors import GerbilError, optional, suggestion, warn
 from gerbil.inference.pooling.rules import RULES
 from gerbil.io.exports import excel, parquet, spss, stata, text
 from gerbil.io.exports.stack import Stack
-from gerbil.run.cells import Cells
+from gerbil.run.cells import ImputedCells
 
 Writer = Callable[[Stack, Path], None]
 WRITERS: dict[str, tuple[Writer, str | None]] = {  # each with the package that it needs
@@ -25,7 +25,10 @@ WRITERS: dict[str, tuple[Writer, str | None]] = {  # each with the package that 
 
 
 def export(
-    cells: Cells, rule: str, orders: Mapping[Hashable, Sequence[Any]], path: str | os.PathLike[str]
+    cells: ImputedCells,
+    rule: str,
+    orders: Mapping[Hashable, Sequence[Any]],
+    path: str | os.PathLike[str],
 ) -> None:
     write, stack = writer_for(path), Stack(cells, rule, orders)
     with replacing(path) as temporary:

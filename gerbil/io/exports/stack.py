@@ -13,7 +13,7 @@ from gerbil.io import fields, long
 from gerbil.io.exports.columns import Kind, OutputColumn
 from gerbil.io.layouts import MICE, LongLayout
 from gerbil.plan.frames import blanked
-from gerbil.run.cells import Cells
+from gerbil.run.cells import ImputedCells
 
 KEEP = "Imputations.save keeps them as they are."
 SURROGATES = "\ud800-\udfff"  # no encoding holds half a character
@@ -26,7 +26,9 @@ class Stack:
     is blank there, and a further column keeps it as it was recorded.
     """
 
-    def __init__(self, cells: Cells, rule: str, orders: Mapping[Hashable, Sequence[Any]]) -> None:
+    def __init__(
+        self, cells: ImputedCells, rule: str, orders: Mapping[Hashable, Sequence[Any]]
+    ) -> None:
         self.cells, self.rule, self.book = cells, rule, cells.codebook
         self.n, self.m, self._orders = len(cells.original), cells.m, orders
         self._copies = range(-1, cells.m)

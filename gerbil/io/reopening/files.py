@@ -17,7 +17,7 @@ from gerbil.io.exports.labelled import readstat_errors
 from gerbil.io.layouts import holds_imputations
 from gerbil.io.reading import read_table
 from gerbil.io.reopening import text, workbook
-from gerbil.run.cells import Cells
+from gerbil.run.cells import ImputedCells
 
 _OUR_LABEL = re.compile(FILE_LABEL.format(m=r"\d+", rule=""))
 
@@ -33,7 +33,7 @@ def is_table(path: str | os.PathLike[str]) -> bool:
         return True
 
 
-def reopen(path: str | os.PathLike[str]) -> tuple[Cells, str]:
+def reopen(path: str | os.PathLike[str]) -> tuple[ImputedCells, str]:
     """The imputations and their rule."""
     table = None if workbook.is_export(path) else read_stacked(path)
     try:

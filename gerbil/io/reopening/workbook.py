@@ -21,7 +21,7 @@ from gerbil.io.exports import excel
 from gerbil.io.exports.columns import Kind
 from gerbil.io.layouts import MICE
 from gerbil.plan.labels.codebook import Codebook
-from gerbil.run.cells import Cells
+from gerbil.run.cells import ImputedCells
 
 _SHEET = re.compile(excel.SHEET.format(r"\d+"))
 _AGAIN = "Export the workbook again."
@@ -48,7 +48,7 @@ def is_export(path: str | os.PathLike[str]) -> bool:
         return False  # read_table says what is wrong
 
 
-def read(path: Path) -> tuple[Cells, str]:
+def read(path: Path) -> tuple[ImputedCells, str]:
     with _opened(path) as book:
         about = [[cell.value for cell in row] for row in _rows(book[excel.ABOUT])]
         sheets = {

@@ -21,9 +21,9 @@ def _analysed(plan: Plan) -> list[Variable]:
 def with_analysis(plan: Plan) -> Plan:
     if (analysis := plan.spec.analysis) is None:
         return plan
-    clusters = {own.column for own in plan.clusters}
-    own = [v for v in _analysed(plan) if v.index not in clusters]
-    for variable in own:
+    clusters = {grouping.column for grouping in plan.clusters}
+    analysed = [v for v in _analysed(plan) if v.index not in clusters]
+    for variable in analysed:
         if variable.role == Role.CARRIED and (len(variable.blank) or variable.codec is None):
             raise GerbilError(
                 f"Column {variable.name!r} is in the Analysis, and is left out of the imputation "
@@ -40,4 +40,4 @@ def with_analysis(plan: Plan) -> Plan:
             raise GerbilError(
                 f"A Cox Analysis allows for censoring itself. Take {name!r} out of Spec's types."
             )
-    return plan.changed(v.because("in the analysis") for v in own)
+    return plan.changed(v.because("in the analysis") for v in analysed)

@@ -85,7 +85,7 @@ class Builder:
 
     def table(self, value: Value, points: np.ndarray, heights: np.ndarray) -> Value:
         points, heights = (
-            np.asarray(own, float)[np.isfinite(heights)] for own in (points, heights)
+            np.asarray(array, float)[np.isfinite(heights)] for array in (points, heights)
         )
         if len(points) < 2 or not value.reads:
             return self.constant(

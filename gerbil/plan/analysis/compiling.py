@@ -125,8 +125,12 @@ class Compiler:
         if not isinstance(variable.codec, Labels) or not self._is_labelled(variable):
             return self.number(ast.Name(str(variable.name)))
         codes, points = self.plan.codebook.codes(variable.name), self._points(variable)
-        own = [codes.get(label, "") for label in variable.codec.labels]
-        heights = points + 1 if any(isinstance(code, str) for code in own) else np.array(own, float)
+        numbers = [codes.get(label, "") for label in variable.codec.labels]
+        heights = (
+            points + 1
+            if any(isinstance(code, str) for code in numbers)
+            else np.array(numbers, float)
+        )
         return self.code(variable).through(points, heights)
 
     def code(self, variable: Variable) -> Value:
@@ -137,16 +141,16 @@ class Compiler:
             recorded = self.builder.input(variable.index)
             following = variable.role in (Role.DERIVED, Role.COPY)
             computed = self._computed(variable) if following else None
-            own = recorded if computed is None else recorded.apply(Op.FILL, computed)
-            self._codes[variable.index] = own
+            value = recorded if computed is None else recorded.apply(Op.FILL, computed)
+            self._codes[variable.index] = value
         return self._codes[variable.index]
 
     def _computed(self, variable: Variable) -> Value | None:
         if variable.formula:
             return self.number(variable.formula.with_own_names())
-        for twin in (twin for twin in self.plan.copies if twin.copy == variable.index):
-            points = self._points(source := self.plan.variables[twin.source])
-            return self.code(source).through(points, converted(self.plan, twin, points))
+        for pair in (pair for pair in self.plan.copies if pair.copy == variable.index):
+            points = self._points(source := self.plan.variables[pair.source])
+            return self.code(source).through(points, converted(self.plan, pair, points))
         rules = (rule for rule in self.plan.constraints if variable.index in rule.outputs)
         return next((self._solved(variable, rule) for rule in rules), None)
 

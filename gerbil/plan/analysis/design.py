@@ -18,7 +18,7 @@ from gerbil.errors import GerbilError, listed
 from gerbil.plan.analysis.builder import Builder, Value
 from gerbil.plan.analysis.compiling import Compiler
 from gerbil.plan.analysis.functions import grid
-from gerbil.plan.analysis.modifiers import tilts
+from gerbil.plan.analysis.modifiers import modified_terms
 from gerbil.plan.analysis.outcomes import Response, response
 from gerbil.plan.analysis.program import Op, Program
 from gerbil.plan.columns.terms import make_basis
@@ -26,18 +26,14 @@ from gerbil.plan.model import Plan, Role, Variable
 from gerbil.spec.analysis import Analysis, named
 from gerbil.spec.safe_formula import SafeFormula, names_in
 
-# What a term is for. An echo is the outcome, as a predictor of the auxiliary columns.
-LINE, NONLINEAR, SPARE_LINE, CURVE, RANDOM, OUTCOME_TERM = (
-    "line",
-    "bent",
-    "spare",
-    "curve",
-    "random",
-    "echo",
-)
-MODIFIED = "tilt"  # see tilts.py
+# What a term is for. Saved files hold these values, so they cannot change with the names.
+LINE, NONLINEAR = "line", "bent"  # in the formula
+SPARE_LINE, CURVE = "spare", "curve"  # of an incomplete predictor, beyond the formula
+RANDOM = "random"  # times a random coefficient
+OUTCOME_TERM = "echo"  # the outcome, as a predictor of the auxiliary columns
+MODIFIED = "tilt"  # times an effect modifier: see modifiers.py
 _EXAMPLE_ROWS, _CURVE_POINTS, _MOST_TERMS = 20_000, 33, 400
-_ROWS_FOR_CURVES, _ROWS_A_MODIFIED, _MOST_TILTS = 200, 50, 16
+_ROWS_FOR_CURVES, _ROWS_A_MODIFIED, _MOST_MODIFIED = 200, 50, 16
 Terms = list[tuple[str, Value]]
 
 
@@ -49,7 +45,7 @@ class Design:
     family: str  # of the outcome's own likelihood; empty where it has latent equations
     outcome_columns: list[int]  # the modelled variables that the outcome is made from
     predictors: list[int]  # and those that the terms are
-    transform: str  # that makes a linear model's one responder its outcome, if any does
+    transform: str  # that turns a linear model's outcome column into its outcome, if any does
     random_depths: list[int]  # of each random coefficient
 
     def places(self, *kinds: str) -> list[int]:
@@ -62,11 +58,11 @@ def with_random_coefficients(plan: Plan, depths: list[int]) -> Plan:
     for index, depth in enumerate(depths, len(plan.variables)):
         clusters = plan.clusters[depth - 1]
         start = rng.standard_normal(len(clusters))
-        own = Variable(
+        variable = Variable(
             f"(random {index})", index, None, start[clusters.codes], np.zeros(0, np.intp)
         )
         settings = {"kind": "continuous", "transform": "none", "support": np.sort(start)}
-        added.append(own.changed(role=Role.PREDICTOR, depth=depth, dependent=True, **settings))
+        added.append(variable.changed(role=Role.PREDICTOR, depth=depth, dependent=True, **settings))
     return dataclasses.replace(plan, variables=(*plan.variables, *added))
 
 
@@ -89,7 +85,7 @@ def design_of(plan: Plan, analysis: Analysis) -> Design:
         depths.append(_depth_of(plan, named(analysis, "groups")[-1]))
     for index, value in enumerate(multipliers, len(plan.variables)):
         terms.append((RANDOM, value * builder.input(index)))
-    terms += [(OUTCOME_TERM, value.standardised()) for value in outcome.echoes]
+    terms += [(OUTCOME_TERM, value.standardised()) for value in outcome.as_predictors]
     design = Design(
         analysis,
         builder.program([*(value for _, value in terms), outcome.value]),
@@ -120,9 +116,7 @@ def _example(plan: Plan, rows: np.ndarray, index: int) -> np.ndarray:
 
 
 def _depth_of(plan: Plan, name: object) -> int:
-    return next(
-        k for k, own in enumerate(plan.clusters, 1) if plan.variables[own.column].name == name
-    )
+    return next(k for k, c in enumerate(plan.clusters, 1) if plan.variables[c.column].name == name)
 
 
 def _products(
@@ -130,14 +124,14 @@ def _products(
 ) -> Iterator[Value]:
     """From the lowest order up. The clusters have their effects in place of dummies."""
     plan = compiler.plan
-    groups = {str(plan.variables[own.column].name) for own in plan.clusters}
+    groups = {str(plan.variables[c.column].name) for c in plan.clusters}
     factors, products = dict[str, list[Value]](), dict[frozenset[str], None]()
     for term in terms:
-        own = {ast.dump(node): node for node in term if not names_in(node) & groups}
-        for key in own.keys() - factors.keys():
-            factors[key] = [value.standardised() for value in compiler.factor(own[key])]
-        for size in range(1 if lower_orders else max(len(own), 1), len(own) + 1):
-            products |= dict.fromkeys(map(frozenset, itertools.combinations(own, size)))
+        nodes = {ast.dump(node): node for node in term if not names_in(node) & groups}
+        for key in nodes.keys() - factors.keys():
+            factors[key] = [value.standardised() for value in compiler.factor(nodes[key])]
+        for size in range(1 if lower_orders else max(len(nodes), 1), len(nodes) + 1):
+            products |= dict.fromkeys(map(frozenset, itertools.combinations(nodes, size)))
     if sum(np.prod([len(factors[k]) for k in keys]) for keys in products) > _MOST_TERMS:
         raise GerbilError(
             f"The Analysis has over {_MOST_TERMS} columns in its design. Declare its products and "
@@ -170,11 +164,10 @@ def _fixed_terms(
     terms = [(NONLINEAR if straight.lacks(value) else LINE, value) for value in stated]
     terms += [*((SPARE_LINE, value) for value in lines), *((CURVE, value) for value in curves)]
     most_missing = sorted(predictors, key=lambda v: -v.missing_share)
-    tilted = (
-        own for v in most_missing for own in tilts(v, stated, given, outcome.outcome_columns, rows)
-    )
-    room = min(len(rows) // _ROWS_A_MODIFIED, _MOST_TILTS)
-    terms += [(MODIFIED, value) for value in itertools.islice(tilted, room)]
+    outcomes = outcome.outcome_columns
+    modified = (t for v in most_missing for t in modified_terms(v, stated, given, outcomes, rows))
+    room = min(len(rows) // _ROWS_A_MODIFIED, _MOST_MODIFIED)
+    terms += [(MODIFIED, value) for value in itertools.islice(modified, room)]
     return [(kind, value.standardised()) for kind, value in terms if span.add(value)]
 
 
@@ -190,7 +183,9 @@ def _curves(compiler: Compiler, variable: Variable) -> list[Value]:
     if variable.kind in ("binary", "categorical") or len(known) < _ROWS_FOR_CURVES:
         return []
     points, code = grid(known, _CURVE_POINTS), compiler.builder.input(variable.index)
-    return [code.through(points, own) for own in make_basis(variable).terms(variable, points).T]
+    return [
+        code.through(points, heights) for heights in make_basis(variable).terms(variable, points).T
+    ]
 
 
 class _Span:

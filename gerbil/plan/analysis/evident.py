@@ -27,31 +27,27 @@ _STRONG, _LEAST_SHARE = 0.25, 0.1  # a correlation with the martingale residual,
 
 
 def evident_analysis(plan: Plan) -> Analysis | None:
-    bends = find_nonlinear_terms(plan)
-    if survival := _of_survival(plan, bends):
+    found = find_nonlinear_terms(plan)
+    if survival := _of_survival(plan, found):
         return survival
-    if not bends:
+    if not found:
         return None
-    shares = {bend.response: 0.0 for bend in bends}
-    for bend in bends:
-        shares[bend.response] += bend.share
+    shares = {t.response: sum(u.share for u in found if u.response == t.response) for t in found}
     outcome = plan.variables[max(shares, key=shares.__getitem__)]
-    own = [bend for bend in bends if bend.response == outcome.index]
-    predictors = plan.at(dict.fromkeys(k for bend in own for k in (bend.a, bend.b)))
+    terms = [t for t in found if t.response == outcome.index]
+    predictors = _factors(plan, terms)
     least = _LEAST_EXPLAINED * min(1, _MANY_ROWS / plan.n)
-    if shares[outcome.index] < least or all(b.is_in_splines(plan) for b in own):
+    if shares[outcome.index] < least or all(t.is_in_splines(plan) for t in terms):
         return None
     if not all(can_be_term(plan, v) for v in (outcome, *predictors)):
         return None
-    others = (
-        bend for bend in find_nonlinear_terms(plan, [outcome.index]) if not bend.is_in_splines(plan)
-    )
-    if any(others) or _is_rough(plan, outcome, own):
+    others = find_nonlinear_terms(plan, [outcome.index])
+    if not all(t.is_in_splines(plan) for t in others) or _is_rough(plan, outcome, terms):
         return None
     # Donors may not finish its predictors, so none of those may need them.
     if any(_is_rough(plan, v, [], outcome) for v in predictors if not v.complete):
         return None
-    formula = _formula(plan, outcome, (), own)
+    formula = _formula(plan, outcome, (), terms)
     if outcome.kind == "binary":
         return Analysis(formula, "logit")
     sloped = [v for v in predictors if plan.clusters and not v.depth and v.kind != "binary"]
@@ -61,22 +57,24 @@ def evident_analysis(plan: Plan) -> Analysis | None:
     return Analysis(formula, "mixed", groups=names_of(plan)[-1], re_formula=slopes)
 
 
+def _factors(plan: Plan, nonlinear: list[NonlinearTerm]) -> tuple[Variable, ...]:
+    return plan.at(dict.fromkeys(k for t in nonlinear for k in (t.a, t.b)))
+
+
 def _formula(
-    plan: Plan, outcome: Variable, lines: Iterable[Variable], bends: list[NonlinearTerm]
+    plan: Plan, outcome: Variable, lines: Iterable[Variable], nonlinear: list[NonlinearTerm]
 ) -> str:
-    terms = dict.fromkeys(
-        map(term, (*lines, *plan.at(k for bend in bends for k in (bend.a, bend.b))))
-    )
-    for a, b in (map(term, plan.at((bend.a, bend.b))) for bend in bends):
+    terms = dict.fromkeys(map(term, (*lines, *_factors(plan, nonlinear))))
+    for a, b in (map(term, plan.at((t.a, t.b))) for t in nonlinear):
         terms[f"I({a} ** 2)" if a == b else f"{a}:{b}"] = None
     return f"{term(outcome)} ~ {' + '.join(terms)}"
 
 
 def _is_rough(
-    plan: Plan, outcome: Variable, bends: list[NonlinearTerm], without: Variable | None = None
+    plan: Plan, outcome: Variable, nonlinear: list[NonlinearTerm], without: Variable | None = None
 ) -> bool:
     """Whether a tree finds much that a smooth function of the regression's prediction leaves."""
-    members = plan.at({outcome.index, *(k for bend in bends for k in bend.members)})
+    members = plan.at({outcome.index, *(k for t in nonlinear for k in t.members)})
     rows = np.flatnonzero(~np.any([np.isnan(v.observed) for v in members], axis=0))
     if len(rows := rows[:: -(-len(rows) // _MOST_ROWS) or 1]) < _FEWEST_ROWS:
         return True
@@ -89,7 +87,7 @@ def _is_rough(
     blocks = {v.index: make_basis(v).terms(v, v.observed[rows]) for v in others}
     closest = sorted(blocks, key=lambda k: -abs(blocks[k][:, 0] @ scores))[:_MOST_OTHERS]
     used = sorted({*closest, *(v.index for v in members if v is not outcome)})
-    products = [blocks[bend.a][:, 0] * blocks[bend.b][:, 0] for bend in bends]
+    products = [blocks[t.a][:, 0] * blocks[t.b][:, 0] for t in nonlinear]
     design = np.column_stack([np.ones(len(rows)), *(blocks[k] for k in used), *products])
     index = normal_scores(design @ np.linalg.lstsq(design, outcome.observed[rows], rcond=None)[0])
     design = np.c_[design, np.vander(index, 5)]
@@ -99,7 +97,7 @@ def _is_rough(
     return bool(gains.sum() > _MOST_ROUGH * residuals @ residuals)
 
 
-def _of_survival(plan: Plan, bends: list[NonlinearTerm]) -> Analysis | None:
+def _of_survival(plan: Plan, nonlinear: list[NonlinearTerm]) -> Analysis | None:
     """For a table's one survival time, if it and its event are complete."""
     times = [v for v in plan.variables if v.modelled and v.survival is not None]
     if len(times) != 1:
@@ -123,8 +121,10 @@ def _of_survival(plan: Plan, bends: list[NonlinearTerm]) -> Analysis | None:
     ]
     strong = [v for v in sorted(able, key=strength, reverse=True) if strength(v) > _STRONG]
     pair = {time.index, event.index}
-    own = [b for b in bends if b.response in pair and not {b.a, b.b} & pair]
-    own = [bend for bend in own if all(can_be_term(plan, v) for v in plan.at((bend.a, bend.b)))]
-    if not strong and all(bend.is_in_splines(plan) for bend in own):
+    terms = [t for t in nonlinear if t.response in pair and not {t.a, t.b} & pair]
+    terms = [t for t in terms if all(can_be_term(plan, v) for v in _factors(plan, [t]))]
+    if not strong and all(t.is_in_splines(plan) for t in terms):
         return None
-    return Analysis(_formula(plan, time, strong[:_MOST_PREDICTORS], own), "cox", status=event.name)
+    return Analysis(
+        _formula(plan, time, strong[:_MOST_PREDICTORS], terms), "cox", status=event.name
+    )

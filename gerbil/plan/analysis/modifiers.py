@@ -2,8 +2,8 @@
 
 An analysis's slopes are averages over its rows. The observed cells give the average over the rows
 that have them, and that is the wrong one to impute with if the effect varies with whatever drives
-the blanks. So each term of an incomplete predictor is also multiplied by its *drivers*: the
-analysis's complete predictors that clearly foretell its blanks.
+the blanks. So each term of an incomplete predictor is also multiplied by possible effect
+modifiers: the analysis's complete predictors that clearly predict its blanks.
 """
 
 from collections.abc import Iterator
@@ -15,10 +15,10 @@ from gerbil.plan.detect.screening import Screen
 from gerbil.plan.model import Variable
 from gerbil.plan.scales import normal_scores
 
-_LEAST_SHARE, _F_TO_DRIVE, _MOST_DRIVERS = 0.08, 12.0, 2
+_LEAST_SHARE, _F_TO_ENTER, _MOST_MODIFIERS = 0.08, 12.0, 2
 
 
-def tilts(
+def modified_terms(
     variable: Variable,
     stated: list[Value],
     candidates: list[Value],
@@ -28,16 +28,16 @@ def tilts(
     """`candidates` are the complete predictors' lines, and `rows` those of the values' examples."""
     if variable.missing_share < _LEAST_SHARE or variable.depth or not candidates:
         return
-    # A predictor that only stands in for the outcome drives nothing.
+    # A predictor that predicts the blanks only through the outcome is no modifier.
     held = [np.ones(len(rows)), *(normal_scores(v.recorded[rows]) for v in outcome_columns)]
     candidates = [value.standardised() for value in candidates]
     screen = Screen(np.array([*held, *(value.example for value in candidates)]))
     missed = np.isnan(variable.observed[rows]).astype(float)
-    thresholds = np.r_[np.zeros(len(held)), np.full(len(candidates), _F_TO_DRIVE)]
+    thresholds = np.r_[np.zeros(len(held)), np.full(len(candidates), _F_TO_ENTER)]
     chosen = screen.choose(
-        missed[None], ~variable.skipped[rows], thresholds, len(held) + _MOST_DRIVERS
+        missed[None], ~variable.skipped[rows], thresholds, len(held) + _MOST_MODIFIERS
     )
-    for driver in (candidates[k - len(held)] for k in chosen if k >= len(held)):
+    for modifier in (candidates[k - len(held)] for k in chosen if k >= len(held)):
         for term in stated:
-            if variable.index in term.reads and not term.reads & driver.reads:
-                yield term * driver
+            if variable.index in term.reads and not term.reads & modifier.reads:
+                yield term * modifier

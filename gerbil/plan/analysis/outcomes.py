@@ -28,7 +28,7 @@ class Response:
     outcome_columns: list[Variable]
     family: str = ""
     transform: str = ""
-    echoes: list[Value] = field(default_factory=list)
+    as_predictors: list[Value] = field(default_factory=list)  # of the auxiliary columns
 
 
 def response(
@@ -63,12 +63,12 @@ def response(
         for v in blank
     )
     if drawable and model in ("poisson", "negativebinomial"):
-        echoes = [value, (value + 1).apply(Op.LOG)]
-        return Response(value, outcome_columns, COUNTS, echoes=echoes)
+        as_predictors = [value, (value + 1).apply(Op.LOG)]
+        return Response(value, outcome_columns, COUNTS, as_predictors=as_predictors)
     if drawable and "logit" in (model, analysis.distr):
         levels = np.unique(value.known)
         places = value.through(levels, np.arange(len(levels)))
-        return Response(places, outcome_columns, LOGISTIC, echoes=[places])
+        return Response(places, outcome_columns, LOGISTIC, as_predictors=[places])
     linear = model in ("ols", "mixed") and len(read) == 1
     return Response(
         value, outcome_columns, transform=_transform(compiler, value, *read) if linear else ""
@@ -93,9 +93,9 @@ def _check_range(model: str, value: Value, node: ast.expr) -> None:
 
 def _transform(compiler: Compiler, value: Value, variable: Variable) -> str:
     """The power that the outcome is linear in. The empirical transform holds any other."""
-    own, finite = compiler.builder.input(variable.index).example, np.isfinite(value.example)
+    column, finite = compiler.builder.input(variable.index).example, np.isfinite(value.example)
     for name, power in POWERS.items():
-        scaled = raised(own[finite], power)
+        scaled = raised(column[finite], power)
         defined = np.isfinite(scaled).all() and np.ptp(scaled)
         if defined and abs(np.corrcoef(scaled, value.example[finite])[0, 1]) > 1 - 1e-6:
             return name
@@ -117,6 +117,6 @@ def _survival(
     died = status.apply(Op.EQUAL, codes[-1]) + time * 0
     known = np.isfinite(died.example)
     hazard = time.through(*nelson_aalen(time.example[known], died.example[known]))
-    own = [v for v in plan.at(sorted(status.reads)) if v.modelled]
+    events = [v for v in plan.at(sorted(status.reads)) if v.modelled]
     # The time comes last, where those who are at risk are read from.
-    return Response(died, [*outcome_columns, *own], HAZARDS, echoes=[died, hazard, time])
+    return Response(died, [*outcome_columns, *events], HAZARDS, as_predictors=[died, hazard, time])

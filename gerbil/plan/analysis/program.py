@@ -79,8 +79,8 @@ class Program(Instructions):
         """The variables that each output depends on."""
         found: list[frozenset[int]] = []
         for op, a, b in self.steps.tolist():
-            own = frozenset([self.inputs[a]] if op == Op.INPUT else ())
-            found.append(own.union(*(found[k] for k in operands(op, a, b))))
+            direct = frozenset([self.inputs[a]] if op == Op.INPUT else ())
+            found.append(direct.union(*(found[k] for k in operands(op, a, b))))
         return [found[k] for k in self.outputs]
 
     def evaluate(self, table: Table) -> np.ndarray:
@@ -100,8 +100,8 @@ class Program(Instructions):
             elif op == Op.CONSTANT:
                 registers.append(np.full(n, constant))
             elif op == Op.TABLE:
-                own = slice(*self.table_starts[b : b + 2])
-                registers.append(look_up(self.points[own], self.heights[own], registers[a]))
+                span = slice(*self.table_starts[b : b + 2])
+                registers.append(look_up(self.points[span], self.heights[span], registers[a]))
             else:
                 registers.append(operate(op, registers[a], registers[b]))
         return np.array([registers[k] for k in self.outputs]).reshape(-1, n)

@@ -40,10 +40,10 @@ def with_clusters(plan: Plan, obstacle: str = "") -> Plan:
 
 def _with_declared(plan: Plan, names: list[Hashable]) -> Plan:
     plan = plan.changed(clusters=grouped(plan.frame, names))
-    for own in plan.clusters:
-        variable = plan.variables[own.column]
-        if len(own) < 3 or len(own) == plan.n:
-            problem = "puts each row on its own" if len(own) > 2 else "has under 3 values"
+    for clusters in plan.clusters:
+        variable = plan.variables[clusters.column]
+        if len(clusters) < 3 or len(clusters) == plan.n:
+            problem = "puts each row on its own" if len(clusters) > 2 else "has under 3 values"
             raise GerbilError(
                 f"Column {variable.name!r} {problem}, so it cannot name clusters. Take it out of "
                 "Spec's clusters."
@@ -52,7 +52,7 @@ def _with_declared(plan: Plan, names: list[Hashable]) -> Plan:
             f"{len(variable.blank):,} rows have no cluster, so it stays blank, and each of them is "
             "taken as a cluster of its own; fill it if you can"
         ] * bool(len(variable.blank))
-        plan = plan.changed([_as_clusters(variable, f"{len(own):,} clusters").noted(*notes)])
+        plan = plan.changed([_as_clusters(variable, f"{len(clusters):,} clusters").noted(*notes)])
     if len(names) == 2 and len(plan.clusters[0]) == len(plan.clusters[1]):
         raise GerbilError(
             f"Each {names[0]!r} has only one {names[1]!r}. List the outermost first, as in "

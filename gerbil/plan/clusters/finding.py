@@ -131,7 +131,7 @@ def _judged(grouping: Grouping, scores: dict[Variable, np.ndarray]) -> Candidate
     as_dummies = variable.kind == "categorical"
     is_named = is_unit or as_dummies or (isinstance(variable.codec, Labels) and not variable.kind)
     level = _FALSE_CLUSTERS / max(len(scores), 1)
-    alike = {v: _correlation(clusters, own, level, not is_named) for v, own in scores.items()}
+    alike = {v: _correlation(clusters, values, level, not is_named) for v, values in scores.items()}
     closest = max(alike, key=alike.__getitem__, default=None)
     if closest is None or not alike[closest]:
         return None
@@ -151,7 +151,7 @@ def _judged(grouping: Grouping, scores: dict[Variable, np.ndarray]) -> Candidate
         # Unless its numbers only count the clusters, they may be needed as a measure.
         is_plain &= grouping.is_serial or bool(np.ptp(variable.values) < 3 * len(clusters))
     size = clusters.sizes @ clusters.sizes / len(clusters.codes)
-    strongest = max((own for v, own in alike.items() if len(v.targets)), default=0.0)
+    strongest = max((icc for v, icc in alike.items() if len(v.targets)), default=0.0)
     matters = strongest >= _VERY_ALIKE or 1 + (size - 1) * strongest >= _DESIGN_EFFECT
     if not (is_plain or (matters and not as_dummies and (is_named or strongest >= _ALIKE))):
         return None

@@ -18,13 +18,13 @@ def grouped(frame: pd.DataFrame, names: Sequence[Hashable]) -> tuple[Clusters, .
     found, codes = list[Clusters](), np.zeros(len(frame), np.intp)
     for count, name in enumerate(names, 1):
         try:
-            own = pd.factorize(frame[name])[0]
+            inner = pd.factorize(frame[name])[0]
         except TypeError:
             raise GerbilError(
                 f"The cells of {name!r} are not single values, so it cannot name clusters."
             ) from None
-        own = np.where(own < 0, len(frame) + np.arange(len(frame)), own)
-        codes = pd.factorize(2 * len(frame) * codes + own)[0]
+        inner = np.where(inner < 0, len(frame) + np.arange(len(frame)), inner)
+        codes = pd.factorize(2 * len(frame) * codes + inner)[0]
         clusters = Clusters(frame.columns.get_loc(name), codes)
         labels = frame[list(names[:count])].iloc[clusters.rows()].astype(object)
         keys = [
@@ -59,11 +59,11 @@ def is_within(inner: np.ndarray, outer: np.ndarray) -> bool:
 
 def names_of(plan: Plan) -> list[Hashable]:
     """The outermost first, as a `Spec` gives them."""
-    return [plan.variables[own.column].name for own in reversed(plan.clusters)]
+    return [plan.variables[clusters.column].name for clusters in reversed(plan.clusters)]
 
 
 def effect_owners(plan: Plan) -> np.ndarray:
     """The variable of each of an imputation's effects. One has as many as it has latent columns."""
-    own = [v for v in plan.sequence if plan.clusters and not v.depth]
-    widths = [latent_width(v) + (v.kind == "semicontinuous") for v in own]
-    return np.repeat([v.index for v in own], widths).astype(np.intp)
+    by_row = [v for v in plan.sequence if plan.clusters and not v.depth]
+    widths = [latent_width(v) + (v.kind == "semicontinuous") for v in by_row]
+    return np.repeat([v.index for v in by_row], widths).astype(np.intp)

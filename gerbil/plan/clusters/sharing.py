@@ -51,8 +51,8 @@ def filled_from_old_rows(new: Plan, old: Plan, table: Table) -> Plan:
 
     def filled(v: Variable) -> Variable:
         clusters = old.clusters[v.depth - 1]
-        own = _firsts(clusters.codes, table[v.index], len(clusters) + 1)  # the last is a new one
-        return _given(v, own[numbers[v.depth - 1]][new.clusters[v.depth - 1].codes])
+        firsts = _firsts(clusters.codes, table[v.index], len(clusters) + 1)  # the last is a new one
+        return _given(v, firsts[numbers[v.depth - 1]][new.clusters[v.depth - 1].codes])
 
     return new.changed(filled(v) for v in _shared_with_blanks(new))
 
@@ -62,9 +62,9 @@ def _shared_with_blanks(plan: Plan) -> list[Variable]:
 
 
 def _given(variable: Variable, values: np.ndarray) -> Variable:
-    own = variable.values.copy()
-    own[variable.targets] = values[variable.targets]
-    return variable.changed(values=own)
+    filled = variable.values.copy()
+    filled[variable.targets] = values[variable.targets]
+    return variable.changed(values=filled)
 
 
 def shared(plan: Plan, variable: Variable, draws: np.ndarray) -> np.ndarray:

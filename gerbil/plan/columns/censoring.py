@@ -15,8 +15,8 @@ def with_ranges(plan: Plan, left_alone: Collection[int]) -> Plan:
         if isinstance(declared, Censored) and plan[name].index not in left_alone:
             plan = plan.changed([_ranged(plan, plan[name], declared)])
     for name, ranges in plan.codebook.limits.items():
-        own = plan[name].ranges
-        ranges = ranges.copy() if own is None else np.where(np.isnan(ranges), own, ranges)
+        stated = plan[name].ranges
+        ranges = ranges.copy() if stated is None else np.where(np.isnan(ranges), stated, ranges)
         plan = plan.changed([plan[name].changed(ranges=ranges)])
     return plan
 

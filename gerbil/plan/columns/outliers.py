@@ -9,7 +9,7 @@ from gerbil.errors import listed
 from gerbil.plan.codecs import Numbers
 from gerbil.plan.model import Plan, Variable
 
-_FEWEST_ROWS, _MOST_STRAYS = 30, 3
+_FEWEST_ROWS, MOST_OUTLIERS = 30, 3
 _GAP = 5  # times the range of the rest
 _LOG_GAP = 0.75  # of the rest's upper half in logs, where a heavy tail leaves wide gaps by nature
 
@@ -52,10 +52,10 @@ def drawn_in(variable: Variable) -> Variable:
 
 
 def _edge(rising: np.ndarray) -> float:
-    """The largest value that is no stray."""
-    for count in range(min(_MOST_STRAYS, len(rising) // 100 + 1), 0, -1):
+    """The largest value that is no outlier."""
+    for count in range(min(MOST_OUTLIERS, len(rising) // 100 + 1), 0, -1):
         top, first = rising[-count - 1], rising[-count]
-        floor, middle = rising[min(_MOST_STRAYS, len(rising) // 100 + 1)], rising[len(rising) // 2]
+        floor, middle = rising[min(MOST_OUTLIERS, len(rising) // 100 + 1)], rising[len(rising) // 2]
         inner = rising[(rising > floor) & (rising < top)]
         if not len(inner) or first - top <= _GAP * (top - floor):
             continue

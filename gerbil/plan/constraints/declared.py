@@ -17,7 +17,7 @@ from gerbil.plan.skips.rules import check_names
 from gerbil.spec import Censored, Spec
 from gerbil.spec.expression import Expression
 
-_FEWEST_ROWS, _MOST_STRAYS = 10, 0.01
+_FEWEST_ROWS, _MOST_BROKEN = 10, 0.01
 _LOOSEST = 0.2  # of a recorded value's spread: one that misses its formula by more is not that
 
 
@@ -57,7 +57,7 @@ def _only_bounds(frame: pd.DataFrame, name: Hashable, censored: Censored) -> boo
             room = room.dt.total_seconds() if room.dtype.kind == "m" else room.astype(float)
         except (TypeError, ValueError):
             return False
-        if (room > 0).sum() < _FEWEST_ROWS or (room < 0).mean() > _MOST_STRAYS:
+        if (room > 0).sum() < _FEWEST_ROWS or (room < 0).mean() > _MOST_BROKEN:
             return False
     return True
 
@@ -104,7 +104,7 @@ def recorded_formula(plan: Plan, variable: Variable) -> str | None:
     misses = np.abs(variable.values - computed)[recorded & ~np.isnan(computed)]
     spread, slack = variable.values[recorded].std(), 0.0
     if len(misses) and misses.max() > 1e-9 * spread:
-        usual = np.quantile(misses, 1 - _MOST_STRAYS, method="higher")
+        usual = np.quantile(misses, 1 - _MOST_BROKEN, method="higher")
         slack = misses[misses <= 2 * usual].max()
     formula = variable.formula.spelled(variable.formula.tree)
     if slack > _LOOSEST * spread:

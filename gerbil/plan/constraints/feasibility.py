@@ -15,12 +15,12 @@ def linked(plan: Plan, rules: Sequence[Constraint]) -> list[list[Constraint]]:
     """The rules, in sets that share no member."""
     groups: list[tuple[set[Variable], list[Constraint]]] = []
     for rule in rules:
-        members, own = set(plan.members(rule)), [rule]
+        members, together = set(plan.members(rule)), [rule]
         for others, joined in [group for group in groups if group[0] & members]:
             groups.remove((others, joined))
-            members, own = members | others, joined + own
-        groups.append((members, own))
-    return [own for _, own in groups]
+            members, together = members | others, joined + together
+        groups.append((members, together))
+    return [together for _, together in groups]
 
 
 def check_feasible(plan: Plan, rules: Sequence[Constraint]) -> None:

@@ -1,4 +1,4 @@
-"""Which members of a constraint leave the model, and what stands in for them.
+"""Which members of a constraint leave the model, and the proxy that is modelled instead.
 
 A column that others fix adds nothing to a model, and slows its sampler. Two columns in a close
 order are better modelled as one of them and the gap between them, whose own shape then holds the
@@ -46,7 +46,7 @@ class _Chooser:
         named += [] if spec.trial is None else [spec.trial.arm, *outcomes_of(spec.trial)]
         self._needed = {v.index for v in plan.gates(formulas=True)}
         self._outcome = list(map(plan.named, outcome_of(spec.analysis) if spec.analysis else ()))
-        self._needed |= {plan[name].index for name in named} | {twin.source for twin in plan.copies}
+        self._needed |= {plan[name].index for name in named} | {pair.source for pair in plan.copies}
         self._analysed = [plan.named(n) for n in columns_of(spec.analysis)] if spec.analysis else []
 
     def choose(self, rule: Constraint) -> Constraint:

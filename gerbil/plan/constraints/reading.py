@@ -79,7 +79,7 @@ def _skips_blanks(plan: Plan, rule: Constraint, total: Variable) -> bool:
 
     def filled(filler: np.ndarray | float) -> Table:
         whole = np.where(np.isnan(cells), filler, cells)
-        table = {v.index: own for v, own in zip(parts, whole, strict=True)}
+        table = {v.index: column for v, column in zip(parts, whole, strict=True)}
         return table | {total.index: total.values[rows]}
 
     def fits(table: Table) -> bool:
@@ -90,7 +90,7 @@ def _skips_blanks(plan: Plan, rule: Constraint, total: Variable) -> bool:
         return True
     # A blank that a true total shows to be typical is no sign, so a mean needs several rows.
     steps = np.c_[np.ones(len(parts)), 1 + np.eye(len(parts))]
-    probe = {v.index: own for v, own in zip(parts, steps, strict=True)}
+    probe = {v.index: column for v, column in zip(parts, steps, strict=True)}
     moved = difference(plan, rule, equation[0], probe | {total.index: np.ones(len(parts) + 1)})
     for weights in (np.ones(len(parts)), np.nan_to_num(np.abs(moved[1:] - moved[0]))):
         means = weights @ np.nan_to_num(cells) / np.maximum(weights @ ~np.isnan(cells), 1e-300)

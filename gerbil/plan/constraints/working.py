@@ -128,16 +128,16 @@ def _proxy(plan: Plan, rule: Constraint, index: int, like: Variable | None) -> V
 
 
 def _equations(plan: Plan, rule: Constraint, proxy: Variable) -> list[Constraint]:
-    own, outputs = spelling.name(proxy), plan.at(rule.outputs)
+    name, outputs = spelling.name(proxy), plan.at(rule.outputs)
     if rule.proxy == "category":
-        texts = [f"{spelling.name(v)} == ({own} == {k})" for k, v in enumerate(outputs)]
+        texts = [f"{spelling.name(v)} == ({name} == {k})" for k, v in enumerate(outputs)]
         return [
             Constraint(text, outputs=(v.index,)) for text, v in zip(texts, outputs, strict=True)
         ]
     sides = as_inequality(plan, rule)
     assert sides is not None
     greater, lesser = (f"({rule.expression.spelled(side)})" for side in sides)
-    right = f"{greater} * {own}" if rule.proxy == "ratio" else f"{greater} - {own}"
+    right = f"{greater} * {name}" if rule.proxy == "ratio" else f"{greater} - {name}"
     (output,) = outputs
     slack = 0.0
     if output.whole and not proxy.whole:  # the output is then rounded

@@ -52,7 +52,7 @@ def find_nonlinear_terms(plan: Plan, without: Collection[int] = ()) -> list[Nonl
         return []
     step = -(-plan.n // max(min(_MOST_ROWS, _MOST_CELLS // len(variables)), 2000))
     values = np.array([v.observed[::step] for v in variables])
-    scores, known = np.array([normal_scores(own) for own in values]), ~np.isnan(values)
+    scores, known = np.array([normal_scores(column) for column in values]), ~np.isnan(values)
     scores -= known * (scores.sum(axis=1) / known.sum(axis=1).clip(1))[:, None]
     scores /= np.sqrt(np.square(scores).sum(axis=1) / known.sum(axis=1).clip(1)).clip(1e-9)[:, None]
     gram, found = scores @ scores.T, []

@@ -111,7 +111,7 @@ def _replicates(plan: Plan, base: Variable, members: list[Variable], by_name: bo
     # A jackknife drops some row from each replicate. The other kinds move every weight.
     drops = np.mean([(v.values == 0)[base.values > 0].any() for v in members]) > 0.9
     # Uncalibrated factors take a few values, however many the weights do.
-    few = max(len(np.unique(own.round(3))) for own in factors.T)
+    few = max(len(np.unique(column.round(3))) for column in factors.T)
     if 4 * few <= min(len(np.unique(weights)), 200) and (drops or factors.std() > 0.05):
         return True
     is_named = all(has_word(v.name, _WEIGHT) for v in (base, members[0]))

@@ -17,7 +17,7 @@ from gerbil.spec import Ordinal, Spec
 LABEL_KEYS = ("value_labels", "missing_codes", "column_labels")
 NOT_APPLICABLE = "not_applicable"
 _MOST_LABELS, _LONGEST = 300, 50  # past these, text is not searched for non-answers
-_RIDER = "_gerbil_attrs"
+_ON_CATEGORIES = "_gerbil_attrs"
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ def attach(frame: pd.DataFrame, attrs: dict[str, Any]) -> None:
     """Give a frame its file's codebook. Joins drop `attrs`, but keep each column's categories."""
     for dtype in frame.dtypes:
         if isinstance(dtype, pd.CategoricalDtype):
-            setattr(dtype.categories, _RIDER, attrs)
+            setattr(dtype.categories, _ON_CATEGORIES, attrs)
     frame.attrs = attrs
 
 
@@ -77,8 +77,10 @@ def codebook_of(data: Any, frame: pd.DataFrame) -> Codebook:
     book = Codebook()
     if not isinstance(data, pd.DataFrame):
         return book
-    riders = (getattr(getattr(dtype, "categories", None), _RIDER, None) for dtype in data.dtypes)
-    sources = [*{id(rider): rider for rider in riders if rider}.values(), data.attrs]
+    kept = (
+        getattr(getattr(dtype, "categories", None), _ON_CATEGORIES, None) for dtype in data.dtypes
+    )
+    sources = [*{id(attrs): attrs for attrs in kept if attrs}.values(), data.attrs]
     traced: list[Marks] = []
     for attrs in sources:
         for key in LABEL_KEYS:

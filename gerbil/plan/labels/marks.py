@@ -25,8 +25,8 @@ class Marks(dict[Hashable, list[Any]]):
         self._hashes = np.array([hashed(column) for _, column in frame.items()])
         self._codes = {name: np.zeros(len(frame), np.int8) for name in rows}
         for name, codes in rows.items():
-            for place, own in enumerate(codes.values(), 1):
-                self._codes[name][own] = min(place, 127)
+            for place, marked in enumerate(codes.values(), 1):
+                self._codes[name][marked] = min(place, 127)
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self  # pandas copies `attrs` at every step
@@ -37,21 +37,21 @@ class Marks(dict[Hashable, list[Any]]):
         A mark is 0, or a place from 1 among that column's codes, or UNTRACED.
         """
         hashes = {name: hashed(column) for name, column in frame.items()}
-        shared = {name: own for name, own in hashes.items() if name in self._names}
+        shared = {name: cells for name, cells in hashes.items() if name in self._names}
         rows = self._by_index(frame.index, shared)
         groups = None
         if rows is None:
             rows, groups = self._by_content(shared, len(frame))
         traced = {}
-        for name, own in hashes.items():
-            source = name if name in self._names else self._renamed(own, rows)
+        for name, cells in hashes.items():
+            source = name if name in self._names else self._renamed(cells, rows)
             if source in self._codes:
                 codes = self._codes[source]
                 if groups is not None:  # rows that look alike must agree
                     spread = pd.Series(codes).groupby(groups).transform("nunique").to_numpy()
                     codes = np.where(spread > 1, UNTRACED, codes)
                 marks = np.where(rows < 0, UNTRACED, codes[rows])
-                traced[name] = source, np.where(own == _BLANK, marks, 0)
+                traced[name] = source, np.where(cells == _BLANK, marks, 0)
         return traced
 
     def _by_index(self, index: pd.Index, hashes: dict[Hashable, np.ndarray]) -> np.ndarray | None:
@@ -62,10 +62,10 @@ class Marks(dict[Hashable, list[Any]]):
         if rows is None or (rows < 0).any():
             return None
         votes = 0
-        for name, own in hashes.items():
-            old, known = self._hashes[self._names[name]], own != _BLANK
-            if (old != old[0]).any() and known.any() and np.isin(own[known], old).all():
-                votes += 1 if (own == old[rows])[known].all() else -1
+        for name, new in hashes.items():
+            old, known = self._hashes[self._names[name]], new != _BLANK
+            if (old != old[0]).any() and known.any() and np.isin(new[known], old).all():
+                votes += 1 if (new == old[rows])[known].all() else -1
         return rows if votes > 0 or not hashes else None
 
     def _by_content(
@@ -74,8 +74,8 @@ class Marks(dict[Hashable, list[Any]]):
         """A like row of the file for each of the frame's, or -1; and the file's groups of such."""
         size = self._hashes.shape[1]
         keys = np.zeros(size + n, np.int64)
-        for name, own in hashes.items():
-            joined = pd.factorize(keys << 16 | np.r_[self._hashes[self._names[name]], own])[0]
+        for name, new in hashes.items():
+            joined = pd.factorize(keys << 16 | np.r_[self._hashes[self._names[name]], new])[0]
             before = np.isin(keys[size:], keys[:size]).sum()
             # A column that was recoded or blanked since would leave its rows without a match.
             if np.isin(joined[size:], joined[:size]).sum() == before:
@@ -84,12 +84,12 @@ class Marks(dict[Hashable, list[Any]]):
         rows[keys[:size]] = np.arange(size)
         return rows[keys[size:]], keys[:size]
 
-    def _renamed(self, own: np.ndarray, rows: np.ndarray) -> Hashable | None:
+    def _renamed(self, hashes: np.ndarray, rows: np.ndarray) -> Hashable | None:
         """The file's column that has all of a new column's values, and the fewest others."""
-        known = own != _BLANK
-        if len(np.unique(own[known])) < 2:
+        known = hashes != _BLANK
+        if len(np.unique(hashes[known])) < 2:
             return None
-        alike = np.flatnonzero((self._hashes[:, rows[known]] == own[known]).all(axis=1))
+        alike = np.flatnonzero((self._hashes[:, rows[known]] == hashes[known]).all(axis=1))
         if not len(alike):
             return None
         return list(self._names)[

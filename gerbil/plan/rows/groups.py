@@ -33,8 +33,8 @@ def with_groups(plan: Plan, by: Any) -> Plan:
         raise GerbilError(
             "A Trial compares its arms, so they cannot be imputed apart. Leave out by."
         )
-    own = [plan[name].because("its groups are imputed apart") for name in dict.fromkeys(names)]
-    plan = plan.changed(own, by=tuple(v.index for v in own))
+    grouping = [plan[name].because("its groups are imputed apart") for name in dict.fromkeys(names)]
+    plan = plan.changed(grouping, by=tuple(v.index for v in grouping))
     keys, codes, sizes = np.unique(keys_of(plan), axis=0, return_inverse=True, return_counts=True)
     if sizes.min() < _FEWEST_ROWS:
         raise GerbilError(
@@ -69,11 +69,11 @@ def rows_of(plan: Plan, key: np.ndarray) -> np.ndarray:
 
 
 def group_plan(plan: Plan, key: np.ndarray) -> Plan:
-    own = taken(plan, rows_of(plan, key))
-    empty = [v for v in own.variables if v.modelled and np.isnan(v.recorded).all()]
+    group = taken(plan, rows_of(plan, key))
+    empty = [v for v in group.variables if v.modelled and np.isnan(v.recorded).all()]
     if lacking := [v.name for v in empty if len(v.targets)]:
         raise GerbilError(
             f"In the group {label(plan, key)}, {listed(lacking)} is never observed. Say with "
             "asked_if that it does not apply there, or impute the groups together."
         )
-    return refittable(own.changed((v.changed(role=Role.CARRIED) for v in empty), by=()))
+    return refittable(group.changed((v.changed(role=Role.CARRIED) for v in empty), by=()))

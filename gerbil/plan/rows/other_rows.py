@@ -32,7 +32,7 @@ def taken(plan: Plan, rows: np.ndarray, copies: np.ndarray | int = 0) -> Plan:
             ranges=None if v.ranges is None else v.ranges[rows],
         )
 
-    clusters = tuple(renumbered(own, rows, copies) for own in plan.clusters)
+    clusters = tuple(renumbered(c, rows, copies) for c in plan.clusters)
     frame = plan.frame.iloc[rows]
     return with_roles(plan.changed(map(part, plan.variables), frame=frame, clusters=clusters))
 
@@ -42,19 +42,19 @@ def with_old_rows(new: Plan, old: Plan) -> Plan:
     numbers = list(map(matches, old.clusters, new.clusters))
     rows = np.flatnonzero(np.isin(old.clusters[-1].codes, numbers[-1]))
 
-    def joined(own: Variable, other: Variable) -> Variable:
-        values = np.r_[own.values, other.values[rows]]
-        skipped, ranges = np.r_[own.skipped, other.skipped[rows]], None
-        if own.ranges is not None or other.ranges is not None:
-            ranges = np.vstack([_ranges(own), _ranges(other)[rows]])
+    def joined(first: Variable, second: Variable) -> Variable:
+        values = np.r_[first.values, second.values[rows]]
+        skipped, ranges = np.r_[first.skipped, second.skipped[rows]], None
+        if first.ranges is not None or second.ranges is not None:
+            ranges = np.vstack([_ranges(first), _ranges(second)[rows]])
         blank = np.flatnonzero(np.isnan(values) & ~skipped)
-        return own.changed(values=values, blank=blank, ineligible=skipped, ranges=ranges)
+        return first.changed(values=values, blank=blank, ineligible=skipped, ranges=ranges)
 
-    def numbered(own: Clusters, other: Clusters, numbers: np.ndarray) -> Clusters:
-        places = len(own) + np.arange(len(other))
+    def numbered(first: Clusters, second: Clusters, numbers: np.ndarray) -> Clusters:
+        places = len(first) + np.arange(len(second))
         places[numbers[numbers >= 0]] = np.flatnonzero(numbers >= 0)
-        codes = np.unique(np.r_[own.codes, places[other.codes[rows]]], return_inverse=True)[1]
-        return Clusters(own.column, codes)
+        codes = np.unique(np.r_[first.codes, places[second.codes[rows]]], return_inverse=True)[1]
+        return Clusters(first.column, codes)
 
     clusters = tuple(map(numbered, new.clusters, old.clusters, numbers))
     frame = pd.DataFrame(index=range(new.n + len(rows)))  # an engine reads only its length
@@ -116,7 +116,7 @@ def blank_replica(plan: Plan, draws: Table) -> Plan:
     following = [v for v in plan.variables if v.role in (Role.COPY, Role.DERIVED)]
     following += plan.at(index for rule in plan.constraints for index in rule.outputs)
     hidden = {v.index: every for v in [*plan.sequence, *following] if v.index not in gates}
-    unnamed = tuple(Clusters(own.column, own.codes) for own in plan.clusters)
+    unnamed = tuple(Clusters(c.column, c.codes) for c in plan.clusters)
     return hiding(with_known(plan, draws, gates), hidden).changed(clusters=unnamed)
 
 

@@ -17,10 +17,10 @@ from gerbil.spec import Ordinal, Spec
 
 _MOST_NUMBERS = 50  # different ones, of a column that may yet be a scale
 _EXTREMES = 4  # at each end: one more than may be outliers
-_OFFENDERS = 30
+_VIOLATIONS = 30
 
 
-def witnesses(rows: pd.DataFrame, spec: Spec) -> np.ndarray:
+def each_level(rows: pd.DataFrame, spec: Spec) -> np.ndarray:
     """A mask of the first row with each level of each column, and with each kind of number."""
     mask = np.zeros(len(rows), bool)
     for name, column in blank_codes(rows, spec.missing_codes).items():
@@ -58,19 +58,19 @@ def _traits(column: pd.Series, discrete: bool) -> Iterator[tuple[np.ndarray, int
         return
 
 
-def offenders(plan: Plan, sampled: Plan) -> np.ndarray:
+def violations(plan: Plan, sampled: Plan) -> np.ndarray:
     """Some rows that break each rule that was `sampled`, or have a blank that no rule settled."""
     broken = [broken_as_observed(plan, rule) for rule in plan.constraints]
-    for twin in plan.copies:
-        source, copy = (plan.frame.iloc[:, k] for k in (twin.source, twin.copy))
-        own, other = plan.at((twin.source, twin.copy))
-        assert own.codec is not None and other.codec is not None
-        gaps = converted(plan, twin, own.codec.encode(source)) - other.codec.encode(copy)
-        broken.append(np.abs(gaps) > 1e-7 * np.ptp(other.support))
+    for pair in plan.copies:
+        source, copy = plan.at((pair.source, pair.copy))
+        assert source.codec is not None and copy.codec is not None
+        implied = converted(plan, pair, source.codec.encode(plan.frame.iloc[:, source.index]))
+        gaps = implied - copy.codec.encode(plan.frame.iloc[:, copy.index])
+        broken.append(np.abs(gaps) > 1e-7 * np.ptp(copy.support))
     broken += [v.skipped & ~np.isnan(v.values) for v in plan.rules if v.name in sampled.skips]
     settled = (v for v in plan.imputed if sampled.variables[v.index].role != Role.IMPUTED)
     broken += [np.isnan(v.values) & ~v.skipped for v in settled]
     mask = np.zeros(plan.n, bool)
     for rows in broken:
-        mask[np.flatnonzero(rows)[:_OFFENDERS]] = True
+        mask[np.flatnonzero(rows)[:_VIOLATIONS]] = True
     return mask

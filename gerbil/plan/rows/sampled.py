@@ -12,11 +12,11 @@ from gerbil.plan.frames import as_frame
 from gerbil.plan.labels.codebook import Codebook, codebook_of
 from gerbil.plan.model import Plan
 from gerbil.plan.rows.other_rows import follow, taken
-from gerbil.plan.rows.rare_rows import extremes, offenders, witnesses
+from gerbil.plan.rows.rare_rows import each_level, extremes, violations
 from gerbil.spec import Spec
 
 _SAMPLE_CELLS, _SAMPLE_ROWS = 4_000_000, (30_000, 100_000)
-_MOST_PLANS, _MOST_OFFENDERS = 3, 300
+_MOST_PLANS, _MOST_VIOLATIONS = 3, 300
 _IN_MEMORY = " on a table in memory"
 
 
@@ -30,7 +30,7 @@ class SampledPlan:
     @property
     def examples(self) -> pd.DataFrame:
         """A few rows that hold every level."""
-        return self.rows[witnesses(self.rows, self.whole.spec)]
+        return self.rows[each_level(self.rows, self.whole.spec)]
 
 
 def plan_from_sample(partitions: Partitions, spec: Spec) -> SampledPlan:
@@ -38,18 +38,18 @@ def plan_from_sample(partitions: Partitions, spec: Spec) -> SampledPlan:
     size = np.clip(_SAMPLE_CELLS // partitions.meta.shape[1], *_SAMPLE_ROWS)
     shared = partitions.share((spec, size / partitions.n, seed.spawn(len(partitions))))
     samples, unusual = [], partitions.meta
-    for sample, own in partitions.in_turn(partitions.tasks(_look, shared)):
+    for sample, rare in partitions.in_turn(partitions.tasks(_look, shared)):
         samples.append(sample)
-        unusual = _unusual(joined([unusual, own]), spec)
+        unusual = _unusual(joined([unusual, rare]), spec)
     sample = joined(samples)
     del samples
     rows = joined([sample, unusual])
-    usual = (np.arange(len(rows)) < len(sample)) | witnesses(rows, spec)
+    usual = (np.arange(len(rows)) < len(sample)) | each_level(rows, spec)
     kept = usual | extremes(rows, spec)
     rows, usual = rows[kept], usual[kept]
     plan = _planned(rows, spec)
     for _ in range(_MOST_PLANS if len(sample) < partitions.n else 0):
-        if not len(more := _objections(partitions, plan, rows)):
+        if not len(more := _counterexamples(partitions, plan, rows)):
             break
         before, rows = _rules(plan), joined([rows, more])
         usual, plan = np.pad(usual, (0, len(more))), _planned(rows, spec)
@@ -60,8 +60,8 @@ def plan_from_sample(partitions: Partitions, spec: Spec) -> SampledPlan:
 
 def plan_of_partition(brief: Plan, rows: pd.DataFrame) -> Plan:
     plan = follow(brief, rows, Codebook())
-    strayed = (plan.variables[v.index] for v in brief.variables if v.outliers)
-    return plan.changed(v.changed(values=v.values.clip(*v.support[[0, -1]])) for v in strayed)
+    clipped = (plan.variables[v.index] for v in brief.variables if v.outliers)
+    return plan.changed(v.changed(values=v.values.clip(*v.support[[0, -1]])) for v in clipped)
 
 
 def _look(
@@ -80,7 +80,7 @@ def _look(
 
 
 def _unusual(rows: pd.DataFrame, spec: Spec) -> pd.DataFrame:
-    return rows[witnesses(rows, spec) | extremes(rows, spec)]
+    return rows[each_level(rows, spec) | extremes(rows, spec)]
 
 
 def _planned(rows: pd.DataFrame, spec: Spec) -> Plan:
@@ -89,27 +89,27 @@ def _planned(rows: pd.DataFrame, spec: Spec) -> Plan:
 
 
 def _brief(plan: Plan, rows: pd.DataFrame) -> Plan:
-    few = taken(plan, np.flatnonzero(witnesses(rows, plan.spec)))
+    few = taken(plan, np.flatnonzero(each_level(rows, plan.spec)))
     roles = (v.changed(role=old.role) for v, old in zip(few.variables, plan.variables, strict=True))
     return few.changed(roles, model_order=plan.model_order)
 
 
 def _rules(plan: Plan) -> tuple[object, ...]:
-    copies = [(twin.source, twin.copy) for twin in plan.copies]
+    copies = [(pair.source, pair.copy) for pair in plan.copies]
     roles = [v.role for v in plan.variables]
     return [rule.text for rule in plan.constraints], copies, dict(plan.spec.asked_if), roles
 
 
-def _objections(partitions: Partitions, plan: Plan, rows: pd.DataFrame) -> pd.DataFrame:
+def _counterexamples(partitions: Partitions, plan: Plan, rows: pd.DataFrame) -> pd.DataFrame:
     """Rows that break what the sample seemed to show."""
     found = partitions.meta
     if plan.constraints or plan.copies or plan.rules:
-        for own in partitions.in_turn(
-            partitions.tasks(_offending, partitions.share(_brief(plan, rows)))
+        for broken in partitions.in_turn(
+            partitions.tasks(_violating_rows, partitions.share(_brief(plan, rows)))
         ):
-            found = joined([found, own]) if len(found) < _MOST_OFFENDERS else found
+            found = joined([found, broken]) if len(found) < _MOST_VIOLATIONS else found
     return found
 
 
-def _offending(brief: Plan, rows: pd.DataFrame, number: int) -> pd.DataFrame:
-    return rows[offenders(plan_of_partition(brief, rows), brief)]
+def _violating_rows(brief: Plan, rows: pd.DataFrame, number: int) -> pd.DataFrame:
+    return rows[violations(plan_of_partition(brief, rows), brief)]

@@ -16,7 +16,7 @@ _ATTEMPTS = 2000
 
 
 @dataclass
-class _Gate:
+class _SharedCondition:
     child: Variable  # one of those that share the condition
     condition: str
     unsettled: np.ndarray  # the observed cells do not decide the condition
@@ -33,7 +33,7 @@ class Evidence:
         for variable in plan.rules:
             if variable.condition:
                 families.setdefault(variable.condition.text, []).append(variable)
-        self._gates: list[_Gate] = []
+        self._gates: list[_SharedCondition] = []
         for children in families.values():
             child = children[0]
             assert child.condition is not None
@@ -41,7 +41,9 @@ class Evidence:
             unsettled = np.isnan(plan.evaluate(child.condition, plan.table())) & ~closed
             answered = np.any([~np.isnan(c.observed) for c in children], axis=0)
             if (unsettled & answered).any() or child.condition.text in (rates or ()):
-                self._gates.append(_Gate(child, child.condition.text, unsettled, answered))
+                self._gates.append(
+                    _SharedCondition(child, child.condition.text, unsettled, answered)
+                )
         above = {parent for gate in self._gates for parent in plan.ancestors(gate.child)}
         self.inputs = sorted(above, key=lambda v: v.index)
         self.gates = [v for v in self.inputs if v.role == Role.IMPUTED]

@@ -177,10 +177,10 @@ def find_skips(plan: Plan, in_order: bool = False) -> dict[Variable, Skip]:
     # Gates that are missing less often come first, so that the others' own rules are known.
     place = {v: k for k, v in enumerate(plan.sequence)}
     for any_gate in (False,) if in_order else (False, True):
-        for child, own in zip(children, suspects, strict=True):
+        for child, suspected in zip(children, suspects, strict=True):
             tick()
             below = _descendants(child, plan, found)
-            usable = [gate for gate in own if gate.variable not in below]
+            usable = [gate for gate in suspected if gate.variable not in below]
             earlier = [gate for gate in usable if place.get(gate.variable, -1) < place[child]]
             if any_gate and len(earlier) == len(usable):
                 continue

@@ -22,7 +22,7 @@ def with_rules(plan: Plan) -> Plan:
             check_names(plan, expression)
     for name, mask in plan.spec.ineligible.items():
         fields[plan[name]]["ineligible"] = _as_mask(mask, name, plan.frame.index)
-    plan = plan.changed(v.changed(**own) for v, own in fields.items())
+    plan = plan.changed(v.changed(**changes) for v, changes in fields.items())
     graph = {
         v: plan.inputs(v.condition) + plan.inputs(v.formula)
         for v in plan.variables
@@ -68,22 +68,22 @@ def _as_mask(mask: Any, name: Any, index: pd.Index) -> np.ndarray:
 
 def settled(plan: Plan, unfilled: Collection[int]) -> Plan:
     """With the rules applied to the observed cells. No engine will fill the `unfilled` ones."""
-    own = [_with_unasked(plan, variable) for variable in plan.variables]
+    variables = [_with_unasked(plan, variable) for variable in plan.variables]
     table = plan.table()
     for index in plan.rule_order:
-        variable = own[index]
+        variable = variables[index]
         if variable.condition:
             asked = plan.evaluate(variable.condition, table)
             # Imputation may yet settle a condition whose inputs have targets.
             pending = np.zeros(plan.n, bool)
             for parent in plan.inputs(variable.condition):
-                pending[own[parent.index].targets] |= parent.index not in unfilled
+                pending[variables[parent.index].targets] |= parent.index not in unfilled
             closed = (asked == 0) | (np.isnan(asked) & ~pending)
             variable = variable.changed(ineligible=closed | variable.skipped)
         if variable.formula:
             variable = _with_computed(variable, plan.evaluate(variable.formula, table))
-        own[index], table[index] = variable, variable.values
-    return plan.changed(_without_skipped(plan, variable) for variable in own)
+        variables[index], table[index] = variable, variable.values
+    return plan.changed(_without_skipped(plan, variable) for variable in variables)
 
 
 def _with_unasked(plan: Plan, variable: Variable) -> Variable:
@@ -105,9 +105,9 @@ def _without_skipped(plan: Plan, variable: Variable) -> Variable:
     """Neither its skipped cells nor its non-answers are filled or learned from."""
     skipped = variable.skipped
     variable = variable.changed(blank=variable.blank[~skipped[variable.blank]])
-    if stray := int((skipped & ~np.isnan(variable.values)).sum()):
+    if count := int((skipped & ~np.isnan(variable.values)).sum()):
         variable = variable.noted(
-            f"{stray:,} observed answers contradict its skip rule; they are kept, and left out of "
+            f"{count:,} observed answers contradict its skip rule; they are kept, and left out of "
             "the model"
         )
     if odd := plan.codebook.non_answers.get(variable.name):

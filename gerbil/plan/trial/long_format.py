@@ -73,8 +73,8 @@ def with_every_visit(frame: pd.DataFrame, trial: Trial) -> pd.DataFrame:
         sources = np.full(len(who), -1) if name in varying else rows[who]
         if name == trial.visit:
             sources = np.unique(visits, return_index=True)[1][when]
-        own = nullable(column) if (sources < 0).any() else column
-        return own.array.take(np.r_[np.arange(n), sources], allow_fill=True)
+        cells = nullable(column) if (sources < 0).any() else column
+        return cells.array.take(np.r_[np.arange(n), sources], allow_fill=True)
 
     if not len(who):
         return frame

@@ -45,16 +45,16 @@ class Visits:
         self.missed = np.r_[whole.frame[self.trial.outcome].isna(), True][places]
 
         def of_subjects(v: Variable) -> Variable:
-            own = _at(v, telling_rows(subjects, v))
-            constant = np.isnan(v.values) | (own.values[subjects.codes] == v.values)
-            return own if v is not outcome and constant.all() else own.changed(role=Role.CARRIED)
+            once = _at(v, telling_rows(subjects, v))
+            constant = np.isnan(v.values) | (once.values[subjects.codes] == v.values)
+            return once if v is not outcome and constant.all() else once.changed(role=Role.CARRIED)
 
         variables = list(map(of_subjects, whole.variables))
         for label, rows in zip(labels, places, strict=True):
-            own = _at(outcome, rows)
-            support = np.unique(own.observed[~np.isnan(own.observed)])
+            visit = _at(outcome, rows)
+            support = np.unique(visit.observed[~np.isnan(visit.observed)])
             name, index = f"{outcome.name} at {label}", len(variables)
-            variables.append(own.changed(name=name, index=index, support=support))
+            variables.append(visit.changed(name=name, index=index, support=support))
         self.columns = list(range(len(whole.variables), len(variables)))
         frame = whole.frame.iloc[subjects.rows()]
         flat = {"rule_order": (), "copies": (), "constraints": (), "clusters": ()}

@@ -6,7 +6,7 @@ from gerbil.engines.constraints.outputs import Outputs
 from gerbil.plan import Plan, Role, Table, Variable
 from gerbil.plan.constraints.measure import distance
 from gerbil.plan.rows.other_rows import taken, with_known
-from gerbil.run.cells import Cells
+from gerbil.run.cells import ImputedCells
 from gerbil.run.record import Record
 
 
@@ -21,7 +21,7 @@ class Consequences:
         self.read = self._outputs.closure([*self.changed, *members])
         self._children = [v for v in self.changed if v.condition and v is not variable]
 
-    def table(self, cells: Cells, imputation: int) -> Table:
+    def table(self, cells: ImputedCells, imputation: int) -> Table:
         """One imputation of the columns that it reads."""
         table = {v.index: v.values for v in self.read}
         for v in (v for v in self.read if len(v.targets) and v is not self.variable):
@@ -50,7 +50,12 @@ class Consequences:
         return (np.nan_to_num(self.plan.evaluate(child.condition, table)) != 0) & ~child.skipped
 
     def with_opened_filled(
-        self, table: Table, record: Record, cells: Cells, imputation: int, rng: np.random.Generator
+        self,
+        table: Table,
+        record: Record,
+        cells: ImputedCells,
+        imputation: int,
+        rng: np.random.Generator,
     ) -> Table:
         """A gate that has opened has children that this imputation left blank."""
         plan, drawn = self.plan, (v for v in self._children if v.role == Role.IMPUTED)

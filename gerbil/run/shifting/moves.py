@@ -12,7 +12,7 @@ from gerbil.errors import GerbilError, check_choice, listed
 from gerbil.plan import Variable
 from gerbil.plan.codecs import Labels, Times
 from gerbil.plan.columns.levels import rising_levels
-from gerbil.run.cells import Cells
+from gerbil.run.cells import ImputedCells
 from gerbil.run.record import Record
 from gerbil.run.shifting.odds import LatentOdds
 
@@ -23,7 +23,7 @@ class Move(ABC):
     neutral = 1.0
 
     def __init__(
-        self, record: Record, cells: Cells, variable: Variable, rng: np.random.Generator
+        self, record: Record, cells: ImputedCells, variable: Variable, rng: np.random.Generator
     ) -> None:
         self.variable, self.values = variable, cells.encoded(variable, range(cells.m))
         # The same for every amount, so that a larger shift moves the same cells further.
@@ -73,7 +73,7 @@ class Add(Move):
     neutral = 0.0
 
     def __init__(
-        self, record: Record, cells: Cells, variable: Variable, rng: np.random.Generator
+        self, record: Record, cells: ImputedCells, variable: Variable, rng: np.random.Generator
     ) -> None:
         super().__init__(record, cells, variable, rng)
         self._step, self._unit = 1.0, ""
@@ -118,7 +118,7 @@ class Multiply(Move):
 
 class Odds(Multiply):
     def __init__(
-        self, record: Record, cells: Cells, variable: Variable, rng: np.random.Generator
+        self, record: Record, cells: ImputedCells, variable: Variable, rng: np.random.Generator
     ) -> None:
         super().__init__(record, cells, variable, rng)
         self._levels, self.whole = rising_levels(variable), True

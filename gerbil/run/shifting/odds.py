@@ -15,7 +15,7 @@ from gerbil.engines.donors.sweeper import FilledRows
 from gerbil.inference.models.canonical import logit_rows
 from gerbil.inference.models.newton import Point, maximise
 from gerbil.plan import Variable
-from gerbil.run.cells import Cells
+from gerbil.run.cells import ImputedCells
 from gerbil.run.record import Record
 
 _RIDGE = 0.05  # keeps the fit finite where a level is absent, or is predicted perfectly
@@ -23,7 +23,7 @@ _RIDGE = 0.05  # keeps the fit finite where a level is absent, or is predicted p
 
 class LatentOdds:
     def __init__(
-        self, record: Record, cells: Cells, variable: Variable, levels: np.ndarray
+        self, record: Record, cells: ImputedCells, variable: Variable, levels: np.ndarray
     ) -> None:
         self._record, self._cells, self._variable, self._levels = record, cells, variable, levels
 

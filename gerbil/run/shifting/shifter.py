@@ -10,7 +10,7 @@ import numpy as np
 from gerbil.errors import GerbilError, listed, warn
 from gerbil.plan import Plan, Role, Table, Variable
 from gerbil.plan.clusters.sharing import shared
-from gerbil.run.cells import Cells
+from gerbil.run.cells import ImputedCells
 from gerbil.run.record import Record
 from gerbil.run.shifting.consequences import Consequences
 from gerbil.run.shifting.moves import kind_of_move
@@ -29,7 +29,9 @@ class ShiftedRows:
 class Shifter:
     """For one column, by any amounts."""
 
-    def __init__(self, record: Record, cells: Cells, name: Hashable, how: str | None) -> None:
+    def __init__(
+        self, record: Record, cells: ImputedCells, name: Hashable, how: str | None
+    ) -> None:
         self._record, self._cells = record, cells
         self._variable = variable = _shiftable(record.plan, name)
         # A second shift of the same cells must not reuse the first one's random numbers.
@@ -38,7 +40,7 @@ class Shifter:
         self.move = kind_of_move(variable, how)(record, cells, variable, rng)
         self._consequences = Consequences(record.plan, variable)
 
-    def shifted(self, shifts: Sequence[tuple[Any, ShiftedRows]]) -> Cells:
+    def shifted(self, shifts: Sequence[tuple[Any, ShiftedRows]]) -> ImputedCells:
         """By an amount in each of some sets of rows."""
         plan, cells, targets = self._record.plan, self._cells, self._variable.targets
         amounts, words = np.full((cells.m, len(targets)), self.move.neutral), []
@@ -56,7 +58,7 @@ class Shifter:
             words += [f"{sentence[0].upper()}{sentence[1:]}."] * (amount != self.move.neutral)
         tables, short = zip(*map(self._one, range(cells.m), amounts), strict=True)
         self._report(sum(short), int((amounts != self.move.neutral).sum()))
-        new = Cells.from_tables(plan, self._record.dtypes, tables)
+        new = ImputedCells.from_tables(plan, self._record.dtypes, tables)
         dtypes = {k: dtype for k, dtype in cells.dtypes.items() if k not in new.filled} | new.dtypes
         assumption = " ".join(filter(None, [cells.assumption, *words]))
         return replace(

@@ -23,16 +23,16 @@ def search(plan: Plan) -> tuple[Plan, list[str]]:
         return plan, []
     gates = {parent for rule in plan.rules for parent in plan.inputs(rule.condition)}
     copies = list(relabelled([v for v in able if v.discrete and v not in gates]))
-    able = [v for v in able if v.index not in {twin.copy for twin in copies}]
+    able = [v for v in able if v.index not in {pair.copy for pair in copies}]
     lines, found = sums.find([v for v in able if v.kind != "categorical"], gates)
     plan = _with_copies(plan, copies := copies + lines)
     if not plan.spec.infer_constraints:
         return plan, []
-    able = [v for v in able if v.index not in {t.copy for t in copies} and spelling.can_be_named(v)]
+    copied = {pair.copy for pair in copies}
+    able = [v for v in able if v.index not in copied and spelling.can_be_named(v)]
     for find in (dummies.find, products.find, bins.find, orders.find):
         found = _merged(found, find(able))
     found = orders.without_implied(found)
-    copied = {twin.copy for twin in copies}
     found = [
         rule
         for rule in found
@@ -63,8 +63,8 @@ def _merged(found: list[Found], more: list[Found]) -> list[Found]:
 
 
 def _with_copies(plan: Plan, copies: list[Copy]) -> Plan:
-    own = list(plan.variables)
-    for twin in copies:
-        reason = f"matches {own[twin.source].name!r} one to one, and is filled from it"
-        own[twin.copy] = own[twin.copy].changed(role=Role.COPY).because(reason)
-    return plan.changed(own, copies=tuple(copies))
+    variables = list(plan.variables)
+    for pair in copies:
+        reason = f"matches {variables[pair.source].name!r} one to one, and is filled from it"
+        variables[pair.copy] = variables[pair.copy].changed(role=Role.COPY).because(reason)
+    return plan.changed(variables, copies=tuple(copies))

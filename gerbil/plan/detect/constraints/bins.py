@@ -49,11 +49,11 @@ def _rarest_rows(grouping: Variable) -> np.ndarray:
     return rows[:: -(-len(rows) // _SAMPLES[0])]
 
 
-def _is_mixed(own: np.ndarray, sample: np.ndarray, of_others: np.ndarray) -> bool:
-    """Whether many sampled values of other levels lie in the middle half of one level's `own`."""
-    if len(own := np.sort(own[~np.isnan(own)])) < _LEAST_SPLIT // 2:
+def _is_mixed(values: np.ndarray, sample: np.ndarray, of_others: np.ndarray) -> bool:
+    """Whether many sampled values of other levels lie in the middle half of one level's."""
+    if len(values := np.sort(values[~np.isnan(values)])) < _LEAST_SPLIT // 2:
         return False
-    among = (sample >= own[len(own) // 4]) & (sample <= own[3 * len(own) // 4])
+    among = (sample >= values[len(values) // 4]) & (sample <= values[3 * len(values) // 4])
     return bool(np.count_nonzero(among & of_others) > 5 + 4 * MISTYPED * len(sample))
 
 
@@ -82,7 +82,7 @@ def _binned(source: Variable, grouping: Variable) -> Found | None:
     ranks = np.argsort(rising)[places]
     # Each cut goes where it leaves the fewest rows on the wrong side.
     wrong = [np.cumsum(np.bincount(at, np.where(ranks > k, 1, -1)))[:-1] for k in range(len(below))]
-    if (np.diff(ends := [int(own.argmin()) for own in wrong]) <= 0).any():
+    if (np.diff(ends := [int(errors.argmin()) for errors in wrong]) <= 0).any():
         return None
     misplaced = np.count_nonzero(np.searchsorted(ends, at) != ranks)
     if misplaced > min(MISTYPED * len(values) * (len(values) >= 400), 0.02 * split):

@@ -20,9 +20,9 @@ def find(variables: list[Variable]) -> list[Found]:
         if len(able) < 2:
             continue
         columns = [spelling.as_number(v)[1] for v in able]
-        first = np.array([own[:: -(-len(own) // _FIRST_ROWS)] for own in columns])
+        first = np.array([column[:: -(-len(column) // _FIRST_ROWS)] for column in columns])
         lowest, highest = (
-            np.array([end(own) for own in columns]) for end in (np.nanmin, np.nanmax)
+            np.array([end(column) for column in columns]) for end in (np.nanmin, np.nanmax)
         )
         chance = FALSE_RULES / len(able) ** 2
         for k, lesser in enumerate(able):

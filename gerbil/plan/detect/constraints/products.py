@@ -58,24 +58,24 @@ def _product(members: list[Variable], logs: list[np.ndarray]) -> Found | None:
 
 
 def _solved(
-    members: list[Variable], powers: np.ndarray, values: np.ndarray, own: int
+    members: list[Variable], powers: np.ndarray, values: np.ndarray, place: int
 ) -> tuple[float, Found] | None:
     """The rule that gives one member from the others, and its slack in that member's unit."""
-    others = np.arange(len(members)) != own
+    others = np.arange(len(members)) != place
     units = np.array([rounding_unit(column) for column in values])
     with np.errstate(all="ignore"):
         product = np.prod(values[others] ** powers[others, None], axis=0)
         rough = np.nan_to_num(
             np.abs(powers[others]) * units[others] / 2 @ (1 / values[others]), posinf=0
         )
-        ratios = values[own] / product
+        ratios = values[place] / product
     defined = np.isfinite(product)
     centre = np.median(ratios[np.isfinite(ratios) & (ratios > 0)])
     for digits in range(1, 9):
         factor = float(f"{centre:.{digits}g}")
         given = factor * product[defined]
-        misses = np.abs(values[own, defined] - given)
-        within = misses <= 1.05 * (units[own] / 2 + given * rough[defined]) + 2e-6 * given
+        misses = np.abs(values[place, defined] - given)
+        within = misses <= 1.05 * (units[place] / 2 + given * rough[defined]) + 2e-6 * given
         if within.mean() >= 1 - MISTYPED and abs(factor / centre - 1) < 0.01:
             break
     else:
@@ -93,6 +93,6 @@ def _solved(
 
     above = [spelling.number(factor)] * (factor != 1 or not raised(1)) + raised(1)
     text = spelling.equation(
-        spelling.name(members[own]), " / ".join([" * ".join(above), *raised(-1)]), slack
+        spelling.name(members[place]), " / ".join([" * ".join(above), *raised(-1)]), slack
     )
-    return worst / (units[own] or 1e-6 * given.max()), Found(text, tuple(members))
+    return worst / (units[place] or 1e-6 * given.max()), Found(text, tuple(members))

@@ -31,10 +31,10 @@ def find(variables: list[Variable], gates: Collection[Variable]) -> tuple[list[C
         if len(members) < 2 or frozenset(members) in seen or copied & {v.index for v in members}:
             continue
         seen.add(frozenset(members))
-        if len(members) == 2 and not set(members) & set(gates) and (twin := _twin(*members)):
+        if len(members) == 2 and not set(members) & set(gates) and (pair := _as_copy(*members)):
             if any(np.isnan(v.values).any() for v in members):
-                copies.append(twin)
-                copied.add(twin.copy)
+                copies.append(pair)
+                copied.add(pair.copy)
         elif all(map(spelling.can_be_named, members)):
             found += _sum(members, [numbers[v] for v in members])
     return copies, found + _totals_of_the_answered(variables, seen)
@@ -62,7 +62,7 @@ def _needed(
     )
 
 
-def _twin(source: Variable, copy: Variable) -> Copy | None:
+def _as_copy(source: Variable, copy: Variable) -> Copy | None:
     if (cells := linear.jointly([source.values, copy.values])) is None:
         return None
     (slope,), residuals = linear.fit(cells)
@@ -95,7 +95,7 @@ def _sum(members: list[Variable], numbers: list[tuple[str, np.ndarray]]) -> list
     digits = 12 if exact else 5
     whole = np.abs(weights * len(members) * (len(members) - 1)) % 1 < 1e-9
     weights = np.where(whole, weights, [float(f"{weight:.{digits}g}") for weight in weights])
-    units = np.array([rounding_unit(own) for own in cells])
+    units = np.array([rounding_unit(column) for column in cells])
     bound = np.abs(weights) @ units / 2
     constant = _roundest(weights @ cells, bound / 4 if not exact else _EXACT * size)
     misses = np.abs(weights @ cells - constant)
@@ -119,7 +119,7 @@ def _sum(members: list[Variable], numbers: list[tuple[str, np.ndarray]]) -> list
 def _total(weights: np.ndarray, cells: np.ndarray) -> int | None:
     """The term that is the only one of its sign. Of two, it is the coarser."""
     if len(weights) == 2:
-        return int(np.argmin([len(np.unique(own)) for own in cells[::-1]]) == 0)
+        return int(np.argmin([len(np.unique(column)) for column in cells[::-1]]) == 0)
     signs = np.sign(weights)
     return next((k for k, sign in enumerate(signs) if (signs == sign).sum() == 1), None)
 
@@ -154,7 +154,7 @@ def _totals_of_the_answered(
     for places in linear.candidates([np.nan_to_num(v.values[:_SEARCHED]) for v in plain]):
         members = [plain[k] for k in places]
         cells = linear.jointly([np.nan_to_num(v.values) for v in members])
-        if len(members) < 3 or cells is None or any(own <= set(members) for own in seen):
+        if len(members) < 3 or cells is None or any(known <= set(members) for known in seen):
             continue
         weights = np.append(linear.fit(cells)[0], -1)
         if (
