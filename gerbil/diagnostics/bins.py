@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from gerbil.plan.thresholds import HANDFUL
+
 _QUANTILES = [0.05, 0.25, 0.5, 0.75, 0.95]
-_MOST_GROUPS, _FEWEST_ROWS = 8, 5  # so that a test has few terms, and no near-empty group
+_MOST_GROUPS = 8  # so that a test has few terms
 
 
 def binned(values: np.ndarray, nominal: bool) -> np.ndarray:
@@ -12,13 +14,13 @@ def binned(values: np.ndarray, nominal: bool) -> np.ndarray:
     support, places, counts = np.unique(values[known], return_inverse=True, return_counts=True)
     if nominal:
         ranks = np.argsort(np.argsort(-counts, kind="stable"))
-        groups = np.where(counts >= _FEWEST_ROWS, ranks.clip(max=_MOST_GROUPS - 1), -1)
+        groups = np.where(counts >= HANDFUL, ranks.clip(max=_MOST_GROUPS - 1), -1)
     else:
         below = np.cumsum(counts)
         ends = np.arange(len(support))
         if len(support) > _MOST_GROUPS:
             ends = np.searchsorted(below, np.array(_QUANTILES) * known.sum())
-        ends = ends[np.minimum(below[ends], known.sum() - below[ends]) >= _FEWEST_ROWS]
+        ends = ends[np.minimum(below[ends], known.sum() - below[ends]) >= HANDFUL]
         groups = np.searchsorted(ends, np.arange(len(support)))
     used, groups = np.unique(groups, return_inverse=True)
     members = np.zeros((len(values), max(len(used), 1)), bool)

@@ -5,9 +5,9 @@ import pandas as pd
 
 from gerbil.diagnostics.view import View, is_nominal
 from gerbil.plan import Variable
+from gerbil.plan.thresholds import FEWEST_ROWS
 
-# In turn, these bound the time, leave out correlations that are mere noise, and bound the memory.
-_MOST_IMPUTATIONS, _FEWEST_ROWS, _CHUNK = 5, 10, 8192
+_MOST_IMPUTATIONS, _CHUNK = 5, 8192  # these bound the time, and the memory
 
 
 def ordered(variables: list[Variable]) -> list[Variable]:
@@ -54,7 +54,7 @@ def correlation_table(view: View) -> pd.DataFrame:
         for j, v in enumerate(variables):
             table[v.targets, j] = (draws[j][k] - centres[j]) / scales[j]
         imputed += moments(table[rows])
-    a, b = np.nonzero(np.triu(imputed[0] >= count * _FEWEST_ROWS, 1))
+    a, b = np.nonzero(np.triu(imputed[0] >= count * FEWEST_ROWS, 1))
     positions = np.array([v.index for v in variables], int)
     return pd.DataFrame(
         {

@@ -10,8 +10,9 @@ from gerbil.engines.interface import Job
 from gerbil.engines.running import run
 from gerbil.errors import GerbilError
 from gerbil.plan.rows.other_rows import hiding, refittable
+from gerbil.plan.thresholds import HANDFUL
 
-_FEWEST_HIDDEN, _DEGREES = 5, 4  # Neyman's test needs more cells than its usual four terms
+_DEGREES = 4  # the usual terms of Neyman's test, which needs more cells than that
 
 
 def calibration(
@@ -22,12 +23,10 @@ def calibration(
     gates = plan.gates()
     for variable in (v for v in view.imputed if not v.depth):
         seen = np.flatnonzero(~np.isnan(variable.observed))
-        if variable not in gates and (count := round(share * len(seen))) >= _FEWEST_HIDDEN:
+        if variable not in gates and (count := round(share * len(seen))) >= HANDFUL:
             hidden[variable] = np.sort(rng.choice(seen, count, replace=False))
     if not hidden:
-        raise GerbilError(
-            f"No imputed column has {_FEWEST_HIDDEN} observed cells to hide. Raise share."
-        )
+        raise GerbilError(f"No imputed column has {HANDFUL} observed cells to hide. Raise share.")
     masked = refittable(hiding(plan, {v.index: rows for v, rows in hidden.items()}))
     tables, rows = run(view.record.engine, Job(masked, m, engine_seed, runner)).cells, []
     for variable, where in hidden.items():

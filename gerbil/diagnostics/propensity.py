@@ -18,12 +18,12 @@ from gerbil.inference.models.canonical import logit
 from gerbil.inference.models.newton import maximise
 from gerbil.plan import Variable
 from gerbil.plan.scales import normal_scores
+from gerbil.plan.thresholds import HANDFUL
 
 # The rows that are compared. A sample bounds the time, and more than four observed rows for each
 # imputed one add little power.
 _MOST_IMPUTED, _OBSERVED_FOR_EACH, _FEWEST_OBSERVED = 10_000, 4, 4000
 _CANDIDATES, _MOST_TERMS, _F_TO_ENTER = 40, 12, 6.0  # a short search, that admits few by chance
-_FEWEST_CELLS = 5  # of each kind, below which a score test means little
 
 
 @dataclass
@@ -70,7 +70,7 @@ def comparisons(view: View) -> Iterator[Comparison]:
     for variable in (v for v in view.imputed if not v.depth):  # the tests count rows
         seen = np.flatnonzero(~np.isnan(variable.observed))
         drawn = variable.targets[~np.isnan(values[variable][variable.targets])]
-        if min(len(seen), len(drawn)) < _FEWEST_CELLS:
+        if min(len(seen), len(drawn)) < HANDFUL:
             continue
         drawn = rng.permutation(drawn)[:_MOST_IMPUTED]
         seen = rng.permutation(seen)[: max(_OBSERVED_FOR_EACH * len(drawn), _FEWEST_OBSERVED)]

@@ -60,6 +60,7 @@ from gerbil.plan.labels.codebook import Codebook
 from gerbil.plan.model import Constraint, Copy, Survival
 from gerbil.plan.scales import rounded_up
 from gerbil.plan.stated import stated_plan
+from gerbil.plan.thresholds import stride
 from gerbil.run.cells import Filled, ImputedCells
 from gerbil.run.congeniality import Knowledge
 from gerbil.run.record import Record
@@ -214,7 +215,7 @@ def _record(cells: ImputedCells, stored: dict[str, Any]) -> Record:
 
 def _thinned(log: Log) -> Log:
     longest = max((trace.shape[1] for trace in log.traces.values()), default=1)
-    step = -(-longest // _MOST_TRACED)
+    step = stride(longest, _MOST_TRACED)
     traces = {index: trace[:, ::step] for index, trace in log.traces.items()}
     return dataclasses.replace(log, traces=traces, trace_step=step * log.trace_step)
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from gerbil.errors import GerbilError, listed, optional
 
-_SHARED_CELLS = 5_000_000
+_SHARED_CELLS = 5_000_000  # 40 MB of floats, below which a copy costs too little to avoid
 
 
 def as_frame(data: Any) -> pd.DataFrame:

@@ -7,8 +7,7 @@ import numpy as np
 
 from gerbil.errors import listed
 from gerbil.plan.model import Plan, Variable
-
-_SAMPLE = 1500
+from gerbil.plan.thresholds import SCREENED_ROWS, stride
 
 
 def ordered(plan: Plan) -> Plan:
@@ -64,7 +63,7 @@ def with_estimable_links(plan: Plan) -> Plan:
     unlinked, noted = [set(v.unlinked) for v in plan.variables], []
     known = {v: v.recorded for v in modelled}
     # Most columns vary even within a sample of the rows, which spares them the whole check.
-    step = max(1, plan.n // _SAMPLE)
+    step = stride(plan.n, SCREENED_ROWS)
     sample = np.array([known[v][::step] for v in modelled]).T.copy()
     for variable in plan.sequence:
         seen, never = ~np.isnan(known[variable]), []

@@ -14,7 +14,7 @@ from gerbil.plan.skips.finding import Skip
 
 NOT_APPLICABLE = "cells that the file calls not applicable stay blank"
 _UNOBEYED = "it is blank except where "
-_MOST_WORDINGS, _MOST_RULES = 2, 12
+_MOST_WORDINGS, _MOST_RULES = 2, 12  # so that a wide table's warnings can still be read
 _ITEM = r"""('[^']*'|"[^"]*"|-?\d[\d,.]*\d|-?\d)"""
 _DETAILS = re.compile(rf"{_ITEM}(, {_ITEM})*( and \d+ more)?")
 

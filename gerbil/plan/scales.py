@@ -1,16 +1,11 @@
-"""Scales on which a column's values can be read, and samples of its rows."""
+"""Scales on which a column's values can be read."""
 
 import numpy as np
 from scipy import special
 
-SAMPLE_ROWS = 5000  # enough for a search: a correlation has a standard error of 0.014
-HEAP_COUNT = 5  # fewer rows can share a value by chance
+from gerbil.plan.thresholds import HANDFUL
+
 POWERS = {"none": 1.0, "sqrt": 0.5, "log": 0.0}
-
-
-def thinned(values: np.ndarray, most: int = SAMPLE_ROWS) -> np.ndarray:
-    """Evenly spaced rows, so that a search draws no random number."""
-    return values[:: -(-len(values) // most) or 1]
 
 
 def raised(values: np.ndarray, power: float) -> np.ndarray:
@@ -43,7 +38,7 @@ def shape(values: np.ndarray) -> tuple[float, float]:
 
 def heaps(counts: np.ndarray, share: float = 0.025) -> np.ndarray:
     """Which values are so common that they are no part of a smooth distribution."""
-    return counts >= max(HEAP_COUNT, share * counts.sum())
+    return counts >= max(HANDFUL, share * counts.sum())
 
 
 def rounding_unit(values: np.ndarray) -> float:

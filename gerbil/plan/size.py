@@ -6,13 +6,13 @@ import pandas as pd
 from gerbil.compute import limits
 from gerbil.errors import GerbilError, listed
 from gerbil.plan.model import Plan, Role, Variable
+from gerbil.plan.thresholds import FEWEST_ROWS
 from gerbil.spec import Spec
 
 # A model is wide past this many columns, unless every equation has this many rows for each.
 # Regressions on all of them would then be slow, and would overfit.
 _WIDE_COLUMNS, _ROWS_A_COLUMN = 100, 15
 _MANY_PATCHY = 10  # columns; with fewer, a full model's chains can still converge
-_FEWEST_OBSERVED = 10  # to show more than a margin
 _ENOUGH_OBSERVED = 50  # to learn from the best few predictors, however many others there are
 
 
@@ -48,7 +48,7 @@ def with_thin_data_noted(plan: Plan) -> Plan:
         )
         observed = np.count_nonzero(~np.isnan(variable.recorded))
         if variable.role == Role.IMPUTED and (
-            observed < _FEWEST_OBSERVED or observed <= min(predictors, _ENOUGH_OBSERVED)
+            observed < FEWEST_ROWS or observed <= min(predictors, _ENOUGH_OBSERVED)
         ):
             thin.append(variable)
     note = (

@@ -6,8 +6,9 @@ import numpy as np
 
 from gerbil.engines.donors.pool import DonorPool
 from gerbil.plan import Variable
+from gerbil.plan.thresholds import SCREENED_ROWS, stride
 
-_SAMPLE, _FEWEST_ROWS = 2000, 100  # these give a correlation a standard error of 0.02, and of 0.1
+_FEWEST_ROWS = 100  # these give a correlation a standard error of 0.1
 _LEAST_CORRELATION = 0.1  # a weaker one explains under 1% of the variance
 _MOST_NEIGHBOURS, _MOST_SWEEPS = 8, 4  # these bound the cost
 _REMAINDER = 0.05  # the share of the old values' effect that may remain
@@ -18,7 +19,7 @@ class Neighbours:
 
     def __init__(self, pool: DonorPool, free: list[Variable]) -> None:
         self._pool, self._free, plan = pool, free, pool.plan
-        rows = slice(None, None, -(-plan.n // _SAMPLE))
+        rows = slice(None, None, stride(plan.n, SCREENED_ROWS))
         terms = pool.matrix({v.index: v.observed[rows] for v in plan.variables}).astype(float)
         given = np.isin(pool.owners, [-1, *(v.index for v in plan.covariates)]) & ~pool.curves
         basis = terms[:, given if 10 * given.sum() < len(terms) else [0]]

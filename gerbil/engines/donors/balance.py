@@ -10,9 +10,8 @@ import numpy as np
 from gerbil._ext.donors import forward_selection
 
 _F_TO_ENTER = 16.0  # high, since bootstrap weights double the F of a term with no effect
-_MOST_TERMS, _WIDEST_LOG_ODDS = 8, 2.5  # so that no few rows get most of the weight
+MOST_BALANCING, _WIDEST_LOG_ODDS = 8, 2.5  # so that no few rows get most of the weight
 _LEAST_EFFECTIVE = 0.5  # the effective share of rows, below which the odds are flattened
-LEAST_SHARE = 0.08  # with fewer cells missing, the weights cannot move an estimate
 
 
 def missing_odds(
@@ -27,7 +26,7 @@ def missing_odds(
     gram = gram.take(padded, axis=0).take(padded, axis=1)
     gram[-1], n = missed[padded], gram[0, 0]
     forced = (columns == 0).view(np.uint8)
-    slopes, squares = forward_selection(gram, forced, n, _F_TO_ENTER, _MOST_TERMS, 1e-5)
+    slopes, squares = forward_selection(gram, forced, n, _F_TO_ENTER, MOST_BALANCING, 1e-5)
     if not len(used := np.flatnonzero(slopes[1:]) + 1) or squares <= 0:
         return None
     log_odds = terms[:, columns[used]] @ slopes[used] * n / squares

@@ -9,7 +9,7 @@ predictor, and too small a one shortens its intervals as an outcome.
 import numpy as np
 
 from gerbil.plan import Variable
-from gerbil.plan.scales import HEAP_COUNT
+from gerbil.plan.thresholds import HANDFUL
 
 CELL_POWER = 0.6  # rescaling allows for a cell's width, so cells can be large
 _LARGEST_COUNT = 1e6  # since every value up to it is tallied
@@ -35,7 +35,7 @@ def is_smooth_count(variable: Variable) -> bool:
 def ceiling(variable: Variable, declared: bool) -> float:
     """An inferred count may be a score on a closed scale, like one whose top value is common."""
     top = variable.support[-1]
-    return np.inf if declared and (variable.observed == top).sum() < HEAP_COUNT else top
+    return np.inf if declared and (variable.observed == top).sum() < HANDFUL else top
 
 
 def rescaled(

@@ -14,11 +14,11 @@ from gerbil.engines.donors.strata import discrete_constraints
 from gerbil.engines.donors.terms import Terms
 from gerbil.plan import Plan
 from gerbil.plan.detect.nonlinear import NonlinearTerm, find_nonlinear_terms
+from gerbil.plan.thresholds import LEAF_ROWS, SHARE_FOR_NONLINEARITY, TREE_ROWS, stride
 
 _PILOT_ROWS, _PILOT_SHARE = (4000, 20_000), 0.11  # see `pilot_step`
-_LEAST_SHARE, _FEWEST_DONORS = 0.05, 100  # below these a tree has little to impute, or to fit
 _PILOT_PENALTY = 9.0  # the F of a split on another column, which is high to keep out chance
-_PILOT_LEAF, _MOST_LEAVES = 10, 400  # these bound the cost of the pilot tree
+_MOST_LEAVES = 400  # bounds the cost of the pilot tree
 _MOST_CANDIDATES, _MOST_FEATURES = 16, 8  # columns tried once, and split on in every sweep
 _LEAST_EXPLAINED = 0.003  # of the residual variance; with less, a tree is not used
 
@@ -40,7 +40,7 @@ LINEAR = Nonlinearity([], np.zeros((0, 2), np.intp), np.zeros(0, np.intp), False
 
 def pilot_step(n: int) -> int:
     """A tree explains about 1% by chance in the fewest rows, and a tall table can afford more."""
-    return -(-n // int(np.clip(_PILOT_SHARE * n, *_PILOT_ROWS)))
+    return stride(n, int(np.clip(_PILOT_SHARE * n, *_PILOT_ROWS)))
 
 
 class NonlinearityFinder:
@@ -63,7 +63,7 @@ class NonlinearityFinder:
 
     def of(self, terms: Terms, predictors: np.ndarray, contrasts: np.ndarray) -> Nonlinearity:
         variable, seen = terms.variable, ~np.isnan(terms.variable.observed)
-        few = variable.missing_share < _LEAST_SHARE or seen.sum() < _FEWEST_DONORS
+        few = variable.missing_share < SHARE_FOR_NONLINEARITY or seen.sum() < TREE_ROWS
         if few or variable.depth or variable.index in self._stratified:
             return LINEAR
         children = (v.index for v in self._plan.rules if variable in self._plan.ancestors(v))
@@ -107,7 +107,7 @@ def _useful_features(
     best = np.argsort(-relevance, kind="stable")[:_MOST_CANDIDATES]
     residuals, count = np.ascontiguousarray(outcomes - fitted), outcomes.shape[1]
     points = np.ascontiguousarray(np.c_[fitted, features[:, best]].T)
-    leaf = max(_PILOT_LEAF, len(design) // _MOST_LEAVES)
+    leaf = max(LEAF_ROWS, len(design) // _MOST_LEAVES)
     gains = np.asarray(Tree(points, residuals, count, leaf, _PILOT_PENALTY).gains)[count:]
     explained = float(gains.sum() / (np.square(residuals).sum() + 1e-300))
     kept = np.argsort(-gains, kind="stable")[: _MOST_FEATURES * (explained > _LEAST_EXPLAINED)]

@@ -10,7 +10,6 @@ import numpy as np
 
 from gerbil.compute.machine import release_memory
 from gerbil.compute.runner import by_column, tick
-from gerbil.engines.donors.balance import LEAST_SHARE
 from gerbil.engines.donors.counts import ceiling, is_smooth_count
 from gerbil.engines.donors.nonlinearity import LINEAR, Nonlinearity, NonlinearityFinder, pilot_step
 from gerbil.engines.donors.shortlists import shortlist
@@ -22,11 +21,10 @@ from gerbil.plan.clusters.grouping import effect_owners
 from gerbil.plan.detect.screening import Screen
 from gerbil.plan.scales import heaps, raised
 from gerbil.plan.size import is_wide
+from gerbil.plan.thresholds import SHARE_FOR_BALANCE, SPLINE_ROWS, TAIL_ROWS, thinned
 
 _SINGLE_FROM = 2_000_000  # cells, from which single precision halves the matrix
 _SHORTLISTED = 120  # terms, past which shortlists keep a step's cost from growing with the width
-_ROWS_FOR_CURVES = 50  # fewer cannot estimate a spline
-_SAMPLE = 100_000  # values, which bounds the cost of finding tails and heaps
 _SHORTEST_TAIL = 0.25  # a shorter tail, against the distance on to the median, is a bound
 
 
@@ -78,7 +76,7 @@ class DonorPool:
         self.d = 1
         for terms in self.terms.values():
             if terms.power is not None and (
-                as_printed or plan.n < _ROWS_FOR_CURVES or (wide and terms.variable.discrete)
+                as_printed or plan.n < SPLINE_ROWS or (wide and terms.variable.discrete)
             ):
                 terms.basis = terms.basis.without_curves()
             terms.start = self.d
@@ -247,7 +245,7 @@ class DonorPool:
         residuals = variable.kind == "continuous" and variable.name not in plan.spec.bounds
         if residuals and not self.as_printed:
             residuals = _is_unbounded(raised(values[~np.isnan(values)], terms.power or 0))
-        balanced = variable.missing_share >= LEAST_SHARE and not self.as_printed
+        balanced = variable.missing_share >= SHARE_FOR_BALANCE and not self.as_printed
         top = None
         if mending and is_smooth_count(variable):
             top = ceiling(variable, variable.name in plan.spec.types)
@@ -264,7 +262,7 @@ def donor_rows(variable: Variable) -> np.ndarray:
 
 def _is_unbounded(values: np.ndarray) -> bool:
     """Whether the values have two tails and no heap, which a shifted value would blur."""
-    values = values[:: -(-len(values) // _SAMPLE)]
+    values = thinned(values, TAIL_ROWS)
     lowest, low, middle, high, highest = np.quantile(values, [0, 0.05, 0.5, 0.95, 1])
     lower_tail = low - lowest > _SHORTEST_TAIL * (middle - low)
     tails = lower_tail and highest - high > _SHORTEST_TAIL * (high - middle)

@@ -8,9 +8,9 @@ import numpy as np
 from gerbil.plan import Variable
 from gerbil.plan.columns.terms import Basis, floored, make_basis
 from gerbil.plan.scales import POWERS, raised, shape
+from gerbil.plan.thresholds import CHUNK_ROWS
 
 _MOST_TABLED = 2000  # distinct values, which bounds the table of their terms
-_CHUNK = 16_000  # values at once, whose working arrays stay in the cache
 _FARTHEST_SHIFT = 0.8  # from the observed midrange, in ranges: see `shifted`
 
 
@@ -57,9 +57,11 @@ class Terms:
             places = np.searchsorted(support, values).clip(max=len(support) - 1)
             if (support[places] == values).all():
                 return self._table[places]
-        if len(values) <= _CHUNK:
+        if len(values) <= CHUNK_ROWS:
             return self._computed(values)
-        return np.vstack([*map(self._computed, np.array_split(values, len(values) // _CHUNK + 1))])
+        return np.vstack(
+            [*map(self._computed, np.array_split(values, len(values) // CHUNK_ROWS + 1))]
+        )
 
     def _computed(self, values: np.ndarray) -> np.ndarray:
         terms = self.basis.terms(self.variable, values)

@@ -19,7 +19,7 @@ import numpy as np
 from scipy import linalg, special
 
 from gerbil.compute.runner import by_column, tick
-from gerbil.engines.donors.balance import LEAST_SHARE, missing_odds
+from gerbil.engines.donors.balance import missing_odds
 from gerbil.engines.donors.counts import is_smooth_count
 from gerbil.engines.donors.heteroscedasticity import ClusterScales
 from gerbil.engines.donors.pool import DonorPool, Target
@@ -29,11 +29,11 @@ from gerbil.engines.latent.model.structure import Parameters, Structure
 from gerbil.plan import EFFECTS, Plan, Table, Variable
 from gerbil.plan.completion import filled_table
 from gerbil.plan.rows.other_rows import taken
+from gerbil.plan.thresholds import SHARE_FOR_BALANCE, TREE_ROWS, stride
 
 _CHECKED_CELLS, _REDRAWN_CELLS = 2_000_000, 4_000_000  # which bound the check's time and memory
 _FEWEST_REDRAWS, _MOST_REDRAWS = 3, 16  # r redraws add 1 / r to a residual's variance
 _LEAST_SHARE = 0.02  # with fewer cells missing, misfit cannot move an estimate
-_FEWEST_DONORS = 100  # with fewer, the donors' noise would cost more than the misfit
 _LEVEL, _FALSE_ALARMS = 0.01, 0.1  # for each column, and how many in all
 _FEW_ROWS, _ROWS_A_TERM = 5000, 20  # see above
 _CLUMPY = 0.02  # of the residual variance, that a tree explains; chance gives about 0.01
@@ -46,7 +46,7 @@ def checkable(plan: Plan, structure: Structure) -> list[int]:
         v.index
         for v in plan.sequence
         if v.index in structure.encodings and v.kind != "censored" and not v.dependent
-        if v.missing_share >= _LEAST_SHARE and _seen(v) >= _FEWEST_DONORS
+        if v.missing_share >= _LEAST_SHARE and _seen(v) >= TREE_ROWS
     ]
 
 
@@ -63,7 +63,7 @@ def misfitting(
 ) -> list[int]:
     """From a chain's lowest kernel, and its decoded `values`. Donors alone impute the `undrawn`."""
     plan, structure = kernel.table.plan, kernel.table.structure
-    step = -(-plan.n * structure.d // _CHECKED_CELLS)
+    step = stride(plan.n * structure.d, _CHECKED_CELLS)
     z = kernel.latent_rows(checked := np.arange(0, plan.n, step))
     candidates = checkable(plan, structure)
     few = {index for index in candidates if _seen(plan.variables[index]) < _FEW_ROWS}
@@ -111,7 +111,7 @@ def misfitting(
         if powerless and variable.kind != "count" and index in few & ample:
             return True
         # Where few cells are missing, only gross misfit can move an estimate.
-        power = 2 if variable.missing_share < LEAST_SHARE else 1
+        power = 2 if variable.missing_share < SHARE_FOR_BALANCE else 1
         level = min(_LEVEL, _FALSE_ALARMS / len(candidates)) ** power
         rows = np.flatnonzero(~np.isnan(variable.observed))
         if not len(rows):
@@ -126,7 +126,9 @@ def misfitting(
     partial = np.abs(precision) / np.sqrt(np.outer(precision.diagonal(), precision.diagonal()))
     dependent = owners[(partial[np.isin(owners, failed)] > _DEPENDENT).any(axis=0)]
     counts = [
-        v.index for v in plan.sequence if v.missing_share >= LEAST_SHARE and is_smooth_count(v)
+        v.index
+        for v in plan.sequence
+        if v.missing_share >= SHARE_FOR_BALANCE and is_smooth_count(v)
     ]
     # The model saw an undrawn column's blanks at their means.
     blurred = [i for i in undrawn if plan.variables[i].missing_share >= _LEAST_SHARE]

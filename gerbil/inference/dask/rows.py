@@ -11,9 +11,9 @@ from gerbil.errors import GerbilError
 from gerbil.inference.survey.design import SurveyDesign
 from gerbil.inference.survey.selection import ROW, design_columns
 from gerbil.plan.rows.rare_rows import each_level
+from gerbil.plan.thresholds import REGRESSION_ROWS
 from gerbil.spec import Spec
 
-_EXAMPLE_ROWS = 20_000  # enough to place knots, and few enough to send to every worker
 Chooser = Callable[[pd.DataFrame], np.ndarray]
 
 
@@ -45,7 +45,9 @@ def numbered(frame: pd.DataFrame) -> pd.DataFrame:
 def example_of(imputed: DaskDataSets, choose: Chooser, columns: Sequence[Hashable]) -> pd.DataFrame:
     """Some of the first imputation's chosen rows, which hold every level that any of them has."""
     partitions = imputed.partitions
-    shared = partitions.share((list(dict.fromkeys(columns)), choose, _EXAMPLE_ROWS / partitions.n))
+    shared = partitions.share(
+        (list(dict.fromkeys(columns)), choose, REGRESSION_ROWS / partitions.n)
+    )
     even, rare = [], imputed.example.iloc[:0][list(dict.fromkeys(columns))]
     for regular, unusual in partitions.in_turn(imputed.tasks(_examples, shared, 0)):
         even.append(regular)

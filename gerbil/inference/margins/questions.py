@@ -16,10 +16,10 @@ from gerbil.inference.pooling.intervals import ADJUSTMENTS, ComparisonFamily, Sc
 from gerbil.inference.pooling.origin import Origin
 from gerbil.inference.pooling.pooled import PooledEstimates
 from gerbil.inference.pooling.rules import Rule
+from gerbil.plan.thresholds import MOST_ORDINAL_VALUES
 
 Answer = tuple[Estimates, Rule, Origin]
-# A column with more values is an amount, and needs at=. Each mean costs a pass over every data set.
-_MOST_VALUES, _MOST_MEANS = 12, 500
+_MOST_MEANS = 500  # each costs a pass over every data set
 _NOT_SMOOTH = (
     "a term of it has no slope, as a step or a root at zero has none. Compare two of its values "
     "with pairwise(..., at=)"
@@ -140,7 +140,7 @@ def _grid(
             values = list(dict.fromkeys(predictors.checked(name, value) for value in given))
         elif not (values := predictors.levels(name) or []):
             values = levels_of([predictors.example[name]])
-            values = values if len(values) <= _MOST_VALUES else []
+            values = values if len(values) <= MOST_ORDINAL_VALUES else []
         if not values:
             raise GerbilError(f"Give the values of {name!r}, as in at={{{name!r}: [1, 2, 3]}}.")
         axes.append(values)

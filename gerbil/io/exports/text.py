@@ -14,9 +14,9 @@ from gerbil.io.exports.columns import NUMERIC, Kind, OutputColumn
 from gerbil.io.exports.stack import SURROGATES, Stack
 from gerbil.io.layouts import MICE
 from gerbil.io.reading import read_table
+from gerbil.plan.thresholds import CHUNK_ROWS
 
 _FORBIDDEN = f"\0{SURROGATES}"
-_ROWS_AT_ONCE = 10_000  # bounds the text that is held in memory
 
 
 def write(stack: Stack, path: Path, separator: str) -> None:
@@ -39,8 +39,8 @@ def write(stack: Stack, path: Path, separator: str) -> None:
         columns.append(column.expand(texts, fields.BLANK, object))
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(separator.join(header) + os.linesep)
-        for start in range(0, len(columns[0]), _ROWS_AT_ONCE):
-            rows = zip(*(cells[start : start + _ROWS_AT_ONCE] for cells in columns), strict=True)
+        for start in range(0, len(columns[0]), CHUNK_ROWS):
+            rows = zip(*(cells[start : start + CHUNK_ROWS] for cells in columns), strict=True)
             file.writelines(separator.join(row) + os.linesep for row in rows)
 
 

@@ -13,10 +13,11 @@ from gerbil.io.reading.choices import Certainty, likelihood_of_lists
 from gerbil.io.reading.numerals import Numeral, numeral, value_of
 from gerbil.io.reading.options import Options
 from gerbil.plan.labels.limit_text import limit_of
+from gerbil.plan.thresholds import MOST_ORDINAL_VALUES
 
 LARGEST_EXACT = 2**53  # past it, a float skips whole numbers
 PLAINLY_TEXT = 500  # distinct cells that are no numbers, after which the search can stop
-_MOST_STRAYS, _MOST_LEVELS = 5, 12  # so few strays, among more values than a scale has, are typos
+_MOST_STRAYS = 5  # so few strays, among more values than a scale has, are typos
 _ZERO_PADDED = re.compile(r"0\d+")
 _NUMBER = re.compile(r"[\d.,]*\d")
 _DATE_NAME = re.compile(r"(\b|_)(dates?|dob|datum|fecha|timestamp|born|birthday)(\b|_|\d)|date$")
@@ -95,7 +96,7 @@ def is_text(strays: int, others: int, cells: int) -> bool:
 
 
 def report_stray(column: Column, strays: list[int], others: int, kind: str, refuse: bool) -> None:
-    refused = refuse and others > _MOST_LEVELS and len(strays) <= _MOST_STRAYS
+    refused = refuse and others > MOST_ORDINAL_VALUES and len(strays) <= _MOST_STRAYS
     if not refused and others <= len(strays):
         return
     problem = (

@@ -25,7 +25,8 @@ _OPENERS: dict[bytes, Callable[..., Any]] = {
 # A password or an unknown method gives a RuntimeError.
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
 _NOT_DATA = re.compile(r"\.|~\$|read_?me|licen[cs]e", re.IGNORECASE)
-_CHUNK, _BYTES_A_BYTE = 2**22, 4.0  # unpacked between checks of memory; and what reading needs
+_CHUNK = 2**22  # bytes that are unpacked between checks of memory
+BYTES_A_BYTE = 4.0  # of memory, while what was unpacked is read
 _REMEDY = "Unpack the file, and keep only the rows and columns that you need."
 
 
@@ -76,7 +77,7 @@ def _from_zip(
     if (catalog := str(files[name].with_suffix(".sas7bcat"))) in files:
         copies[catalog] = inner.with_suffix(".sas7bcat")
     for member, copy in copies.items():
-        limits.check_memory(_BYTES_A_BYTE * archive.getinfo(member).file_size, _REMEDY)
+        limits.check_memory(BYTES_A_BYTE * archive.getinfo(member).file_size, _REMEDY)
         with archive.open(member) as source, copy.open("wb") as target:
             _copy(source, target)
     return inner, sheet
@@ -86,7 +87,7 @@ def _copy(source: IO[bytes], target: IO[bytes]) -> None:
     size = 0
     while chunk := source.read(_CHUNK):
         size += len(chunk)
-        limits.check_memory(_BYTES_A_BYTE * size, _REMEDY)
+        limits.check_memory(BYTES_A_BYTE * size, _REMEDY)
         target.write(chunk)
 
 

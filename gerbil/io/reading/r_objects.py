@@ -9,10 +9,10 @@ import numpy as np
 
 from gerbil.compute import limits
 from gerbil.errors import GerbilError, optional
-from gerbil.io.reading.packed import opener_for, unpack
+from gerbil.io.reading.packed import BYTES_A_BYTE, opener_for, unpack
 
 _REMEDY = "In R, save only the rows and columns that you need."
-_BYTES_A_BYTE, _BYTES_AN_OBJECT = 4.0, 500.0  # of memory while parsing, to refuse in time
+_BYTES_AN_OBJECT = 500.0  # of memory while parsing, to refuse in time
 # How a string, a missing string and NULL start. Each becomes several Python objects.
 _SMALL_OBJECTS = (b"\0\x09\0\0", b"\0\x09\xff\xff", b"\0\0\0\xfe")
 _LATIN1, _UTF8 = 1 << 2, 1 << 3  # R's flags for a string's encoding
@@ -82,7 +82,7 @@ def saved_objects(path: Path, encoding: str | None) -> dict[str, Node]:
     unpack(path, buffer := io.BytesIO())
     content = buffer.getvalue()
     objects = sum(map(content.count, _SMALL_OBJECTS))
-    limits.check_memory(_BYTES_A_BYTE * len(content) + _BYTES_AN_OBJECT * objects, _REMEDY)
+    limits.check_memory(BYTES_A_BYTE * len(content) + _BYTES_AN_OBJECT * objects, _REMEDY)
     is_workspace = content.startswith(b"RD")
     try:
         if opener_for(content[5 * is_workspace :]):

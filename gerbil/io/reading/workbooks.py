@@ -11,11 +11,12 @@ from typing import Any
 from gerbil.compute import limits
 from gerbil.errors import GerbilError, listed, optional, warn
 from gerbil.io.reading.grid import Grid
+from gerbil.io.reading.packed import BYTES_A_BYTE
 from gerbil.io.reading.parts import chosen
 
 SUFFIXES = (".xlsx", ".xlsm", ".xls", ".ods")
 _REMEDY = "Save the sheet that you need as CSV."
-_BYTES_A_PACKED_BYTE, _BYTES_A_CELL = 4.0, 64.0  # of memory while reading, to refuse in time
+_BYTES_A_CELL = 64.0  # of memory while reading, to refuse in time
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, SyntaxError, OSError)
 # A formula that gave empty text has the type "str".
 _NEVER_CALCULATED = re.compile(
@@ -29,7 +30,7 @@ def sheet_grid(path: Path, sheet: str | int | None) -> Grid:
         if zipfile.is_zipfile(path):
             with zipfile.ZipFile(path) as archive:
                 unpacked = sum(member.file_size for member in archive.infolist())
-            limits.check_memory(_BYTES_A_PACKED_BYTE * unpacked, _REMEDY)
+            limits.check_memory(BYTES_A_BYTE * unpacked, _REMEDY)
         read = _by_openpyxl if suffix in (".xlsx", ".xlsm") else _by_calamine
         grids = read(path, sheet)
     except _DAMAGE as error:

@@ -20,7 +20,8 @@ from gerbil.plan.model import Constraint, Plan, Role, Variable
 from gerbil.spec.expression import Expression
 from gerbil.spec.safe_formula import SPLINES, names_in
 
-_MOST_LEVELS, _MOST_POINTS = 100, 1000
+_MOST_LEVELS = 100  # of a factor: more dummies would do better as clusters
+_MOST_POINTS = 1000  # of a tabulated function, which is straight between them
 
 
 class Compiler:

@@ -23,6 +23,7 @@ from gerbil.plan.analysis.outcomes import Response, response
 from gerbil.plan.analysis.program import Op, Program
 from gerbil.plan.columns.terms import make_basis
 from gerbil.plan.model import Plan, Role, Variable
+from gerbil.plan.thresholds import REGRESSION_ROWS, stride
 from gerbil.spec.analysis import Analysis, named
 from gerbil.spec.safe_formula import SafeFormula, names_in
 
@@ -32,8 +33,10 @@ SPARE_LINE, CURVE = "spare", "curve"  # of an incomplete predictor, beyond the f
 RANDOM = "random"  # times a random coefficient
 OUTCOME_TERM = "echo"  # the outcome, as a predictor of the auxiliary columns
 MODIFIED = "tilt"  # times an effect modifier: see modifiers.py
-_EXAMPLE_ROWS, _CURVE_POINTS, _MOST_TERMS = 20_000, 33, 400
-_ROWS_FOR_CURVES, _ROWS_A_MODIFIED, _MOST_MODIFIED = 200, 50, 16
+_CURVE_POINTS = 33  # of a tabulated curve, which are plenty for a spline of five knots
+_MOST_TERMS = 400  # since a cell's terms are computed again for each value that is proposed
+_ROWS_FOR_CURVES = 200  # with fewer, curves that nobody declared would mostly add noise
+_ROWS_A_MODIFIED, _MOST_MODIFIED = 50, 16  # these bound the noise and the time that modifiers add
 Terms = list[tuple[str, Value]]
 
 
@@ -67,7 +70,7 @@ def with_random_coefficients(plan: Plan, depths: list[int]) -> Plan:
 
 
 def design_of(plan: Plan, analysis: Analysis) -> Design:
-    rows = np.arange(0, plan.n, -(-plan.n // _EXAMPLE_ROWS))
+    rows = np.arange(0, plan.n, stride(plan.n, REGRESSION_ROWS))
     builder = Builder(functools.partial(_example, plan, rows), len(rows))
     compiler, formula = Compiler(plan, builder), SafeFormula(analysis.formula)
     slopes = SafeFormula(analysis.re_formula or "1").terms

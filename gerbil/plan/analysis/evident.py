@@ -11,19 +11,21 @@ import numpy as np
 from gerbil._ext.trees import Tree
 from gerbil.plan.clusters.grouping import names_of
 from gerbil.plan.columns.terms import make_basis
-from gerbil.plan.detect.nonlinear import NonlinearTerm, find_nonlinear_terms
-from gerbil.plan.detect.survival import has_cox_coding
+from gerbil.plan.detect.nonlinear import CLOSEST, NonlinearTerm, find_nonlinear_terms
+from gerbil.plan.detect.survival import MOST_PREDICTORS, has_cox_coding
 from gerbil.plan.model import Plan, Variable
 from gerbil.plan.scales import normal_scores
 from gerbil.plan.spelling import can_be_term, term
+from gerbil.plan.thresholds import LEAF_ROWS, TREE_ROWS, thinned
 from gerbil.spec import Analysis
 
-_MOST_ROWS, _FEWEST_ROWS = 4000, 100
-_MOST_OTHERS, _MOST_PREDICTORS = 8, 6
-_LEAF, _PENALTY, _MOST_ROUGH = 10, 10.0, 0.03
-# By its products and curves. Donors keep weaker ones well enough, until the errors grow small.
+_MOST_ROWS = 4000  # of a tree, which then explains about 1% by chance
+_PENALTY = 10.0  # the F of its splits, which is high to keep out chance
+_MOST_ROUGH = 0.03  # of the residual variance: well above what it explains by chance
+# Explained by products and curves. Donors keep weaker ones well enough, until errors grow small.
 _LEAST_EXPLAINED, _MANY_ROWS = 0.05, 5000
-_STRONG, _LEAST_SHARE = 0.25, 0.1  # a correlation with the martingale residual, and a missing share
+# Below this correlation with the martingale residual, or this missing share, the hazard suffices.
+_STRONG, _LEAST_SHARE = 0.25, 0.1
 
 
 def evident_analysis(plan: Plan) -> Analysis | None:
@@ -76,7 +78,7 @@ def _is_rough(
     """Whether a tree finds much that a smooth function of the regression's prediction leaves."""
     members = plan.at({outcome.index, *(k for t in nonlinear for k in t.members)})
     rows = np.flatnonzero(~np.any([np.isnan(v.observed) for v in members], axis=0))
-    if len(rows := rows[:: -(-len(rows) // _MOST_ROWS) or 1]) < _FEWEST_ROWS:
+    if len(rows := thinned(rows, _MOST_ROWS)) < TREE_ROWS:
         return True
     scores = normal_scores(outcome.observed[rows])
     others = [
@@ -85,7 +87,7 @@ def _is_rough(
         if v.modelled and v not in (outcome, without) and v.kind != "censored"
     ]
     blocks = {v.index: make_basis(v).terms(v, v.observed[rows]) for v in others}
-    closest = sorted(blocks, key=lambda k: -abs(blocks[k][:, 0] @ scores))[:_MOST_OTHERS]
+    closest = sorted(blocks, key=lambda k: -abs(blocks[k][:, 0] @ scores))[:CLOSEST]
     used = sorted({*closest, *(v.index for v in members if v is not outcome)})
     products = [blocks[t.a][:, 0] * blocks[t.b][:, 0] for t in nonlinear]
     design = np.column_stack([np.ones(len(rows)), *(blocks[k] for k in used), *products])
@@ -93,7 +95,7 @@ def _is_rough(
     design = np.c_[design, np.vander(index, 5)]
     residuals = scores - design @ np.linalg.lstsq(design, scores, rcond=None)[0]
     features = np.array([0 * index, index, *(blocks[k][:, 0] for k in used)])
-    gains = np.asarray(Tree(features, residuals[:, None], 1, _LEAF, _PENALTY).gains)
+    gains = np.asarray(Tree(features, residuals[:, None], 1, LEAF_ROWS, _PENALTY).gains)
     return bool(gains.sum() > _MOST_ROUGH * residuals @ residuals)
 
 
@@ -125,6 +127,4 @@ def _of_survival(plan: Plan, nonlinear: list[NonlinearTerm]) -> Analysis | None:
     terms = [t for t in terms if all(can_be_term(plan, v) for v in _factors(plan, [t]))]
     if not strong and all(t.is_in_splines(plan) for t in terms):
         return None
-    return Analysis(
-        _formula(plan, time, strong[:_MOST_PREDICTORS], terms), "cox", status=event.name
-    )
+    return Analysis(_formula(plan, time, strong[:MOST_PREDICTORS], terms), "cox", status=event.name)

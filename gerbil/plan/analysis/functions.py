@@ -11,7 +11,7 @@ from gerbil.plan.analysis.builder import Value
 from gerbil.plan.analysis.program import Op
 from gerbil.spec.formulas import spline_basis
 
-_SPLINE_POINTS = 129
+_SPLINE_POINTS = 129  # so many that straight lines between them follow a declared spline
 
 
 def negation(a: Value) -> Value:

@@ -14,8 +14,9 @@ from gerbil.plan.analysis.builder import Value
 from gerbil.plan.detect.screening import Screen
 from gerbil.plan.model import Variable
 from gerbil.plan.scales import normal_scores
+from gerbil.plan.thresholds import SHARE_FOR_BALANCE
 
-_LEAST_SHARE, _F_TO_ENTER, _MOST_MODIFIERS = 0.08, 12.0, 2
+_F_TO_ENTER, _MOST_MODIFIERS = 12.0, 2  # strict, since each multiplies all of a predictor's terms
 
 
 def modified_terms(
@@ -26,7 +27,7 @@ def modified_terms(
     rows: np.ndarray,
 ) -> Iterator[Value]:
     """`candidates` are the complete predictors' lines, and `rows` those of the values' examples."""
-    if variable.missing_share < _LEAST_SHARE or variable.depth or not candidates:
+    if variable.missing_share < SHARE_FOR_BALANCE or variable.depth or not candidates:
         return
     # A predictor that predicts the blanks only through the outcome is no modifier.
     held = [np.ones(len(rows)), *(normal_scores(v.recorded[rows]) for v in outcome_columns)]

@@ -19,7 +19,7 @@ from gerbil.plan.scales import POWERS, raised
 from gerbil.spec.analysis import Analysis
 
 LOGISTIC, COUNTS, HAZARDS = "logistic", "counts", "hazards"
-_MOST_LEVELS = 50
+_MOST_LEVELS = 50  # of an ordinal outcome, each of which has a cut point to draw
 
 
 @dataclass

@@ -9,8 +9,8 @@ import numpy as np
 
 from gerbil._ext.inputs import Instructions
 from gerbil.plan.model import Table
+from gerbil.plan.thresholds import CHUNK_ROWS
 
-_CHUNK = 20_000  # rows whose registers are held at once
 # As in _ext/program.pyx
 Op = IntEnum(
     "Op",
@@ -87,7 +87,7 @@ class Program(Instructions):
         """As [output, row]. A variable that the table lacks is blank."""
         n = len(next(iter(table.values())))
         columns = [table.get(index, np.broadcast_to(np.nan, n)) for index in self.inputs]
-        parts = (slice(first, min(first + _CHUNK, n)) for first in range(0, n, _CHUNK))
+        parts = (slice(first, min(first + CHUNK_ROWS, n)) for first in range(0, n, CHUNK_ROWS))
         return np.hstack(
             [self._run([c[part] for c in columns], part.stop - part.start) for part in parts]
         )

@@ -12,7 +12,7 @@ from gerbil.plan.clusters.sharing import differing
 from gerbil.plan.codecs import Labels, Numbers
 from gerbil.plan.model import Clusters, Plan, Variable
 from gerbil.plan.names import has_word, words
-from gerbil.plan.scales import thinned
+from gerbil.plan.thresholds import FALSE_DISCOVERY, thinned
 
 _UNITS = (
     "id|ids|idno|idnum|idcode|pid|uid|hhid|usubjid|subjid|nr|cluster|psu|subject|subj|patient|"
@@ -32,7 +32,6 @@ _MOST_FIXED = 50  # levels that do as well as dummies
 _MOST_COMPARED = 60  # columns, the most incomplete first, which bounds the time
 _ALIKE, _VERY_ALIKE = 0.1, 0.3  # intraclass correlations, with a unit's name and without one
 _DESIGN_EFFECT = 1.5  # at which standard errors that ignore clusters are a fifth too small
-_FALSE_CLUSTERS = 1e-4  # the chance that a column of independent rows passes
 
 
 @dataclass(frozen=True)
@@ -130,7 +129,7 @@ def _judged(grouping: Grouping, scores: dict[Variable, np.ndarray]) -> Candidate
     variable, clusters, is_unit = grouping.variable, grouping.clusters, grouping.is_unit
     as_dummies = variable.kind == "categorical"
     is_named = is_unit or as_dummies or (isinstance(variable.codec, Labels) and not variable.kind)
-    level = _FALSE_CLUSTERS / max(len(scores), 1)
+    level = FALSE_DISCOVERY / max(len(scores), 1)
     alike = {v: _correlation(clusters, values, level, not is_named) for v, values in scores.items()}
     closest = max(alike, key=alike.__getitem__, default=None)
     if closest is None or not alike[closest]:

@@ -4,9 +4,10 @@ import numpy as np
 
 from gerbil.plan.clusters.grouping import matches
 from gerbil.plan.model import Clusters, Plan, Table, Variable
+from gerbil.plan.thresholds import MISTYPED
 
 _LEAST_EXPECTED = 8  # rows that would differ from their cluster's first, were rows independent
-_MISTYPED, _OF_EXPECTED = 0.005, 0.02
+_OF_EXPECTED = 0.02  # the most of those that may differ, or a rare item would pass for shared
 
 
 def _firsts(codes: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
@@ -24,7 +25,7 @@ def differing(clusters: Clusters, variable: Variable) -> int | None:
     firsts = _firsts(codes, values, len(clusters))
     count = np.count_nonzero(firsts[codes] != values)
     later = len(values) - np.count_nonzero(~np.isnan(firsts))
-    if not later or count > _MISTYPED * later:
+    if not later or count > MISTYPED * later:
         return None
     shares = np.unique(values, return_counts=True)[1] / len(values)
     expected = later * (1 - shares @ shares)

@@ -7,10 +7,11 @@ import numpy as np
 from gerbil.plan.codecs import Numbers
 from gerbil.plan.model import Plan, Variable
 from gerbil.plan.names import guess_note, words
-from gerbil.plan.scales import normal_scores, thinned
+from gerbil.plan.scales import normal_scores
+from gerbil.plan.thresholds import thinned
 
 _FEWEST_VALUES = 20  # so few may be a scale
-_FEWEST_ROWS = 50  # fewer may be years or ranks, and are too few to show that they tell nothing
+_FEWEST_SERIAL = 50  # fewer may be years or ranks, and are too few to show that they tell nothing
 _EXPECTED_TIES = 10  # among values of a measure, which then has none once in e^10 tables
 _EVEN = 0.99  # a correlation with the row's number; a sorted normal measure has 0.98
 _TREND = 0.3  # a correlation with an incomplete column, past which the rows' order helps it
@@ -22,10 +23,10 @@ def is_serial_number(plan: Plan, variable: Variable) -> bool:
     if not _may_be_id(variable) or len(variable.support) < n:
         return False
     if (np.diff(values) == 1).all():
-        return n > _FEWEST_ROWS or values[0] in (0, 1)
+        return n > _FEWEST_SERIAL or values[0] in (0, 1)
     is_sorted = bool((np.diff(values) > 0).all())
     is_even = is_sorted and np.corrcoef(values, np.arange(n))[0, 1] > _EVEN
-    if n <= _FEWEST_ROWS or not (is_even or n**2 / 2 / np.ptp(values) >= _EXPECTED_TIES):
+    if n <= _FEWEST_SERIAL or not (is_even or n**2 / 2 / np.ptp(values) >= _EXPECTED_TIES):
         return False
     scores = normal_scores(thinned(values))
     others = (v for v in plan.variables if len(v.blank) or not plan.has_blanks)

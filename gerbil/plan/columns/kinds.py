@@ -7,11 +7,12 @@ from gerbil.compute import limits
 from gerbil.errors import GerbilError, listed
 from gerbil.plan.codecs import Labels, Numbers, Times
 from gerbil.plan.model import Variable
+from gerbil.plan.thresholds import MOST_ORDINAL_VALUES
 
-MOST_INFERRED_LEVELS = 200
-MOST_ORDINAL_VALUES = 12
-_MOST_OPTIONS, _LEAST_UNTICKED = 20, 0.02
-_CLIFF = 8  # rows at the top of a scale
+_MOST_INFERRED_LEVELS = 200  # enough for the world's countries; more are IDs or free text
+_MOST_OPTIONS = 20  # a tick box holds its option's number, and questions seldom have more
+_LEAST_UNTICKED = 0.02  # with fewer blanks, a column of one value is a constant with gaps
+_CLIFF = 8  # rows at the top of a scale, which are more than a count's tail would leave there
 _CODES = [
     *(-1, -2, -3, -4, -5, -6, -7, -8, -9, 7, 8, 9),
     *(
@@ -32,7 +33,7 @@ def infer_kind(variable: Variable, support: np.ndarray, counts: np.ndarray) -> t
         if codec.ordered and distinct <= limits.LEVELS:
             return "ordinal", f"an ordered category with {distinct} levels"
         declared = isinstance(codec.dtype, pd.CategoricalDtype)
-        if distinct > MOST_INFERRED_LEVELS or distinct > max(20, n * (0.9 if declared else 0.5)):
+        if distinct > _MOST_INFERRED_LEVELS or distinct > max(20, n * (0.9 if declared else 0.5)):
             return "", f"{distinct:,} different labels, like an ID or free text"
         return "categorical", f"{distinct} unordered labels"
     if isinstance(codec, Times):

@@ -10,6 +10,7 @@ from gerbil.errors import listed
 from gerbil.plan.codecs import Labels, Numbers
 from gerbil.plan.columns import kinds
 from gerbil.plan.model import Variable
+from gerbil.plan.thresholds import MOST_ORDINAL_VALUES
 
 ROW_NAME = "a different value in every row, as an ID has"
 TICK_BOX = (
@@ -20,7 +21,8 @@ TICK_BOX = (
 
 def misreadings(variable: Variable, counts: np.ndarray) -> Iterator[str]:
     codec, support = variable.codec, variable.support
-    if isinstance(codec, Labels) and not codec.ordered and not codec.numeric and len(support) > 12:
+    many = len(support) > MOST_ORDINAL_VALUES
+    if many and isinstance(codec, Labels) and not codec.ordered and not codec.numeric:
         numbers = pd.to_numeric(pd.Series(codec.labels, dtype=object).astype(str), errors="coerce")
         if numbers.notna().mean() > 0.8:
             yield ("its labels look like numbers stored as text; convert it with pd.to_numeric")

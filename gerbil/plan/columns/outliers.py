@@ -9,8 +9,9 @@ from gerbil.errors import listed
 from gerbil.plan.codecs import Numbers
 from gerbil.plan.model import Plan, Variable
 
-_FEWEST_ROWS, MOST_OUTLIERS = 30, 3
-_GAP = 5  # times the range of the rest
+_FEWEST_VALUES = 30  # fewer do not show where a column's range ends
+MOST_OUTLIERS = 3  # at each end: more are a tail or a code
+_GAP = 5  # times the range of the rest, which a lost decimal point passes
 _LOG_GAP = 0.75  # of the rest's upper half in logs, where a heavy tail leaves wide gaps by nature
 
 
@@ -23,7 +24,7 @@ def with_outliers(plan: Plan, variable: Variable) -> Variable:
     rising = np.sort(values[~np.isnan(values)])
     if not isinstance(codec, Numbers) or not plain or unordered:
         return variable
-    if variable.name == plan.spec.weights or len(rising) < _FEWEST_ROWS:
+    if variable.name == plan.spec.weights or len(rising) < _FEWEST_VALUES:
         return variable
     low, high = -_edge(-rising[::-1]), _edge(rising)
     declared = plan.spec.bounds.get(variable.name, (None, None))

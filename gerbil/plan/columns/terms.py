@@ -9,14 +9,13 @@ from scipy import special
 from gerbil.plan.columns.levels import places_in
 from gerbil.plan.model import Variable
 from gerbil.plan.scales import POWERS, mid_scores, raised, shape
+from gerbil.plan.thresholds import SPLINE_ROWS, TAIL_ROWS, thinned
 
-_MOST_LEVELS = 7  # an ordinal column with more of them gets a spline
-_FEWEST_ROWS = 50
-_MOST_SPLINE_ROWS = 100_000  # from which its terms are centred and scaled
-_MOST_CURVE_TERMS = 300
+_MOST_LEVELS = 7  # an ordinal column with more gets a spline, which has fewer terms
+_MOST_CURVE_TERMS = 300  # in one model, which bounds the time that they add
 _CLOSEST_KNOTS = 1e-12  # of the range; closer ones coincide once they are scaled
-_HAZARD_FLOOR = 0.002  # of the whole, before its log is taken
-_SKEWED, _HEAVY = 1.0, 8.0  # a skewness and a kurtosis
+_HAZARD_FLOOR = 0.002  # of the whole hazard, added so that the earliest times have a log
+_SKEWED, _HEAVY = 1.0, 8.0  # a skewness and a kurtosis, past which a few rows would rule a spline
 
 
 @dataclass
@@ -130,7 +129,7 @@ def make_basis(variable: Variable, as_printed: bool = False) -> Basis:
         inner = np.searchsorted(np.cumsum(counts), np.array([0.25, 0.5, 0.75]) * len(values))
         knots = np.unique(along[[0, *inner, -1]])
         knots = knots[np.r_[np.diff(knots) > _CLOSEST_KNOTS * np.ptp(knots), True]]
-        values = values[:: -(-len(values) // _MOST_SPLINE_ROWS)]
+        values = thinned(values, TAIL_ROWS)
         if len(support) > 1000:
             kept = np.unique(np.searchsorted(scores, np.linspace(scores[0], scores[-1], 1000)))
             support, scores = support[kept], scores[kept]
@@ -165,7 +164,7 @@ def choose_bases(
     """
     bases = {v.index: make_basis(v, mode == "printed") for v in covariates}
     curved = [v for v in covariates if bases[v.index].width > bases[v.index].straight]
-    room = min(len(rows) // 10, _MOST_CURVE_TERMS) if len(rows) >= _FEWEST_ROWS else 0
+    room = min(len(rows) // 10, _MOST_CURVE_TERMS) if len(rows) >= SPLINE_ROWS else 0
     if mode == "all" and sum(bases[v.index].width - 1 for v in curved) <= room:
         return bases
     evidence = {v: _curvature(bases[v.index].terms(v)[rows], scores, known) for v in curved}

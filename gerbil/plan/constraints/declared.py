@@ -14,10 +14,11 @@ from gerbil.plan.constraints.measure import links
 from gerbil.plan.model import Plan, Variable
 from gerbil.plan.scales import rounded_up
 from gerbil.plan.skips.rules import check_names
+from gerbil.plan.thresholds import FEWEST_ROWS
 from gerbil.spec import Censored, Spec
 from gerbil.spec.expression import Expression
 
-_FEWEST_ROWS, _MOST_BROKEN = 10, 0.01
+_MOST_BROKEN = 0.01  # of the rows: twice what a found rule allows, since the user stated this one
 _LOOSEST = 0.2  # of a recorded value's spread: one that misses its formula by more is not that
 
 
@@ -57,7 +58,7 @@ def _only_bounds(frame: pd.DataFrame, name: Hashable, censored: Censored) -> boo
             room = room.dt.total_seconds() if room.dtype.kind == "m" else room.astype(float)
         except (TypeError, ValueError):
             return False
-        if (room > 0).sum() < _FEWEST_ROWS or (room < 0).mean() > _MOST_BROKEN:
+        if (room > 0).sum() < FEWEST_ROWS or (room < 0).mean() > _MOST_BROKEN:
             return False
     return True
 

@@ -7,7 +7,8 @@ from gerbil.plan.columns.copies import with_sources_deduced
 from gerbil.plan.constraints.measure import as_equation, distance, reach, solve
 from gerbil.plan.model import Constraint, Plan, Table, Variable
 
-_NEGLIGIBLE = 0.1  # slack, in what one standard deviation of a member moves the sides
+# Slack, in what one standard deviation of a member moves the sides: under 1% of its variance.
+_NEGLIGIBLE = 0.1
 
 
 def deduced(plan: Plan) -> Plan:

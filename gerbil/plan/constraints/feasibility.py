@@ -8,7 +8,7 @@ from gerbil.errors import GerbilError, listed
 from gerbil.plan.constraints.measure import distance, solve
 from gerbil.plan.model import Constraint, Plan, Table, Variable
 
-_TRIALS, _ROUNDS = 2000, 60
+_TRIALS, _ROUNDS = 2000, 60  # many, since a search that fails refuses the user's rule
 
 
 def linked(plan: Plan, rules: Sequence[Constraint]) -> list[list[Constraint]]:

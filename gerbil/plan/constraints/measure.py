@@ -7,9 +7,10 @@ import numpy as np
 
 from gerbil.plan.codecs import Labels
 from gerbil.plan.model import Constraint, Plan, Table, Variable
+from gerbil.plan.thresholds import thinned
 
 _LEAST = 1e-9  # the distance of a row that misses by nothing, as at the edge of a strict rule
-_SECANT_STEPS = 30
+_SECANT_STEPS = 30  # a line takes one, and a smooth curve far fewer than this
 _OPPOSITES: dict[type, type] = {
     ast.Eq: ast.NotEq,
     ast.NotEq: ast.Eq,
@@ -161,6 +162,6 @@ def reach(plan: Plan, rule: Constraint, sides: Sides, variable: Variable) -> flo
 
 
 def _seen(variable: Variable) -> np.ndarray:
-    values = variable.recorded[:: -(-len(variable.values) // 5000)]
+    values = thinned(variable.recorded)
     values = values[np.isfinite(values)]
     return values if len(values) > 1 else np.r_[variable.support, 1.0][:2]

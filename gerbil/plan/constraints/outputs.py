@@ -20,14 +20,13 @@ from gerbil.plan.constraints.measure import (
     reach,
 )
 from gerbil.plan.model import Constraint, Plan, Role, Variable
+from gerbil.plan.thresholds import RULE_ROWS, SCREENED_ROWS, thinned
 from gerbil.spec.analysis import columns_of, outcome_of
 from gerbil.spec.trial import outcomes_of
 
-_FEWEST_ROWS = 20
-_NEAR_THE_EDGE = 2.5  # a gap's mean, in its standard deviations
-_NARROW = 0.3  # a gap's standard deviation, in its output's
-_OFTEN_BELOW = 0.1
-_SAMPLE = 2000
+_NEAR_THE_EDGE = 2.5  # a gap's mean in its standard deviations, past which under 1% are negative
+_NARROW = 0.3  # a gap's standard deviation in its output's, below which the two slow the sampler
+_OFTEN_BELOW = 0.1  # the share of parts that a gap would put under their bound, to prefer a ratio
 
 
 def with_outputs(plan: Plan, rules: Sequence[Constraint]) -> tuple[Constraint, ...]:
@@ -136,7 +135,7 @@ class _Chooser:
             if len(v.targets) and not isinstance(v.codec, Labels) and v.kind != "binary"
         ]
         able = [v for v in able if reach(plan, rule, sides, v)]
-        if not able or len(rows) < _FEWEST_ROWS or len(np.unique(gaps := gaps[rows])) < 3:
+        if not able or len(rows) < RULE_ROWS or len(np.unique(gaps := gaps[rows])) < 3:
             return None
         output = max(reversed(able), key=lambda v: len(v.targets))
         narrow = gaps.std() < _NARROW * abs(reach(plan, rule, sides, output))
@@ -157,13 +156,13 @@ class _Chooser:
         """Whether just one of its levels obeys the rule, wherever the other members are known."""
         others = [v for v in self.plan.members(rule) if v is not variable]
         rows = np.flatnonzero(~np.any([np.isnan(v.values) for v in others], axis=0))
-        rows = rows[:: -(-len(rows) // _SAMPLE) or 1]
+        rows = thinned(rows, SCREENED_ROWS)
         table = {v.index: v.values[rows] for v in others}
         obeying = sum(
             distance(self.plan, rule, table | {variable.index: np.full(len(rows), level)}) == 0
             for level in variable.support
         )
-        return len(rows) >= _FEWEST_ROWS and bool(np.all(obeying == 1))
+        return len(rows) >= RULE_ROWS and bool(np.all(obeying == 1))
 
 
 def _always_has_a_value(variable: Variable) -> bool:

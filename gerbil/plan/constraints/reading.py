@@ -14,9 +14,10 @@ from gerbil.plan.constraints.measure import (
     reach,
 )
 from gerbil.plan.model import Constraint, Plan, Table, Variable
+from gerbil.plan.thresholds import HANDFUL
 
 _TIGHT = 0.5  # the most slack, in the least that one member's standard deviation moves the sides
-_AGREEING, _SEVERAL = 0.95, 5
+_AGREEING = 0.95  # of the rows with a blank part: not all, since some totals are mistyped
 
 
 def read(plan: Plan, text: str, found: bool = False) -> Constraint:
@@ -94,7 +95,7 @@ def _skips_blanks(plan: Plan, rule: Constraint, total: Variable) -> bool:
     moved = difference(plan, rule, equation[0], probe | {total.index: np.ones(len(parts) + 1)})
     for weights in (np.ones(len(parts)), np.nan_to_num(np.abs(moved[1:] - moved[0]))):
         means = weights @ np.nan_to_num(cells) / np.maximum(weights @ ~np.isnan(cells), 1e-300)
-        if rows.sum() >= _SEVERAL and fits(filled(means)):
+        if rows.sum() >= HANDFUL and fits(filled(means)):
             return True
     return False
 

@@ -13,13 +13,16 @@ from scipy import special
 
 from gerbil.plan.model import Plan, Variable
 from gerbil.plan.scales import normal_scores
+from gerbil.plan.thresholds import SCREENED_ROWS, SHARE_FOR_NONLINEARITY, stride, thinned
 
-_MOST_ROWS, _MOST_CELLS, _FEWEST_ROWS = 10_000, 1_000_000, 60
-_CLOSEST, _MOST_TESTED, _MOST_FOUND = 8, 4, 3  # for each response
-_LEAST_SHARE = 0.05  # of some member's cells that are imputed
-_SCREENING_T, _LEAST_EXPLAINED = 2.0, 0.02
+_MOST_ROWS, _MOST_CELLS = 10_000, 1_000_000  # these bound the time, and still show a weak term
+_FEWEST_TESTED = 60  # rows, below which a robust standard error is too rough to test with
+CLOSEST = 8  # a response's most correlated columns, whose pairs grow as their square
+_MOST_TESTED, _MOST_FOUND = 4, 3  # terms for each response, which bound the time and the model
+_SCREENING_T = 2.0  # low, since it only saves the full test
+_LEAST_EXPLAINED = 0.02  # of the residual variance: a weaker term is not worth a slower model
 _FALSE_ALARMS = 0.005  # the chance of any, in a table that has none
-_LEAST_MINORITY = 0.05
+_LEAST_MINORITY = 0.05  # of a column's rows off its median, or its products rest on a few rows
 
 
 @dataclass(frozen=True)
@@ -47,24 +50,24 @@ class NonlinearTerm:
 def find_nonlinear_terms(plan: Plan, without: Collection[int] = ()) -> list[NonlinearTerm]:
     modelled = (v for v in (*plan.covariates, *plan.sequence) if v.index not in without)
     variables = [v for v in modelled if _is_plain(v)]
-    blank = np.array([v.missing_share >= _LEAST_SHARE for v in variables])
+    blank = np.array([v.missing_share >= SHARE_FOR_NONLINEARITY for v in variables])
     if len(variables) < 2 or not blank.any():
         return []
-    step = -(-plan.n // max(min(_MOST_ROWS, _MOST_CELLS // len(variables)), 2000))
+    step = stride(plan.n, max(min(_MOST_ROWS, _MOST_CELLS // len(variables)), SCREENED_ROWS))
     values = np.array([v.observed[::step] for v in variables])
     scores, known = np.array([normal_scores(column) for column in values]), ~np.isnan(values)
     scores -= known * (scores.sum(axis=1) / known.sum(axis=1).clip(1))[:, None]
     scores /= np.sqrt(np.square(scores).sum(axis=1) / known.sum(axis=1).clip(1)).clip(1e-9)[:, None]
     gram, found = scores @ scores.T, []
     closeness = np.abs(gram) / np.sqrt(gram.diagonal().clip(1e-9))
-    closest = min(len(variables) - 1, _CLOSEST)
+    closest = min(len(variables) - 1, CLOSEST)
     bar = special.chdtri(1, _FALSE_ALARMS / (len(variables) * closest * (closest + 1) / 2))
     for k, response in ((k, v) for k, v in enumerate(variables) if not v.depth):
         closeness[
             k, [j for j, v in enumerate(variables) if j == k or v.index in response.unlinked]
         ] = -1
         near = [
-            j for j in np.argsort(-closeness[k], kind="stable")[:_CLOSEST] if closeness[k, j] >= 0
+            j for j in np.argsort(-closeness[k], kind="stable")[:CLOSEST] if closeness[k, j] >= 0
         ]
         pairs = [
             (a, b)
@@ -83,9 +86,9 @@ def find_nonlinear_terms(plan: Plan, without: Collection[int] = ()) -> list[Nonl
 
 def _is_plain(variable: Variable) -> bool:
     """Whether it has one scale, on which more than a few rows differ from the rest."""
-    known = variable.observed[:: -(-len(variable.values) // _MOST_ROWS)]
+    known = thinned(variable.observed, _MOST_ROWS)
     known = known[~np.isnan(known)]
-    if variable.kind in ("categorical", "censored") or len(known) < _FEWEST_ROWS:
+    if variable.kind in ("categorical", "censored") or len(known) < _FEWEST_TESTED:
         return False
     return bool(np.mean(known != np.median(known)) >= _LEAST_MINORITY)
 
@@ -128,7 +131,7 @@ class _Search:
     def _explained(self, a: int, b: int) -> float:
         """0 unless the term is strong and clear."""
         rows = self.known[a] & self.known[b] & self.seen
-        if rows.sum() < _FEWEST_ROWS:
+        if rows.sum() < _FEWEST_TESTED:
             return 0
         x, w = self.scores[a], self.scores[b]
         # Those powers and both squares would span the product.

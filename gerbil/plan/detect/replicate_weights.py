@@ -14,11 +14,10 @@ import numpy as np
 from gerbil.plan.codecs import Numbers
 from gerbil.plan.model import Plan, Variable
 from gerbil.plan.names import guess_note, has_word
-from gerbil.plan.scales import thinned
+from gerbil.plan.thresholds import SCREENED_ROWS, thinned
 from gerbil.spec.declarations import named_columns
 
 _FEWEST = 4  # the smallest balanced set of half-samples
-_MOST_ROWS = 2000  # since each series is compared with every other column
 _NUMBERED = re.compile(r"(.*?)\d+(\D*)", re.DOTALL)
 _WEIGHT = (
     r"p?w|wt\w*|\w*(wtp?|weights?|wgt\w*)|raked?|rep(l|licate|w)?|brr|fay|jk\w?|bsw|boot(strap)?"
@@ -77,7 +76,7 @@ def _numbered(numbers: list[Variable]) -> list[list[Variable]]:
 
 
 def _thinned(variable: Variable) -> np.ndarray:
-    return thinned(variable.values, _MOST_ROWS)
+    return thinned(variable.values, SCREENED_ROWS)
 
 
 def _candidates(

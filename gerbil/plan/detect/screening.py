@@ -3,11 +3,12 @@
 import numpy as np
 from scipy import special
 
-_FEWEST_ROWS, _MOST_ROWS = 5, 20_000
+from gerbil.plan.thresholds import HANDFUL, REGRESSION_ROWS, thinned
+
 _COLLINEAR = 1e-4  # the share of a predictor's variance that the chosen ones must leave
-_TOLERATED_BIAS = 0.25  # in standard errors
-_TOLERATED_OVERFIT = 0.05
-_LEAST_T, _MOST_T = 1.5, 3.5
+_TOLERATED_BIAS = 0.25  # standard errors, at which a 95% interval still covers 94%
+_TOLERATED_OVERFIT = 0.05  # of the residual variance, which narrows the draws by under 3%
+_LEAST_T, _MOST_T = 1.5, 3.5  # so that noise stays out, and a clear link enters, at any share
 
 
 def entry_threshold(missing_share: np.ndarray | float, terms: int, rows: float) -> np.ndarray:
@@ -31,7 +32,7 @@ class Screen:
         self.gram = (terms @ terms.T).astype(float)
         # A term that a handful of rows make up fits those rows, whatever they hold.
         fourth = np.array([np.square(np.square(term)).sum(dtype=float) for term in terms])
-        self.thin = self.gram.diagonal() ** 2 < _FEWEST_ROWS * fourth
+        self.thin = self.gram.diagonal() ** 2 < HANDFUL * fourth
 
     def choose(
         self,
@@ -49,9 +50,9 @@ class Screen:
         """
         count, rows = len(thresholds), np.flatnonzero(seen)
         terms, weights = self.terms[:count], outcomes * seen.astype(self.terms.dtype)
-        by_rest = len(seen) - len(rows) < min(len(rows), _MOST_ROWS)
+        by_rest = len(seen) - len(rows) < min(len(rows), REGRESSION_ROWS)
         if not by_rest:
-            rows = rows[:: -(-len(rows) // _MOST_ROWS)]
+            rows = thinned(rows, REGRESSION_ROWS)
         part = terms.take(np.flatnonzero(~seen) if by_rest else rows, axis=1)
         spare = np.einsum("ij,ij->i", part, part).astype(float)
         if by_rest:

@@ -12,6 +12,7 @@ from gerbil.plan import spelling
 from gerbil.plan.codecs import Labels, Numbers
 from gerbil.plan.model import Plan, Survival, Variable
 from gerbil.plan.names import guess_note, has_word, words
+from gerbil.plan.thresholds import FEWEST_ROWS
 from gerbil.spec.analysis import Analysis, outcome_of
 
 _ENDPOINT = "fu|os|pfs|dfs|rfs|efs|surv|survival|follow|followup"
@@ -23,10 +24,9 @@ _EVENT = r"events?|deaths?|dead|died|censor(ed|ing)?|fail(ed|ure)?|relapsed?|rec
 _STATUS = rf"({_ENDPOINT}|vital)?stat(us)?|d|delta|cens|arrest"
 _FILLER = r"up|in|of|is|free|overall|vital|obs|observed|last|day|month|year"
 _CENSORED = re.compile(r"^(0|no?|false|alive|living|censored)$|^0:")
-_FEWEST_TIMES, _FEWEST_EVENTS = 10, 10  # fewer show no shape of a hazard
 _LATEST_START = 0.25  # of the longest time: durations start near zero, and calendar years do not
 _MOST_POINTS = 200  # of a stored hazard, which is straight between them
-_MOST_SUGGESTED = 6  # predictors, so that the warning's formula stays short
+MOST_PREDICTORS = 6  # of a Cox model that gerbil writes, so that its formula stays short
 
 
 def nelson_aalen(times: np.ndarray, died: np.ndarray) -> np.ndarray:
@@ -74,7 +74,7 @@ def _with_declared(plan: Plan, analysis: Analysis) -> Plan:
 
 def _is_duration(variable: Variable) -> bool:
     plain = variable.modelled and isinstance(variable.codec, Numbers) and variable.ranges is None
-    smooth = len(variable.support) >= _FEWEST_TIMES and not variable.discrete
+    smooth = len(variable.support) >= FEWEST_ROWS and not variable.discrete
     return plain and smooth and variable.transform == "auto" and variable.support[0] >= 0
 
 
@@ -122,7 +122,7 @@ def _censored_level(event: Variable) -> float | None:
 def _with_hazard(time: Variable, event: Variable, censored: float) -> Variable:
     both = ~np.isnan(time.observed) & ~np.isnan(event.observed)
     died = event.observed[both] != censored
-    if died.sum() < _FEWEST_EVENTS:
+    if died.sum() < FEWEST_ROWS:
         return time
     survival = Survival(event.index, float(censored), nelson_aalen(time.observed[both], died))
     return time.changed(survival=survival).because(
@@ -140,7 +140,7 @@ def _noted(plan: Plan, time: Variable, refusing: str, obstacle: str) -> Variable
         derived = f"derived={ ({status: happened})!r}, "
     predictors = (v for v in plan.imputed if v.index not in (time.index, event.index))
     terms = [spelling.term(v) for v in predictors if spelling.can_be_term(plan, v)]
-    formula = f"{spelling.term(time)} ~ {' + '.join(terms[:_MOST_SUGGESTED]) or 1}"
+    formula = f"{spelling.term(time)} ~ {' + '.join(terms[:MOST_PREDICTORS]) or 1}"
     guess = (
         f"by their names, it is taken as a survival time and {event.name!r} as its event, so the "
         "imputations follow a Cox model"

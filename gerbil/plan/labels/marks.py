@@ -10,8 +10,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-UNTRACED = -1
-_BLANK = 0
+UNTRACED = -1  # apart from the marks, which count from 0
+_BLANK = 0  # apart from the hashes of values, which count from 1
 
 
 class Marks(dict[Hashable, list[Any]]):

@@ -8,12 +8,14 @@ from scipy import special
 
 from gerbil.plan.labels import wording
 from gerbil.plan.scales import normal_scores
+from gerbil.plan.thresholds import FEWEST_ROWS, stride
 
-_SAMPLE = 5000
-_FEWEST_LEVELS, _FEWEST_IN_LEVEL = 4, 10  # for the data to show an order
-_FEWEST_IN_BATTERY = 3
-_FALSE_LINKS = 0.01
-_ONE_DIMENSION, _STRAIGHT, _LEAST_STEP, _WIDEST_STEP = 0.85, 0.95, 0.15, 0.6
+_FEWEST_LEVELS = 4  # the means of three fall in order one time in three
+_FEWEST_IN_BATTERY = 3  # two columns with the same labels may be one question asked twice
+_FALSE_LINKS = 0.01  # the chance that an unrelated column is used to judge the order
+_ONE_DIMENSION = 0.85  # of the variance of the levels' means: unordered levels differ in many ways
+_STRAIGHT = 0.95  # the correlation of those means with the codes, which chance seldom reaches
+_LEAST_STEP, _WIDEST_STEP = 0.15, 0.6  # of their range, so that two clumps are no scale
 _BY_LABELS = "its labels are the points of a scale"
 _BY_DATA = "other columns rise or fall with its codes"
 
@@ -33,7 +35,7 @@ def find_orders(
                 doubtful.append(name)
     if not doubtful:
         return found
-    sample = frame.iloc[:: -(-len(frame) // _SAMPLE)]
+    sample = frame.iloc[:: stride(len(frame))]
     places = {name: _places(sample[name], codes) for name, codes in candidates.items()}
     others = {name: places[name] for name in found}
     for name, column in sample.items():
@@ -69,7 +71,7 @@ def _is_battery(places: np.ndarray, peers: list[np.ndarray]) -> bool:
 def _rises(places: np.ndarray, scores: np.ndarray) -> bool:
     """Whether the levels' means of the other columns lie along one line, in the levels' order."""
     levels, counts = np.unique(places[~np.isnan(places)], return_counts=True)
-    levels, counts = levels[counts >= _FEWEST_IN_LEVEL], counts[counts >= _FEWEST_IN_LEVEL]
+    levels, counts = levels[counts >= FEWEST_ROWS], counts[counts >= FEWEST_ROWS]
     if (size := len(levels)) < _FEWEST_LEVELS or not len(scores):
         return False
     rows = np.isin(places, levels)

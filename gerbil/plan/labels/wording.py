@@ -35,7 +35,7 @@ _GRADED = re.compile(
 )
 _OTHER = re.compile(r"\b(others?|sonstiges?|andere|autres?|otr[oa]s?)\b")
 _NUMBER = re.compile(r"\d+(?:[.,]\d+)*")
-_MOST = 0.6  # of the labels
+_MOST = 0.6  # of the labels: not all, since a scale's middle points may be worded freely
 
 
 @functools.lru_cache(4096)

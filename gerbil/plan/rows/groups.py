@@ -10,8 +10,7 @@ from gerbil.errors import GerbilError, listed, suggestion
 from gerbil.plan.clusters.grouping import is_within
 from gerbil.plan.model import Plan, Role
 from gerbil.plan.rows.other_rows import refittable, taken
-
-_FEWEST_ROWS = 10
+from gerbil.plan.thresholds import FEWEST_ROWS
 
 
 def with_groups(plan: Plan, by: Any) -> Plan:
@@ -36,7 +35,7 @@ def with_groups(plan: Plan, by: Any) -> Plan:
     grouping = [plan[name].because("its groups are imputed apart") for name in dict.fromkeys(names)]
     plan = plan.changed(grouping, by=tuple(v.index for v in grouping))
     keys, codes, sizes = np.unique(keys_of(plan), axis=0, return_inverse=True, return_counts=True)
-    if sizes.min() < _FEWEST_ROWS:
+    if sizes.min() < FEWEST_ROWS:
         raise GerbilError(
             f"The group {label(plan, keys[sizes.argmin()])} has {sizes.min()} rows, which is too "
             "few to impute apart. Merge small groups, or name the column in Spec's clusters."

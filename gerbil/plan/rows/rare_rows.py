@@ -10,14 +10,15 @@ import pandas as pd
 
 from gerbil.compute import limits
 from gerbil.plan.columns.copies import converted
+from gerbil.plan.columns.outliers import MOST_OUTLIERS
 from gerbil.plan.constraints.reading import broken_as_observed
 from gerbil.plan.frames import blank_codes
 from gerbil.plan.model import Plan, Role
 from gerbil.spec import Ordinal, Spec
 
 _MOST_NUMBERS = 50  # different ones, of a column that may yet be a scale
-_EXTREMES = 4  # at each end: one more than may be outliers
-_VIOLATIONS = 30
+_EXTREMES = MOST_OUTLIERS + 1  # at each end, so that one of them is no outlier
+_VIOLATIONS = 30  # of each rule in each partition, so that few rows travel
 
 
 def each_level(rows: pd.DataFrame, spec: Spec) -> np.ndarray:

@@ -15,8 +15,10 @@ from gerbil.plan.rows.other_rows import follow, taken
 from gerbil.plan.rows.rare_rows import each_level, extremes, violations
 from gerbil.spec import Spec
 
+# Few enough cells to plan on one machine, and enough rows to show the rules of a wide table.
 _SAMPLE_CELLS, _SAMPLE_ROWS = 4_000_000, (30_000, 100_000)
-_MOST_PLANS, _MOST_VIOLATIONS = 3, 300
+_MOST_PLANS = 3  # since each is checked by a pass over the whole table
+_MOST_VIOLATIONS = 300  # rows added for each plan, so that they cannot swamp the sample
 _IN_MEMORY = " on a table in memory"
 
 

@@ -12,7 +12,7 @@ from gerbil.plan.model import Plan, Role, Table, Variable
 from gerbil.plan.skips.rules import apply_rules
 
 _IMPOSSIBLE = -1e6  # finite, so that a row that breaks fewer rules is still preferred
-_ATTEMPTS = 2000
+_ATTEMPTS = 2000  # many, since several gates of a row may all need a rare level
 
 
 @dataclass

@@ -17,17 +17,21 @@ from gerbil.compute.runner import by_column, tick
 from gerbil.plan import spelling
 from gerbil.plan.codecs import Numbers
 from gerbil.plan.model import Plan, Role, Variable
+from gerbil.plan.thresholds import (
+    FALSE_DISCOVERY,
+    FEWEST_ROWS,
+    MOST_ORDINAL_VALUES,
+    RULE_ROWS,
+    stride,
+    thinned,
+)
 
-_FEWEST_ROWS = 10
-_FEWEST_ANSWERS = 20  # to place a threshold
-_FALSE_RULES = 1e-4  # the chance that a table whose blanks fall at random gets one
-_LEAST_PART, _LEAST_WHOLE = 0.02, 0.5  # of the blanks, for one clause and for a rule
+_LEAST_PART = 0.02  # of the blanks, so that no clause is added for a few rows
+_LEAST_WHOLE = 0.5  # of the blanks: a rule that explains fewer is not why they are blank
 _LEAST_GAIN = 0.1  # of the blanks, for a gate that is missing more often than its child
-_MOST_CLAUSES = 3
-_INCOMPLETE_GATE = 0.8  # the worth of the blanks that it closes
-_MOST_LEVELS = 12  # a gate with more numbers than this has thresholds
+_MOST_CLAUSES = 3  # questionnaires seldom join more, and a longer rule fits by chance
+_INCOMPLETE_GATE = 0.8  # the worth of the blanks that it closes, so that a complete one is chosen
 _NEAR = (8, 50)  # rows beside a threshold, which must show that answers stop and do not fade
-_SAMPLE = 5000
 
 
 @dataclass
@@ -65,7 +69,7 @@ class _Gate:
     def __init__(self, variable: Variable) -> None:
         self.variable, values = variable, variable.observed
         self.levels = np.unique(values[~np.isnan(values)])
-        self.ranked = variable.kind != "categorical" and len(self.levels) > _MOST_LEVELS
+        self.ranked = variable.kind != "categorical" and len(self.levels) > MOST_ORDINAL_VALUES
 
     @cached_property
     def places(self) -> np.ndarray:
@@ -78,14 +82,14 @@ class _Gate:
     def probes(self) -> np.ndarray:
         """Sets of sampled rows, of which any rule on this gate leaves one wholly blank."""
         values = self.variable.observed
-        places = np.searchsorted(self.levels, values[:: -(-len(values) // _SAMPLE)])
+        places = np.searchsorted(self.levels, thinned(values))
         places = np.where(places < len(self.levels), places, -1)
         if not self.ranked:
             return places == np.arange(len(self.levels))[:, None]
         rising = np.sort(places[places >= 0])
-        if len(rising) < _FEWEST_ROWS:
+        if len(rising) < FEWEST_ROWS:
             return np.zeros((0, len(places)), bool)
-        low, high = rising[[_FEWEST_ROWS - 1, -_FEWEST_ROWS]]
+        low, high = rising[[FEWEST_ROWS - 1, -FEWEST_ROWS]]
         return np.array([(places >= 0) & (places <= low), places >= high])
 
     def closures(
@@ -98,7 +102,7 @@ class _Gate:
         size, rows = len(self.levels), answers + blanks
         if not len(heard := np.flatnonzero(answers)):
             return
-        if self.ranked and answers.sum() < _FEWEST_ANSWERS:
+        if self.ranked and answers.sum() < RULE_ROWS:
             return
         if self.ranked:
             for step, edge, sign in [(1, heard[0], ">="), (-1, heard[-1], "<=")]:
@@ -117,7 +121,7 @@ class _Gate:
                     )
             return
         rate = answers.sum() / (rows[heard].sum() + 1)
-        shut = (answers == 0) & (_surprise(rows, rate) >= (1 if size <= _MOST_LEVELS else 5))
+        shut = (answers == 0) & (_surprise(rows, rate) >= (1 if size <= MOST_ORDINAL_VALUES else 5))
         if _surprise(rows[shut].sum(), rate) > least + shut.sum() * math.log(size):
             negated = (~shut).sum() > max(shut.sum(), 3)
             listed = [self.literal(k) for k in np.flatnonzero(shut == negated).tolist()]
@@ -158,21 +162,21 @@ def find_skips(plan: Plan, in_order: bool = False) -> dict[Variable, Skip]:
         v
         for v in plan.sequence
         if v.role == Role.IMPUTED and not v.condition and v.ranges is None
-        if len(v.targets) >= _FEWEST_ROWS and v.name not in plan.codebook.not_applicable
+        if len(v.targets) >= FEWEST_ROWS and v.name not in plan.codebook.not_applicable
     ]
     if not children:
         return {}
     gates = by_column(_Gate, filter(spelling.can_be_named, plan.covariates + plan.sequence), plan.n)
     gates.sort(key=lambda gate: (not gate.variable.complete, gate.ranked))
-    least = math.log(max(len(gates), 1) * len(children) / _FALSE_RULES)
-    step, found = -(-plan.n // _SAMPLE), dict[Variable, Skip]()
+    least = math.log(max(len(gates), 1) * len(children) / FALSE_DISCOVERY)
+    step, found = stride(plan.n), dict[Variable, Skip]()
     answered = np.array([~np.isnan(v.observed[::step]) for v in children], np.float32)
     waiting = np.array([np.isnan(v.values[::step]) & ~v.skipped[::step] for v in children], "f")
     suspects: list[list[_Gate]] = [[] for _ in children]
     for gate in gates:
         probes = gate.probes().astype(np.float32).T
         blank = (waiting @ probes) * (answered @ probes == 0)
-        for k in np.flatnonzero(blank.sum(axis=1) >= _FEWEST_ROWS / 2):
+        for k in np.flatnonzero(blank.sum(axis=1) >= FEWEST_ROWS / 2):
             suspects[k].append(gate)
     # Gates that are missing less often come first, so that the others' own rules are known.
     place = {v: k for k, v in enumerate(plan.sequence)}
@@ -213,7 +217,7 @@ def _best_clauses(
     blanks, rows = child.targets, np.flatnonzero(answered)
     answers = {gate: gate.tally(rows) for gate in gates}
     clauses: list[Clause] = []
-    fewest = max(_FEWEST_ROWS, _LEAST_PART * len(blanks))
+    fewest = max(FEWEST_ROWS, _LEAST_PART * len(blanks))
     while len(clauses) < _MOST_CLAUSES and len(blanks) >= fewest:
         options = [
             (gate, clause)

@@ -14,8 +14,8 @@ from gerbil.plan.trial.visits import Visits
 from gerbil.spec import Spec, Trial
 from gerbil.spec.trial import STRATEGIES, outcomes_of
 
-_MOST_LEVELS = 10  # of an outcome in numbers that is taken as ordinal
-_ALIKE = 0.5  # the correlation of two columns' blanks
+_MOST_LEVELS = 10  # of a numeric outcome that is taken as ordinal; more are near enough normal
+_ALIKE = 0.5  # a correlation with a visit's blanks, which a baseline column's would not reach
 
 
 def prepared(frame: pd.DataFrame, spec: Spec) -> tuple[pd.DataFrame, Spec]:

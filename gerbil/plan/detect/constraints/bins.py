@@ -7,11 +7,13 @@ from scipy import special
 
 from gerbil.plan import spelling
 from gerbil.plan.codecs import Numbers
-from gerbil.plan.detect.constraints.found import MISTYPED, Found
+from gerbil.plan.detect.constraints.found import Found
 from gerbil.plan.model import Variable
+from gerbil.plan.thresholds import HANDFUL, MISTYPED, stride, thinned
 
-_MOST_GROUPS, _USUAL_GROUP, _VALUES_A_GROUP = 40, 5, 1.5
-_SAMPLES = (128, 1500)  # rows of two screens
+_MOST_GROUPS = 40  # single years of age are an amount, and five-year bands are far fewer
+_VALUES_A_GROUP = 1.5  # with fewer, both columns may just name the same few units
+_SAMPLES = (128, 1500)  # rows of two screens: the first is cheap, and few pairs reach the second
 _LEAST_SPLIT = 40  # rows on the smaller sides of the cuts: a strong link alone can part fewer
 _LOG_CHANCE = -25.0  # that unrelated columns would sort the groups apart
 
@@ -22,7 +24,7 @@ def find(variables: list[Variable]) -> list[Found]:
     if not groupings:
         return []
     levels, found = np.array([len(v.support) for v in groupings]), list[Found]()
-    steps = [-(-len(variables[0].values) // size) for size in _SAMPLES]
+    steps = [stride(len(variables[0].values), size) for size in _SAMPLES]
     samples = [np.array([v.values[::step] for v in groupings]) for step in steps]
     rarest = [_rarest_rows(v) for v in groupings]
     others = [
@@ -46,7 +48,7 @@ def find(variables: list[Variable]) -> list[Found]:
 def _rarest_rows(grouping: Variable) -> np.ndarray:
     """Some of its rarest level's, which the screens' samples may hardly hold."""
     rows = min((np.flatnonzero(grouping.values == level) for level in grouping.support), key=len)
-    return rows[:: -(-len(rows) // _SAMPLES[0])]
+    return thinned(rows, _SAMPLES[0])
 
 
 def _is_mixed(values: np.ndarray, sample: np.ndarray, of_others: np.ndarray) -> bool:
@@ -68,7 +70,7 @@ def _binned(source: Variable, grouping: Variable) -> Found | None:
     both = ~np.isnan(source.values) & ~np.isnan(grouping.values)
     values, places = source.values[both], np.searchsorted(grouping.support, grouping.values[both])
     counts = np.bincount(places, minlength=len(grouping.support))
-    if not counts.all() or np.median(counts) < _USUAL_GROUP:
+    if not counts.all() or np.median(counts) < HANDFUL:
         return None
     rising = np.argsort([np.median(values[places == k]) for k in range(len(counts))])
     below = np.cumsum(counts[rising])[:-1]
@@ -77,7 +79,7 @@ def _binned(source: Variable, grouping: Variable) -> Found | None:
     if split < _LEAST_SPLIT or factorials[:-1].sum() - factorials[-1] > _LOG_CHANCE:
         return None
     points, at = np.unique(values, return_inverse=True)
-    if len(points) < _VALUES_A_GROUP * len(counts):  # both may just name the same few units
+    if len(points) < _VALUES_A_GROUP * len(counts):
         return None
     ranks = np.argsort(rising)[places]
     # Each cut goes where it leaves the fewest rows on the wrong side.

@@ -5,9 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gerbil.plan.detect.constraints.found import FIRST_ROWS
 from gerbil.plan.model import Copy, Variable
-
-_FIRST_ROWS = 300
 
 
 def relabelled(variables: list[Variable]) -> Iterator[Copy]:
@@ -16,7 +15,7 @@ def relabelled(variables: list[Variable]) -> Iterator[Copy]:
     for a, b in itertools.combinations(sizes, 2):
         if sizes[a] != sizes[b] or "categorical" not in (a.kind, b.kind) or {a, b} & copies:
             continue
-        for rows in (slice(_FIRST_ROWS), slice(None)):
+        for rows in (slice(FIRST_ROWS), slice(None)):
             both = a.values[rows] + 1j * b.values[rows]
             pairs, counts = np.unique(both[~np.isnan(both)], return_counts=True)
             if not len(pairs) == len(set(pairs.real)) == len(set(pairs.imag)):

@@ -12,7 +12,7 @@ from gerbil.plan.detect.constraints.found import Found
 from gerbil.plan.model import Variable
 
 _STEM = re.compile(r"(.+)[_.:\[](?!\d+$)[^_.:\[]+")  # as in region_north
-_LEAST_EXPECTED = 15.0  # rows with two of them on, were they independent
+_LEAST_EXPECTED = 15.0  # rows with two of them on, were they independent: none has odds of e^-15
 
 
 def find(variables: list[Variable]) -> list[Found]:

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 from gerbil.plan.model import Variable
 
-MISTYPED = 0.005  # the share of rows that may break a rule
-FALSE_RULES = 1e-4  # the chance that one search gives a table a rule that it lacks
+FIRST_ROWS = 200  # of a first screen, which nearly every pair of unrelated columns fails
+FEWEST_VALUES = 5  # of a column in an order or a product: fewer fit one by chance
+FINE = 0.2  # a residual's standard deviation in the least term's: a larger one is not rounding
 
 
 @dataclass(frozen=True)

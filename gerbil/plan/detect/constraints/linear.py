@@ -7,9 +7,9 @@ import numpy as np
 from gerbil._ext.sweep import sweep
 
 _SAMPLE = 3000  # rows searched; a relation is then checked on all of them
-_MOST_GREEDY_TERMS = 12
+_MOST_GREEDY_TERMS = 12  # since each term loses the rows in which it is blank
 _NEARLY = 0.03  # of a column's variance, which rounding may leave unexplained
-_LEAST_T = 6.0
+_LEAST_T = 6.0  # of a member's slope, which chance does not reach among thousands of columns
 
 
 def candidates(columns: list[np.ndarray]) -> Iterator[list[int]]:

@@ -5,26 +5,26 @@ from scipy import special
 
 from gerbil.plan import spelling
 from gerbil.plan.codecs import Numbers, Times
-from gerbil.plan.detect.constraints.found import FALSE_RULES, MISTYPED, Found
+from gerbil.plan.detect.constraints.found import FEWEST_VALUES, FIRST_ROWS, Found
 from gerbil.plan.model import Variable
 from gerbil.plan.scales import normal_scores
+from gerbil.plan.thresholds import FALSE_DISCOVERY, MISTYPED, thinned
 
-_FEWEST_VALUES, _FIRST_ROWS, _SAMPLE = 5, 200, 5000
 _OF_EXPECTED = 0.05  # the most rows that may break an order, of those that a model would
 
 
 def find(variables: list[Variable]) -> list[Found]:
     found = []
     for kind in ("numbers", "dates", "durations"):
-        able = [v for v in variables if _measure(v) == kind and len(v.support) >= _FEWEST_VALUES]
+        able = [v for v in variables if _measure(v) == kind and len(v.support) >= FEWEST_VALUES]
         if len(able) < 2:
             continue
         columns = [spelling.as_number(v)[1] for v in able]
-        first = np.array([column[:: -(-len(column) // _FIRST_ROWS)] for column in columns])
+        first = np.array([thinned(column, FIRST_ROWS) for column in columns])
         lowest, highest = (
             np.array([end(column) for column in columns]) for end in (np.nanmin, np.nanmax)
         )
-        chance = FALSE_RULES / len(able) ** 2
+        chance = FALSE_DISCOVERY / len(able) ** 2
         for k, lesser in enumerate(able):
             overlap = (lowest < highest[k]) & (np.arange(len(able)) != k)
             for j in np.flatnonzero(overlap & ((first < first[k]).sum(axis=1) <= 3)):
@@ -58,7 +58,7 @@ def _holds(lesser: np.ndarray, greater: np.ndarray, chance: float, dates: bool) 
     n, broken = len(lesser), int((lesser > greater).sum())
     if broken > MISTYPED * n or (lesser < greater).sum() < 10:
         return False
-    lesser, greater = lesser[:: -(-n // _SAMPLE)], greater[:: -(-n // _SAMPLE)]
+    lesser, greater = thinned(lesser), thinned(greater)
     # Dates that keep an order do so for a reason. Numbers can by being close, and a little apart.
     share = _share_broken(lesser, greater, 0.0)
     if not dates:

@@ -5,14 +5,13 @@ import numpy as np
 from gerbil.plan import spelling
 from gerbil.plan.codecs import Numbers
 from gerbil.plan.detect.constraints import linear
-from gerbil.plan.detect.constraints.found import MISTYPED, Found
+from gerbil.plan.detect.constraints.found import FEWEST_VALUES, FINE, Found
 from gerbil.plan.model import Variable
 from gerbil.plan.scales import rounded_up, rounding_unit
+from gerbil.plan.thresholds import MISTYPED, RULE_ROWS
 
-_FEWEST_ROWS, _FEWEST_VALUES, _MOST_FACTORS = 25, 5, 5
-_LEAST_POSITIVE = 0.5
-_FINE = 0.2  # the log residual's standard deviation, in that of the least factor
-_HIGHEST_POWER = 3
+_MOST_FACTORS, _HIGHEST_POWER = 5, 3  # real indices are simple, and a long formula fits by chance
+_LEAST_POSITIVE = 0.5  # of a column's values, since the search sees only their logs
 
 
 def find(variables: list[Variable]) -> list[Found]:
@@ -20,7 +19,7 @@ def find(variables: list[Variable]) -> list[Found]:
         v
         for v in variables
         if isinstance(v.codec, Numbers) and v.kind != "categorical" and v.support[0] >= 0
-        if len(v.support) >= _FEWEST_VALUES
+        if len(v.support) >= FEWEST_VALUES
         and np.mean(v.values[~np.isnan(v.values)] > 0) > _LEAST_POSITIVE
     ]
     logs = [np.log(np.where(v.values > 0, v.values, np.nan)) for v in able]
@@ -32,7 +31,7 @@ def find(variables: list[Variable]) -> list[Found]:
 
 
 def _product(members: list[Variable], logs: list[np.ndarray]) -> Found | None:
-    if (cells := linear.jointly(logs)) is None or cells.shape[1] < _FEWEST_ROWS:
+    if (cells := linear.jointly(logs)) is None or cells.shape[1] < RULE_ROWS + _MOST_FACTORS:
         return None
     slopes, residuals = linear.fit(cells)
     powers = np.append(slopes, -1)
@@ -44,7 +43,7 @@ def _product(members: list[Variable], logs: list[np.ndarray]) -> Found | None:
     if np.abs(powers / whole - 1).max() > 0.05 or np.abs(whole).max() > _HIGHEST_POWER:
         return None
     proportional = len(members) == 2 and whole.sum() == 0  # which the search for sums finds
-    coarse = (whole @ cells).std() > _FINE * (np.abs(whole) * cells.std(axis=1)).min()
+    coarse = (whole @ cells).std() > FINE * (np.abs(whole) * cells.std(axis=1)).min()
     if proportional or coarse or len(members) > _MOST_FACTORS:
         return None
     values = np.array([v.values for v in members])

@@ -7,14 +7,13 @@ import numpy as np
 from gerbil.plan import spelling
 from gerbil.plan.codecs import Numbers
 from gerbil.plan.detect.constraints import linear
-from gerbil.plan.detect.constraints.found import MISTYPED, Found
+from gerbil.plan.detect.constraints.found import FINE, Found
 from gerbil.plan.model import Copy, Variable
 from gerbil.plan.scales import rounded_up, rounding_unit
+from gerbil.plan.thresholds import MISTYPED, RULE_ROWS
 
 _EXACT = 1e-6  # of a column's range: float32 columns hold a relation no better
-_SPARE_ROWS = 20  # beyond one for each term, to show a relation that is not exact
-_FINE = 0.2  # the residual's standard deviation, in that of the least term
-_LARGEST_WEIGHT = 12
+_LARGEST_WEIGHT = 12  # as for years and months: larger whole weights fit by chance
 _SEARCHED = 10_000  # rows, which is at least as many as `linear.candidates` reads
 
 
@@ -103,11 +102,11 @@ def _sum(members: list[Variable], numbers: list[tuple[str, np.ndarray]]) -> list
     if not exact:
         misses = misses[misses <= max(bound, allowed) * (1 + 1e-6)]
         least = (np.abs(weights) * cells.std(axis=1)).min()
-        coarse = np.sqrt(np.mean(misses**2)) > _FINE * least
+        coarse = np.sqrt(np.mean(misses**2)) > FINE * least
         if (
             coarse
             or allowed > 1.05 * bound + _EXACT * size
-            or len(misses) < len(members) + _SPARE_ROWS
+            or len(misses) < len(members) + RULE_ROWS
         ):
             return []
     slack = rounded_up(misses.max()) if misses.max() > 1e-13 * np.abs(cells).max() else 0.0
@@ -148,7 +147,7 @@ def _totals_of_the_answered(
 ) -> list[Found]:
     """Where few rows answer every item, a sum that skipped blanks still shows in all of them."""
     plain = [v for v in variables if isinstance(v.codec, Numbers) and spelling.can_be_named(v)]
-    if len(plain) < 3 or len(plain[0].values) < len(plain) + _SPARE_ROWS:
+    if len(plain) < 3 or len(plain[0].values) < len(plain) + RULE_ROWS:
         return []
     found = []
     for places in linear.candidates([np.nan_to_num(v.values[:_SEARCHED]) for v in plain]):

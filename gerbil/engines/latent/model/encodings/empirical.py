@@ -25,7 +25,8 @@ from gerbil.engines.latent.model.encodings.base import (
 from gerbil.engines.latent.model.encodings.nested import nested
 from gerbil.plan import Variable
 from gerbil.plan.columns.levels import places_in
-from gerbil.plan.scales import HEAP_COUNT, heaps, mid_scores
+from gerbil.plan.scales import heaps, mid_scores
+from gerbil.plan.thresholds import HANDFUL
 
 MOST_CUT_POINTS = 50
 _LONG = 50_000
@@ -167,7 +168,7 @@ def counted(
         every = closed and (as_printed or len(support) <= MOST_CUT_POINTS)
         heaped = np.ones(len(support), bool) if every else heaps(counts)
         if variable.kind == "count":
-            heaped |= (counts >= HEAP_COUNT) & (np.arange(len(support)) < 10)
+            heaped |= (counts >= HANDFUL) & (np.arange(len(support)) < 10)
         ends = segment_ends(counts, heaped)
         segments = np.searchsorted(ends, np.arange(len(support))).astype(np.int32)
         knots = special.ndtri(np.cumsum(counts)[ends] / counts.sum())
