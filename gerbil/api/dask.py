@@ -27,11 +27,11 @@ from gerbil.inference.pooling.origin import Origin
 from gerbil.inference.pooling.rules import RULES, check_enough
 from gerbil.inference.results.mi_results import MIResults
 from gerbil.inference.survey.design import SurveyDesign, covariance_type
-from gerbil.inference.survey.selection import known_columns
 from gerbil.io.checkpoint import Folder
 from gerbil.io.exports import data_set
 from gerbil.io.layouts import refuse_stacked
 from gerbil.plan.codecs import label_orders
+from gerbil.plan.frames import known_columns
 from gerbil.plan.notes import report_notes
 from gerbil.plan.rows.sampled import SampledPlan, plan_from_sample
 from gerbil.plan.table import plan_table

@@ -103,11 +103,8 @@ def _add_model(group: argparse._ArgumentGroup) -> None:
             "quantile, mixed, gee or cox"
         ),
     )
-    for name, meaning in [
-        ("groups", "a mixed or GEE model's groups"),
-        ("status", "a Cox model's event indicator"),
-    ]:
-        group.add_argument(f"--{name}", metavar="COLUMN", help=meaning)
+    group.add_argument("--groups", metavar="COLUMN", help="a mixed or GEE model's groups")
+    group.add_argument("--status", metavar="COLUMN", help="a Cox model's event indicator")
     group.add_argument(
         "--exponentiate", action="store_true", help="show odds, rate or hazard ratios"
     )

@@ -18,7 +18,6 @@ from gerbil.errors import GerbilError, optional
 from gerbil.inference.formula.codes import source_of
 from gerbil.inference.formula.design import Formula
 from gerbil.inference.models import model_kind
-from gerbil.inference.survey.selection import known_columns
 from gerbil.inference.tables.files import table_suffix
 from gerbil.inference.tables.summary import Summary
 from gerbil.io.exports import writer_for
@@ -26,6 +25,7 @@ from gerbil.io.layouts import holds_imputations
 from gerbil.io.reopening import is_exported_workbook, read_stacked
 from gerbil.io.spec_file import read_spec, spec_text
 from gerbil.plan import plan_of
+from gerbil.plan.frames import known_columns
 from gerbil.spec import Spec
 from gerbil.spec.declarations import named_columns
 

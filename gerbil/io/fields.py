@@ -23,7 +23,9 @@ def guarded(text: str) -> str:
     return f"'{text}" if _FORMULA.match(text) and not _SIGNS.fullmatch(text) else text
 
 
-def unguarded(text: str) -> str:
+def unguarded(cell: Any) -> str:
+    """Text without the apostrophe that keeps a spreadsheet from running it."""
+    text = str(cell)
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 

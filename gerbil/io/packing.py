@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from gerbil.errors import GerbilError, optional
-from gerbil.plan.frames import assemble
+from gerbil.plan.frames import assemble, series_of
 
 # tag: (type, its parts, from its parts). Subclasses come before their bases.
 _SIMPLE: dict[str, tuple[type, Callable[[Any], Any], Callable[..., Any]]] = {
@@ -65,7 +65,7 @@ _SIMPLE: dict[str, tuple[type, Callable[[Any], Any], Callable[..., Any]]] = {
     "series": (
         pd.Series,
         lambda v: [v.array, v.index, v.name],
-        lambda a, index, name: _series(a).set_axis(index).rename(name),
+        lambda a, index, name: series_of(a).set_axis(index).rename(name),
     ),
     "frame": (
         pd.DataFrame,
@@ -183,12 +183,8 @@ def _column_parts(array: Any) -> tuple[str, list[Any]]:
     return ("objects", [plain.tolist()]) if plain.dtype == object else ("plain", [plain])
 
 
-def _series(array: Any) -> pd.Series:
-    return assemble([array], pd.RangeIndex(len(array)), pd.RangeIndex(1))[0]
-
-
 def _index(array: Any, name: Any, frequency: str | None) -> pd.Index:
-    index = pd.Index(array, dtype=_series(array).dtype, name=name, tupleize_cols=False)
+    index = pd.Index(array, dtype=series_of(array).dtype, name=name, tupleize_cols=False)
     timed = isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex)
     return type(index)(index, freq=frequency) if timed else index
 

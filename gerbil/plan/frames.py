@@ -1,12 +1,12 @@
 """The caller's table, checked and copied."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gerbil.errors import GerbilError, listed, optional
+from gerbil.errors import GerbilError, listed, optional, suggestion
 
 _SHARED_CELLS = 5_000_000  # 40 MB of floats, below which a copy costs too little to avoid
 
@@ -36,6 +36,15 @@ def as_frame(data: Any) -> pd.DataFrame:
         repeated = frame.columns[frame.columns.duplicated()].unique()
         raise GerbilError(f"Duplicate column names: {listed(repeated)}. Rename or drop the copies.")
     return frame
+
+
+def known_columns(names: Sequence[Hashable], columns: Collection[Any], what: str) -> list[Hashable]:
+    for name in names:
+        if not isinstance(name, Hashable) or name not in columns:
+            raise GerbilError(
+                f"{what} names {name!r}, which is not a column. {suggestion(name, columns)}"
+            )
+    return list(names)
 
 
 def blank_codes(frame: pd.DataFrame, codes: Mapping[Any, Sequence[Any]]) -> pd.DataFrame:
@@ -69,14 +78,15 @@ def _holds(column: pd.Series, values: Sequence[Any]) -> np.ndarray:
     return column.astype(object).isin(values).to_numpy(bool)
 
 
+def series_of(array: Any) -> pd.Series:
+    """With no dtype inferred."""
+    is_plain = isinstance(array, pd.arrays.NumpyExtensionArray)
+    return pd.Series(array, dtype=array.dtype.numpy_dtype if is_plain else array.dtype, copy=False)
+
+
 def assemble(columns: Sequence[Any], index: pd.Index, names: pd.Index) -> pd.DataFrame:
     """A frame from arrays, with no dtype inferred and no index aligned."""
-    series = {
-        k: pd.Series(array, dtype=getattr(array.dtype, "numpy_dtype", None), copy=False)
-        if isinstance(array, pd.arrays.NumpyExtensionArray)
-        else pd.Series(array, dtype=array.dtype, copy=False)
-        for k, array in enumerate(columns)
-    }
+    series = dict(enumerate(map(series_of, columns)))
     frame = pd.DataFrame(series, index=pd.RangeIndex(len(index)))
     frame.index, frame.columns = index.copy(), names.copy()
     return frame

@@ -14,8 +14,7 @@ def ordered(plan: Plan) -> Plan:
     """The user's order; then ungated columns before gated ones, each from least to most missing."""
     depth: dict[Variable, int] = {}
     for variable in plan.rules:
-        parents = plan.inputs(variable.condition) + plan.inputs(variable.formula)
-        depth[variable] = 1 + max(depth.get(parent, 0) for parent in parents)
+        depth[variable] = 1 + max(depth.get(parent, 0) for parent in plan.parents(variable))
     given = {plan[name]: place for place, name in enumerate(plan.spec.order)}
 
     def place(v: Variable) -> tuple[int, ...]:

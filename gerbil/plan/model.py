@@ -6,7 +6,7 @@ whatever a plan or a variable has cached stays true.
 
 import dataclasses
 import zlib
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
@@ -33,6 +33,19 @@ class Role(StrEnum):
     COPY = "copy"
     DERIVED = "derived"
     CARRIED = "carried through"
+
+
+def reachable(
+    starts: Iterable["Variable"], parents: Callable[["Variable"], Iterable["Variable"]]
+) -> Iterator["Variable"]:
+    """Each parent of the starts, each parent of those, and so on, once."""
+    seen, waiting = set(), list(starts)
+    while waiting:
+        for parent in parents(waiting.pop()):
+            if parent not in seen:
+                seen.add(parent)
+                waiting.append(parent)
+                yield parent
 
 
 def _locked(array: np.ndarray) -> np.ndarray:
@@ -288,16 +301,13 @@ class Plan:
     def named(self, name: str) -> Variable:
         return self._by_text[name]
 
+    def parents(self, variable: Variable) -> list[Variable]:
+        """The columns that its own condition and formula name."""
+        return self.inputs(variable.condition) + self.inputs(variable.formula)
+
     def ancestors(self, variable: Variable) -> Iterator[Variable]:
         """The columns that decide whether a variable is asked, or that it is computed from."""
-        seen, waiting = set(), [variable]
-        while waiting:
-            current = waiting.pop()
-            for parent in self.inputs(current.condition) + self.inputs(current.formula):
-                if parent not in seen:
-                    seen.add(parent)
-                    waiting.append(parent)
-                    yield parent
+        return reachable([variable], self.parents)
 
     def gates(self, formulas: bool = False) -> set[Variable]:
         """The columns that decide who is asked, and with `formulas` those that derive others."""

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from gerbil.errors import GerbilError, listed, suggestion
+from gerbil.errors import GerbilError, listed
 from gerbil.plan.codecs import Labels, codec_for
 from gerbil.plan.columns.censoring import with_ranges
+from gerbil.plan.frames import known_columns
 from gerbil.plan.labels.codebook import Codebook
 from gerbil.plan.model import Plan, Variable
 from gerbil.plan.skips import rules
@@ -21,14 +22,9 @@ def stated_plan(blanked: pd.DataFrame, spec: Spec, codebook: Codebook) -> Plan:
 
 
 def _read(blanked: pd.DataFrame, spec: Spec, codebook: Codebook) -> Plan:
-    available = [*blanked.columns, *spec.derived]
-    known = set(available)
+    available = dict.fromkeys([*blanked.columns, *spec.derived])
     for field, name in named_columns(spec):
-        if name not in known:
-            raise GerbilError(
-                f"Spec's {field} names {name!r}, which is not a column. "
-                + suggestion(name, available)
-            )
+        known_columns([name], available, f"Spec's {field}")
     frame = blanked.copy(deep=False)
     for name in spec.derived:
         if name not in frame.columns:

@@ -26,9 +26,7 @@ _SPLINES = {"bs", "cr", "cc", "te", "square", "power", "abs", "sin", "cos", "max
 class Knowledge:
     """What the imputation model had, by column name."""
 
-    sources: dict[Hashable, list[Hashable]] = field(
-        default_factory=dict
-    )  # imputed cells come from these
+    sources: dict[Hashable, list[Hashable]] = field(default_factory=dict)  # of imputed cells
     left_out: list[Hashable] = field(default_factory=list)
     unlinked: list[list[Hashable]] = field(default_factory=list)  # pairs
     curved: list[Hashable] = field(default_factory=list)

@@ -18,11 +18,8 @@ def unknown_clusters(plan: Plan, regression: Regression) -> Iterator[str]:
                 yield _warning("this fit's groups", "a column of them, named in Spec's clusters")
             continue
         codes = grouped(plan.frame, names)[0].codes
-        known = (cluster_codes.codes for cluster_codes in plan.clusters)
-        if codes.max() + 1 == plan.n or any(
-            is_within(cluster_codes, codes) and is_within(codes, cluster_codes)
-            for cluster_codes in known
-        ):
+        known = (is_within(c.codes, codes) and is_within(codes, c.codes) for c in plan.clusters)
+        if codes.max() + 1 == plan.n or any(known):
             continue
         if plan.clusters and is_within(plan.clusters[-1].codes, codes):
             names = [names[-1], names_of(plan)[-1]]

@@ -12,7 +12,7 @@ from gerbil.errors import GerbilError, check_choice
 from gerbil.spec.analysis import Analysis, named
 from gerbil.spec.expression import Expression
 from gerbil.spec.trial import Trial
-from gerbil.spec.types import TRANSFORMS, TYPE_NAMES, Censored, Ordinal
+from gerbil.spec.types import TRANSFORMS, TYPE_NAMES, Censored, Ordinal, as_list
 
 _MOST_CLUSTERS = 2  # the multilevel model has at most three levels, with the rows
 _LISTS = ("order", "ignore")
@@ -97,14 +97,14 @@ class Spec:
 
     def __post_init__(self) -> None:
         for name in (*_LISTS, "constraints"):
-            object.__setattr__(self, name, _as_list(getattr(self, name)))
+            object.__setattr__(self, name, as_list(getattr(self, name)))
         for name in _MAPS:
             given = getattr(self, name)
             if given is not None and not hasattr(given, "items"):
                 raise GerbilError(f"Spec's {name} must be a dict keyed by column, not {given!r}.")
             items = () if given is None else given.items()
             listing = name in _MAPS_TO_LISTS
-            object.__setattr__(self, name, {k: _as_list(v) if listing else v for k, v in items})
+            object.__setattr__(self, name, {k: as_list(v) if listing else v for k, v in items})
         for column, kind in self.types.items():
             if not isinstance(kind, Ordinal | Censored):
                 check_choice(kind, TYPE_NAMES, f"type for column {column!r}")
@@ -201,7 +201,7 @@ def _with_groups_as_clusters(spec: Spec) -> Spec:
 
 
 def _as_clusters(given: Any) -> list[Hashable]:
-    names = [] if given is False else _as_list(given)
+    names = [] if given is False else as_list(given)
     if len(names) > _MOST_CLUSTERS or not all(isinstance(name, Hashable) for name in names):
         raise GerbilError(
             "Spec's clusters must be the name of a column, or of two nested ones with the "
@@ -210,9 +210,3 @@ def _as_clusters(given: Any) -> list[Hashable]:
     if len(set(names)) < len(names):
         raise GerbilError("Spec's clusters names a column twice. List each one once.")
     return names
-
-
-def _as_list(value: Any) -> list[Any]:
-    if value is None:
-        return []
-    return list(value) if pd.api.types.is_list_like(value) else [value]

@@ -4,9 +4,8 @@ from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import pandas as pd
-
 from gerbil.errors import GerbilError
+from gerbil.spec.types import as_list
 
 STRATEGIES = {
     "mar": "missing at random",
@@ -60,8 +59,7 @@ class Trial:
                 "visit, all of outcome=, subject= and visit=."
             )
         if self.visits is not None:
-            visits = list(self.visits) if pd.api.types.is_list_like(self.visits) else [self.visits]
-            object.__setattr__(self, "visits", visits)
+            object.__setattr__(self, "visits", as_list(self.visits))
         single = [self.arm, self.reference, self.strategy, self.outcome, self.subject, self.visit]
         if not all(isinstance(value, Hashable) for value in (*single, *(self.visits or ()))):
             raise GerbilError("A Trial takes columns by name, and one reference arm.")

@@ -5,6 +5,8 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+
 from gerbil.errors import GerbilError, check_choice
 
 TYPE_NAMES = ("continuous", "binary", "ordinal", "categorical", "semicontinuous", "count")
@@ -66,3 +68,10 @@ class Censored:
     def columns(self) -> list[Hashable]:
         """The other columns that describe the censoring."""
         return [name for name in (self.event, self.lower, self.upper) if name is not None]
+
+
+def as_list(value: Any) -> list[Any]:
+    """From one item, several, or None."""
+    if value is None:
+        return []
+    return list(value) if pd.api.types.is_list_like(value) else [value]

@@ -8,6 +8,7 @@ import numpy as np
 from gerbil.plan import Plan, Role, Table, Variable
 from gerbil.plan.columns.copies import fill_copies
 from gerbil.plan.constraints.measure import solve
+from gerbil.plan.model import reachable
 from gerbil.plan.skips.rules import apply_rules
 
 
@@ -32,11 +33,8 @@ class Outputs:
 
     def closure(self, variables: Iterable[Variable]) -> set[Variable]:
         """With all that they are computed from, or asked by."""
-        found, waiting = set[Variable](), set(variables)
-        while waiting:
-            found |= waiting
-            waiting = {parent for v in waiting for parent in self.parents(v)} - found
-        return found
+        found = set(variables)
+        return found.union(reachable(found, self.parents))
 
     def unknowns(self, variable: Variable, rows: np.ndarray) -> dict[Variable, np.ndarray]:
         """The imputed columns that its value depends on, and in which of the rows."""

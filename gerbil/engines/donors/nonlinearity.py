@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gerbil._ext.trees import MAX_RESPONSES, Tree
-from gerbil.engines.donors.strata import discrete_constraints
+from gerbil.engines.donors.strata import stratified
 from gerbil.engines.donors.terms import Terms
 from gerbil.plan import Plan
 from gerbil.plan.detect.nonlinear import NonlinearTerm, find_nonlinear_terms
@@ -54,9 +54,7 @@ class NonlinearityFinder:
         found = (term for term in find_nonlinear_terms(plan) if not term.is_in_splines(plan))
         self._found = [term for term in found if not set(term.members) <= declared]
         # A tree could send a row to donors that have other choices.
-        self._stratified = {
-            v.index for rule in discrete_constraints(plan) for v in plan.members(rule)
-        }
+        self._stratified = stratified(plan)
         # A split on a column of the clusters would give each cluster's noise to all its recipients.
         of_rows = (t for t in terms.values() if not t.variable.depth)
         self._splitting = [k for t in of_rows for k in t.start + np.flatnonzero(~t.curves())]

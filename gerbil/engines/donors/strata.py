@@ -19,12 +19,16 @@ def discrete_constraints(plan: Plan) -> list[Constraint]:
     ]
 
 
+def stratified(plan: Plan) -> set[int]:
+    """The variables of those constraints."""
+    return {v.index for rule in discrete_constraints(plan) for v in plan.members(rule)}
+
+
 def forbidden(plan: Plan, draws: Table, variable: Variable) -> np.ndarray | None:
     """For each row, as bits, the levels that its other cells rule out. None if it is in no rule."""
     variable = plan.variables[variable.index]
-    if not (
-        rules := [rule for rule in discrete_constraints(plan) if variable in plan.members(rule)]
-    ):
+    rules = [rule for rule in discrete_constraints(plan) if variable in plan.members(rule)]
+    if not rules:
         return None
     table = {v.index: v.observed.copy() for rule in rules for v in plan.members(rule)}
     for other in plan.at(table.keys() & draws.keys()):

@@ -23,7 +23,7 @@ from gerbil.engines.donors.balance import missing_odds
 from gerbil.engines.donors.counts import is_smooth_count
 from gerbil.engines.donors.heteroscedasticity import ClusterScales
 from gerbil.engines.donors.pool import DonorPool, Target
-from gerbil.engines.donors.strata import discrete_constraints
+from gerbil.engines.donors.strata import stratified
 from gerbil.engines.latent.interface import Kernel
 from gerbil.engines.latent.model.structure import Parameters, Structure
 from gerbil.plan import EFFECTS, Plan, Table, Variable
@@ -92,9 +92,7 @@ def misfitting(
         >= _ROWS_A_TERM * np.count_nonzero(~pool.curves[target.predictors])
     }
     # No latent normal model has an empty cell.
-    constrained = {
-        v.index for rule in discrete_constraints(pool.plan) for v in pool.plan.members(rule)
-    }
+    constrained = stratified(pool.plan)
 
     def fails(index: int) -> bool:
         tick()

@@ -132,11 +132,7 @@ class DaskFit:
 
     def _check_rank(self, sums: Sums, number: int) -> None:
         information = sums.information
-        if sums.n <= len(information):
-            raise GerbilError(
-                f"The model has {len(information)} terms, and imputation {number} has {sums.n} "
-                "rows for it. Use fewer terms."
-            )
+        self.regression.check_rows(sums.n, len(information), number)
         factor, failed = linalg.lapack.dpotrf(information, lower=True)
         least = 1e-10 * information.diagonal() + 1e-14 * information.diagonal().max()
         lost = factor.diagonal() ** 2 <= least

@@ -17,7 +17,7 @@ from gerbil.inference.pooling.intervals import critical
 from gerbil.inference.pooling.origin import Origin
 from gerbil.inference.pooling.rules import Rule
 from gerbil.inference.regression.fitting import Regression
-from gerbil.inference.tables.summary import Summary
+from gerbil.inference.tables.summary import Summary, interval_headings
 
 _MOST_GROUPS = 100  # more suggests that `by` names an amount
 _BLOCK = 2_000_000  # data sets times points of a curve, held at once
@@ -163,7 +163,7 @@ class SurvivalCurves:
         m = len(next(iter(self._curves.values())).steps)
         facts = [*origin.facts, ("Pooling", self._rule.title), ("No. Imputations", str(m))]
         header = [", ".join(map(str, self._by)), "rows", "events", "median"]
-        header += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        header += interval_headings(alpha)
         return Summary(origin.title, facts, header, rows, origin.notes)
 
     def __repr__(self) -> str:

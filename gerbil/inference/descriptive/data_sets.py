@@ -16,8 +16,9 @@ from gerbil.inference.formula.design import levels_of
 from gerbil.inference.pooling.rules import Rule, check_enough
 from gerbil.inference.survey.design import SurveyDesign, check_recorded, weights_of
 from gerbil.inference.survey.sampling import Sampling
-from gerbil.inference.survey.selection import Subset, known_columns
+from gerbil.inference.survey.selection import Subset
 from gerbil.plan import Plan
+from gerbil.plan.frames import known_columns
 from gerbil.plan.labels.codebook import Codebook
 
 

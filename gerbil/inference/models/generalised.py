@@ -45,6 +45,11 @@ class _Generalised(SandwichModel):
             super().check(data)
         check_range(self.family(), data, self.names.outcome)
 
+    def fit(self, data: Data) -> Estimate:
+        if has_trials(self.family(), data):
+            data = data.taken(data.outcome.sum(axis=1) > 0)
+        return super().fit(data)
+
     def leverages(self, result: Any) -> np.ndarray:
         model = result.model
         given = getattr(model, "freq_weights", 1) * getattr(model, "var_weights", 1)
@@ -94,11 +99,6 @@ class Glm(_Generalised):
     def family(self) -> Any:
         return self._family
 
-    def fit(self, data: Data) -> Estimate:
-        if has_trials(self._family, data):
-            data = data.taken(data.outcome.sum(axis=1) > 0)
-        return super().fit(data)
-
     def build(self, data: Data) -> Any:
         return _glm(self._family, data)
 
@@ -143,16 +143,9 @@ class _Binary(_Generalised):
 
     defaults = QUIET
 
-    def _is_plain(self, data: Data) -> bool:
-        return data.outcome.ndim == 1 and bool(np.isin(data.outcome, (0, 1)).all())
-
-    def fit(self, data: Data) -> Estimate:
-        return super().fit(
-            data.taken(data.outcome.sum(axis=1) > 0) if data.outcome.ndim > 1 else data
-        )
-
     def build(self, data: Data) -> Any:
-        return super().build(data) if self._is_plain(data) else _glm(self.family(), data)
+        is_plain = data.outcome.ndim == 1 and np.isin(data.outcome, (0, 1)).all()
+        return super().build(data) if is_plain else _glm(self.family(), data)
 
     def likelihood_of(self, model: Any) -> Likelihood:
         return _glm_likelihood(model) if isinstance(model, GLM) else super().likelihood_of(model)

@@ -58,3 +58,12 @@ def maximise(
             return params + step, new, False
         params, point = params + step, new
     return params, point, False
+
+
+def central_differences(
+    function: Callable[[np.ndarray], np.ndarray | float], at: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
+    """The slopes, with the parameters along the first axis."""
+    return np.array(
+        [(function(at + move) - function(at - move)) / (2 * move.sum()) for move in np.diag(steps)]
+    )

@@ -5,12 +5,13 @@ smooth and even in L, so a variance of zero is an ordinary point and needs no co
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, optimize
 
+from gerbil.inference.models.newton import central_differences
 from gerbil.inference.survey.samples import sums_by
 
 _STEP = 1e-3  # relative to a parameter's size: long, since second differences lose digits
@@ -114,7 +115,9 @@ class VarianceComponents:
         )
         point = np.r_[found.x, np.log(self._reduced(found.x)[1][-1, -1] ** 2 / self._free)]
         steps = _STEP * np.r_[np.maximum(np.abs(found.x), 0.1), 1]
-        curvature = _slopes(lambda at: _slopes(self._deviance, at, steps), point, steps)
+        curvature = central_differences(
+            lambda at: central_differences(self._deviance, at, steps), point, steps
+        )
         sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2)
         variance_cov = 2 * (axes[:, sizes > 1e-6] / sizes[sizes > 1e-6]) @ axes[:, sizes > 1e-6].T
 
@@ -122,7 +125,7 @@ class VarianceComponents:
             params, cov = self._fixed(at)
             return np.array([back @ params, np.einsum("ij,ij->i", back @ cov, back)])
 
-        (params, variances), slopes = reported(point), _slopes(reported, point, steps)
+        (params, variances), slopes = reported(point), central_differences(reported, point, steps)
         moves, swings = slopes[:, 0], slopes[:, 1]
         # The inverse of the observed information allows for how the variances move the estimates.
         cov = back @ self._fixed(point)[1] @ back.T + moves.T @ variance_cov @ moves
@@ -155,7 +158,9 @@ class VarianceComponents:
             return self._reduced(theta)[0] + self._free * np.log(at[-1])
 
         moves = np.r_[steps, _STEP * scale]
-        curvature = _slopes(lambda at: _slopes(log_det, at, moves), np.r_[point, scale], moves)
+        curvature = central_differences(
+            lambda at: central_differences(log_det, at, moves), np.r_[point, scale], moves
+        )
         sizes = np.outer(moves, moves)
         return 2 * sizes * np.linalg.pinv(-sizes * (curvature + curvature.T) / 2, hermitian=True)
 
@@ -184,12 +189,3 @@ def a_row_of_each(groups: np.ndarray) -> np.ndarray:
     rows = np.empty(groups.max() + 1, np.intp)
     rows[groups] = np.arange(len(groups))
     return rows
-
-
-def _slopes(
-    function: Callable[[np.ndarray], np.ndarray | float], at: np.ndarray, steps: np.ndarray
-) -> np.ndarray:
-    """Central differences, with the parameters along the first axis."""
-    return np.array(
-        [(function(at + move) - function(at - move)) / (2 * move.sum()) for move in np.diag(steps)]
-    )

@@ -177,12 +177,15 @@ class Regression:
         self.model.check(data := Data(outcome, terms, values))
         return data
 
-    def _check_rank(self, terms: np.ndarray, number: int) -> None:
-        if len(terms) <= terms.shape[1]:
+    def check_rows(self, n: int, size: int, number: int) -> None:
+        if n <= size:
             raise GerbilError(
-                f"The model has {terms.shape[1]} terms, and imputation {number} has {len(terms)} "
-                "rows for it. Use fewer terms."
+                f"The model has {size} terms, and imputation {number} has {n} rows for it. Use "
+                "fewer terms."
             )
+
+    def _check_rank(self, terms: np.ndarray, number: int) -> None:
+        self.check_rows(len(terms), terms.shape[1], number)
         implied = int(not self.model.intercept)  # a baseline or cut points stand for one
         whole = np.vstack([np.ones(len(terms)), terms.T]).T if implied else terms
         lengths = np.sqrt(np.einsum("ij,ij->j", whole, whole))

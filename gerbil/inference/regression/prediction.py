@@ -6,6 +6,7 @@ from scipy import special
 
 from gerbil.errors import GerbilError, listed
 from gerbil.inference.models.base import Curve
+from gerbil.inference.models.newton import central_differences
 from gerbil.inference.regression.fitting import Regression
 
 
@@ -22,12 +23,7 @@ def linearise(
     def log_odds(at: np.ndarray) -> np.ndarray:
         return special.logit(model.probabilities(at, terms, offset).clip(1e-15, 1 - 1e-15)).ravel()
 
-    gradient = np.column_stack(
-        [
-            (log_odds(params + step) - log_odds(params - step)) / (2 * step.sum())
-            for step in np.diag(1e-5 * errors)
-        ]
-    )
+    gradient = central_differences(log_odds, params, 1e-5 * errors).T
     levels = regression.design.outcome_levels
     index = pd.MultiIndex.from_product([rows.index.to_flat_index(), levels], names=["row", "level"])
     return index, log_odds(params), gradient, special.expit

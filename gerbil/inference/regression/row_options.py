@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from gerbil.errors import GerbilError
-from gerbil.inference.survey.selection import ROW, known_columns, per_row
+from gerbil.inference.survey.selection import ROW, per_row
+from gerbil.plan.frames import known_columns
 
 WEIGHTS = ("weights", "freq_weights", "var_weights")
 CLUSTERS = ("groups", "cov_groups")
-_SEVERAL = (*CLUSTERS, "strata", "dep_data")  # these may have more than one column
-_LABELS = (*CLUSTERS, "strata", "dep_data")
+_LABELS = (*CLUSTERS, "strata", "dep_data")  # these may have more than one column
 _NUMBERS = (*WEIGHTS, "offset", "exposure", "time", "cov_time", "status", "entry")
 
 
@@ -27,13 +27,13 @@ class RowOptions:
             value = options[option]
             single = not pd.api.types.is_list_like(value) or _is_column(value, original)
             if single or (
-                option in _SEVERAL and all(_is_column(v, original) for v in _listed(value))
+                option in _LABELS and all(_is_column(v, original) for v in _listed(value))
             ):
                 names = [value] if single else list(value)
                 self.columns[option] = known_columns(names, original.columns, _spelled(option))
                 continue
             array = per_row(value, original, _spelled(option))
-            if array.ndim > 1 and option not in _SEVERAL:
+            if array.ndim > 1 and option not in _LABELS:
                 array = array.reshape(len(array), -1)
                 if array.shape[1] > 1:
                     raise GerbilError(f"{_spelled(option)} must have one value for each row.")

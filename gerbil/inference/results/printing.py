@@ -4,13 +4,13 @@ import numpy as np
 
 from gerbil.inference.pooling import components
 from gerbil.inference.pooling.pooled import PooledEstimates
-from gerbil.inference.tables.summary import Summary, figure
+from gerbil.inference.tables.summary import Summary, figure, interval_headings
 
 
 def summary_of(results: PooledEstimates, alpha: float, exponentiate: bool) -> Summary:
     table = results.to_frame(alpha, exponentiate)
     first = "estimate" if results._origin.scales else "exp(coef)" if exponentiate else "coef"
-    header = ["", first, "std err", "t", "P>|t|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    header = ["", first, "std err", "t", "P>|t|", *interval_headings(alpha)]
     rows = [
         [
             label,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gerbil.inference.tables.summary import Summary
+from gerbil.inference.tables.summary import Summary, interval_headings
 
 FIGURES = ["estimate", "std_error", "lower", "upper", "p_value"]
 
@@ -41,16 +41,14 @@ class TippingPoint:
         self.shift: Any
         self.crossing: Any
         if table.index.nlevels == 1:
-            rows = pd.concat([self._table, self._at_no_shift()])
+            no_shift = pd.DataFrame([{**unshifted, "changed": False}], [neutral])
+            rows = pd.concat([self._table, no_shift])
             self.shift, self.crossing = self._tipping(rows[~rows.index.duplicated()])
             return
         lines = self._table.groupby(level=1)
         both = pd.DataFrame({shift: self._tipping(line.droplevel(1)) for shift, line in lines}).T
         both.index.name = table.index.names[1]
         self.shift, self.crossing = both[0].rename("shift"), both[1].rename("crossing")
-
-    def _at_no_shift(self) -> pd.DataFrame:
-        return pd.DataFrame([{**self._unshifted, "changed": False}], [self._neutral])
 
     def _tipping(self, rows: pd.DataFrame) -> tuple[float, float]:
         rows = rows.sort_index()
@@ -75,16 +73,8 @@ class TippingPoint:
         """The table, with the conclusion under it."""
         table = self._table.reset_index()
         count = self._table.index.nlevels
-        level = f"{self._alpha / 2:g}", f"{1 - self._alpha / 2:g}"
-        header = [
-            *map(str, table.columns[:count]),
-            "coef",
-            "std err",
-            f"[{level[0]}",
-            f"{level[1]}]",
-            "P>|t|",
-            "",
-        ]
+        shifts, ends = map(str, table.columns[:count]), interval_headings(self._alpha)
+        header = [*shifts, "coef", "std err", *ends, "P>|t|", ""]
         rows = [
             [
                 *(f"{shift:g}" for shift in row[:count]),

@@ -6,21 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gerbil.errors import GerbilError, suggestion
+from gerbil.errors import GerbilError
 from gerbil.inference.survey.design import SurveyDesign
 from gerbil.plan.codecs import codec_for
+from gerbil.plan.frames import known_columns
 from gerbil.spec.expression import Expression, Operand
 
 ROW = "__gerbil_row__"  # a column of each row's place in the original table
-
-
-def known_columns(names: Sequence[Hashable], columns: pd.Index, what: str) -> list[Hashable]:
-    for name in names:
-        if not isinstance(name, Hashable) or name not in columns:
-            raise GerbilError(
-                f"{what} names {name!r}, which is not a column. {suggestion(name, columns)}"
-            )
-    return list(names)
 
 
 def design_columns(design: Any, columns: pd.Index) -> list[Hashable]:

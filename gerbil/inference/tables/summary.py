@@ -136,3 +136,7 @@ def figure(value: float, decimals: int = 4) -> str:
     if 1e6 <= abs(value) < 1e13:  # a total keeps its digits
         return f"{value:.0f}"
     return f"{value:.2e}"
+
+
+def interval_headings(alpha: float) -> list[str]:
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]

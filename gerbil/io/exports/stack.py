@@ -12,7 +12,7 @@ from gerbil.errors import GerbilError, listed
 from gerbil.io import fields, long
 from gerbil.io.exports.columns import Kind, OutputColumn
 from gerbil.io.layouts import MICE, LongLayout
-from gerbil.plan.frames import blanked
+from gerbil.plan.frames import blanked, series_of
 from gerbil.run.cells import ImputedCells
 
 KEEP = "Imputations.save keeps them as they are."
@@ -63,11 +63,7 @@ class Stack:
             yield column
 
     def _series(self, position: int, copies: Sequence[int]) -> pd.Series:
-        array = self.cells.column(position, copies)
-        plain = isinstance(array, pd.arrays.NumpyExtensionArray)
-        return pd.Series(
-            array, dtype=getattr(array.dtype, "numpy_dtype", array.dtype) if plain else array.dtype
-        )
+        return series_of(self.cells.column(position, copies))
 
     def plain_names(self, forbidden: str) -> list[str]:
         """For a format that takes any name without these characters."""

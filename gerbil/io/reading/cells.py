@@ -13,7 +13,6 @@ MISSING = {"", "na", "n/a", "nan", "nat", "null", "<na>", ".", "#n/a", "#na"}
 MISSING |= {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
 _PLACEHOLDER = re.compile(r"[-–—?*]+|\.+[a-z]?|none|missing|n\.a\.?|nil", re.IGNORECASE)
 _LOOK_ALIKES = re.compile("[０-９Ａ-Ｚａ-ｚ\u00a0\u202f\u2009\u3000]")
-_GUARDED = re.compile(r"^'(?='*\s*[=+@-])")
 
 
 def cleaned(cell: Any) -> Any:
@@ -23,12 +22,6 @@ def cleaned(cell: Any) -> Any:
         return cell.strip()
     plain = _LOOK_ALIKES.sub(lambda found: unicodedata.normalize("NFKC", found[0]), cell)
     return unicodedata.normalize("NFC", plain).strip()
-
-
-def unguarded(cell: Any) -> str:
-    """Text without the apostrophe that keeps a spreadsheet from running it."""
-    text = str(cell)
-    return _GUARDED.sub("", text) if text.startswith("'") else text
 
 
 def is_blank(row: Iterable[Any]) -> bool:

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gerbil.errors import GerbilError, suggestion
 from gerbil.io.reading.cells import Column
 from gerbil.io.reading.dates import read_dates
 from gerbil.io.reading.labels import read_labels
 from gerbil.io.reading.numbers import Parsed, find_numbers, read_numbers
 from gerbil.io.reading.options import Options
+from gerbil.plan.frames import known_columns
 
 
 @dataclass
@@ -36,11 +36,7 @@ class Table:
 def typed(table: Table, options: Options) -> pd.DataFrame:
     columns = _named(table.columns)
     names = [column.name for column in columns]
-    for name in options.text:
-        if name not in names:
-            raise GerbilError(
-                f"The text option names {name!r}, which is not a column. {suggestion(name, names)}"
-            )
+    known_columns(options.text, names, "The text option")
     found = [
         column if isinstance(column, Parsed) else find_numbers(column)
         for column in columns

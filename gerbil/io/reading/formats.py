@@ -16,6 +16,7 @@ from gerbil.io.reading.delimited import text_table
 from gerbil.io.reading.labelled import labelled_frame
 from gerbil.io.reading.layout import find_table
 from gerbil.io.reading.options import Options
+from gerbil.spec.types import as_list
 
 _PARQUET = (".parquet", ".pq")
 _TYPED = (*statistical.READERS, *r_frames.SUFFIXES, *_PARQUET)
@@ -88,9 +89,9 @@ def read_table(
         encoding=encoding,
         decimal=decimal,
         dayfirst=dayfirst,
-        missing=list(map(str, _as_list(missing))),
-        text=list(map(str, _as_list(text))),
-        not_applicable=None if not_applicable is None else _as_list(not_applicable),
+        missing=list(map(str, as_list(missing))),
+        text=list(map(str, as_list(text))),
+        not_applicable=None if not_applicable is None else as_list(not_applicable),
     )
     try:
         if sep is not None and (len(sep) != 1 or sep in '"\r\n'):
@@ -105,14 +106,10 @@ def read_table(
         raise GerbilError(f"{path.name}: {error}") from None
 
 
-def _as_list(given: Any) -> list[Any]:
-    return list(given) if pd.api.types.is_list_like(given) else [given]
-
-
 def _header_lines(header: Any) -> int | list[int] | None:
     if header is None:
         return None
-    lines = _as_list(header)
+    lines = as_list(header)
     if not lines or not all(isinstance(line, numbers.Integral) and int(line) > 0 for line in lines):
         raise GerbilError(
             f"header must be a line counted from 1, or a list of such, not {header!r}."

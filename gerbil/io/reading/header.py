@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gerbil.errors import GerbilError, listed, warn
-from gerbil.io.reading.cells import unguarded
+from gerbil.io.fields import unguarded
 from gerbil.io.reading.grid import Grid
 from gerbil.io.reading.likeness import CellKind, Top
 

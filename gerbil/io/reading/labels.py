@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 from gerbil.errors import warn
-from gerbil.io.reading.cells import Column, unguarded
+from gerbil.io.fields import unguarded
+from gerbil.io.reading.cells import Column
 from gerbil.io.reading.options import Options
 
 # ISO 3166 countries by their first letter, among which NA is Namibia.

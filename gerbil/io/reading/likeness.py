@@ -10,7 +10,7 @@ import numpy as np
 
 from gerbil.io.reading.cells import cleaned, is_missing, is_placeholder
 from gerbil.io.reading.dates import is_date
-from gerbil.io.reading.numerals import is_number
+from gerbil.io.reading.numerals import numeral
 
 _FEWEST_LABELS = 3  # cells, before a column is known to repeat its labels
 
@@ -26,7 +26,7 @@ class CellKind(enum.IntEnum):
 def kind_of(cell: Any) -> CellKind:
     if is_missing(cell):
         return CellKind.MISSING if cell else CellKind.BLANK
-    return CellKind.NUMBER if is_number(cell) else CellKind.DATE if is_date(cell) else CellKind.TEXT
+    return CellKind.NUMBER if numeral(cell) else CellKind.DATE if is_date(cell) else CellKind.TEXT
 
 
 @dataclass

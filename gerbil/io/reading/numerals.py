@@ -53,10 +53,6 @@ def numeral(cell: Any) -> Numeral | None:
     return Numeral(text, marks, unit) if (marks := _marks(text)) else None
 
 
-def is_number(cell: Any) -> bool:
-    return numeral(cell) is not None
-
-
 def value_of(digits: Any, mark: str) -> int | float:
     if not isinstance(digits, str):
         return digits

@@ -34,7 +34,8 @@ def statistical_variables(path: Path, options: Options) -> dict[str, LabelledVar
     read = getattr(readstat, f"read_{kind}")
     encoding = {} if kind == "por" else {"encoding": options.encoding}
     try:
-        with _one_member(path, options.sheet) if kind == "xport" else _itself(path) as name:
+        whole = contextlib.nullcontext(str(path))
+        with _one_member(path, options.sheet) if kind == "xport" else whole as name:
             frame, meta = _with_dates(read, name, encoding)  # every missing value comes blank
         coded, full = frame, meta
         if kind in ("dta", "sav", "sas7bdat"):
@@ -95,10 +96,6 @@ def _with_dates(read: Callable[..., Any], name: str, encoding: dict[str, Any]) -
         f"The date column {suspects[0]!r} has {column[row]:.15g} in row {row + 1}, which is no "
         "date. Declare it a missing value, or correct it, and save the file again."
     )
-
-
-def _itself(path: Path) -> contextlib.AbstractContextManager[str]:
-    return contextlib.nullcontext(str(path))
 
 
 @contextlib.contextmanager

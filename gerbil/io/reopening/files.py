@@ -13,9 +13,9 @@ from gerbil.errors import GerbilError, optional
 from gerbil.io import long
 from gerbil.io.exports.dialect import FILE_LABEL
 from gerbil.io.exports.formats import WRITERS
-from gerbil.io.exports.labelled import readstat_errors
 from gerbil.io.layouts import holds_imputations
 from gerbil.io.reading import read_table
+from gerbil.io.readstat import readstat_errors
 from gerbil.io.reopening import text, workbook
 from gerbil.run.cells import ImputedCells
 

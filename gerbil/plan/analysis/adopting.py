@@ -2,27 +2,19 @@
 
 import numpy as np
 
-from gerbil.errors import GerbilError, suggestion
-from gerbil.plan.model import Plan, Role, Variable
+from gerbil.errors import GerbilError
+from gerbil.plan.frames import known_columns
+from gerbil.plan.model import Plan, Role
 from gerbil.spec import Censored
 from gerbil.spec.analysis import columns_of, named, outcome_of
-
-
-def _analysed(plan: Plan) -> list[Variable]:
-    names = columns_of(plan.spec.analysis) if plan.spec.analysis else []
-    for name in (name for name in names if not plan.has(name)):
-        raise GerbilError(
-            f"The Analysis names {name!r}, which is not a column. "
-            + suggestion(name, plan.frame.columns)
-        )
-    return [plan.named(name) for name in names]
 
 
 def with_analysis(plan: Plan) -> Plan:
     if (analysis := plan.spec.analysis) is None:
         return plan
     clusters = {grouping.column for grouping in plan.clusters}
-    analysed = [v for v in _analysed(plan) if v.index not in clusters]
+    known_columns(names := columns_of(analysis), [*map(str, plan.frame.columns)], "The Analysis")
+    analysed = [v for v in map(plan.named, names) if v.index not in clusters]
     for variable in analysed:
         if variable.role == Role.CARRIED and (len(variable.blank) or variable.codec is None):
             raise GerbilError(

@@ -85,15 +85,10 @@ class Compiler:
                 return functools.reduce(OPERATORS[ast.And], links)
             case ast.BoolOp(op=op, values=values):
                 return functools.reduce(OPERATORS[type(op)], map(self.number, values))
+            case ast.UnaryOp(op=ast.Not(), operand=operand):
+                return negation(self.number(operand))
             case ast.UnaryOp(op=op, operand=operand):
-                value = self.number(operand)
-                return (
-                    negation(value)
-                    if isinstance(op, ast.Not)
-                    else -value
-                    if isinstance(op, ast.USub)
-                    else value
-                )
+                return -self.number(operand) if isinstance(op, ast.USub) else self.number(operand)
             case ast.BinOp(left=left, op=op, right=right):
                 return OPERATORS[type(op)](self.number(left), self.number(right))
             case ast.Call(func=ast.Name(id="standardize" | "scale"), args=[first, *_]):

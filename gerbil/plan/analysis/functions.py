@@ -58,8 +58,6 @@ OPERATORS: dict[type, Callable[[Value, Value], Value]] = {
 FUNCTIONS: dict[str, Callable[..., Value]] = {
     "I": lambda a: a,
     "center": _centred,
-    "standardize": Value.standardised,
-    "scale": Value.standardised,
     "abs": lambda a: _maximum(a, -a),
     "absolute": lambda a: _maximum(a, -a),
     "arcsinh": lambda a: _log(a + (a * a + 1) ** 0.5),

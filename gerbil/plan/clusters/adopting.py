@@ -72,8 +72,8 @@ def _with_found(plan: Plan, obstacle: str) -> Plan:
     obstacle, unnamed_obstacle = (obstacle or _width_obstacle(plan, c) for c in (found, by_values))
     chosen, unnamed = _chosen(plan, found, obstacle), _chosen(plan, by_values, unnamed_obstacle)
     names, others = ([c.variable.name for c in either] for either in (chosen, unnamed))
-    if names == others and not names:
-        return _with_doubt_noted(plan, (finding.nested(found) or found[:1])[-1:], obstacle)
+    if found and not names and not others:
+        return _with_doubt_noted(plan, (finding.nested(found) or found[:1])[-1], obstacle)
     if chosen:
         variables = (
             _as_clusters(c.variable, f"{len(c.clusters):,} clusters, found as {c.evidence}")
@@ -104,16 +104,15 @@ def _chosen(plan: Plan, found: list[finding.Candidate], obstacle: str) -> list[f
     return [] if obstacle else finding.nested(free)
 
 
-def _with_doubt_noted(plan: Plan, doubted: list[finding.Candidate], obstacle: str) -> Plan:
-    for variable, evidence in ((c.variable, c.evidence) for c in doubted):
-        note = (
-            f"it seems to group the rows into clusters, as {evidence}, and the rows are taken as "
-            "independent all the same; to model the clusters, say "
-            f"Spec(clusters={variable.name!r}){obstacle}, and if they are none, Spec(clusters=[])"
-        )
-        kept = variable.notes if variable.modelled or is_named_as_id(variable) else ()
-        plan = plan.changed([variable.changed(notes=(*kept, note))])
-    return plan
+def _with_doubt_noted(plan: Plan, doubted: finding.Candidate, obstacle: str) -> Plan:
+    variable = doubted.variable
+    note = (
+        f"it seems to group the rows into clusters, as {doubted.evidence}, and the rows are taken "
+        "as independent all the same; to model the clusters, say "
+        f"Spec(clusters={variable.name!r}){obstacle}, and if they are none, Spec(clusters=[])"
+    )
+    kept = variable.notes if variable.modelled or is_named_as_id(variable) else ()
+    return plan.changed([variable.changed(notes=(*kept, note))])
 
 
 def _with_depth(plan: Plan, variable: Variable, deepest: int) -> Variable:

@@ -76,14 +76,13 @@ def _single_valued(plan: Plan, variable: Variable, counts: np.ndarray) -> Variab
 
 def _kind(plan: Plan, variable: Variable, counts: np.ndarray) -> tuple[str, str]:
     """The type and the reason for it. The type is "" for a column that cannot be modelled."""
-    declared = plan.spec.types.get(variable.name)
-    if declared is not None and variable.name not in plan.codebook.limits:
-        kind = declared if isinstance(declared, str) else type(declared).__name__.lower()
-        kinds.check_kind(variable.changed(kind=kind), variable.support)
-        return kind, "declared in Spec"
     if variable.name in plan.codebook.limits:
         return "censored", "numbers, and text that gives a limit"
-    kind, reason = kinds.infer_kind(variable, variable.support, counts)
+    if (declared := plan.spec.types.get(variable.name)) is not None:
+        kind = declared if isinstance(declared, str) else type(declared).__name__.lower()
+        kinds.check_kind(variable.changed(kind=kind))
+        return kind, "declared in Spec"
+    kind, reason = kinds.infer_kind(variable, counts)
     if not kind and (variable.formula or variable.name == plan.spec.weights):
         return "continuous", "numbers"
     return kind, reason

@@ -24,9 +24,10 @@ _CODES = [
 ]
 
 
-def infer_kind(variable: Variable, support: np.ndarray, counts: np.ndarray) -> tuple[str, str]:
+def infer_kind(variable: Variable, counts: np.ndarray) -> tuple[str, str]:
     """The type and the reason for it. The type is "" for a column that cannot be modelled."""
-    codec, distinct, n = variable.codec, len(support), counts.sum()
+    codec, support = variable.codec, variable.support
+    distinct, n = len(support), counts.sum()
     if distinct <= 2:
         return "binary", "two values"
     if isinstance(codec, Labels):
@@ -61,9 +62,9 @@ def is_tick_box(variable: Variable, value: float, count: int) -> bool:
     return blank and (small or isinstance(variable.codec, Labels))
 
 
-def check_kind(variable: Variable, support: np.ndarray) -> None:
+def check_kind(variable: Variable) -> None:
     """Refuse a declared type that the values contradict."""
-    name, kind, codec = variable.name, variable.kind, variable.codec
+    name, kind, codec, support = variable.name, variable.kind, variable.codec, variable.support
     problem = remedy = ""
     if kind == "binary" and len(support) > 2:
         assert codec is not None

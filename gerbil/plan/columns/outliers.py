@@ -7,6 +7,7 @@ import numpy as np
 
 from gerbil.errors import listed
 from gerbil.plan.codecs import Numbers
+from gerbil.plan.columns.misreadings import codes_declared
 from gerbil.plan.model import Plan, Variable
 
 _FEWEST_VALUES = 30  # fewer do not show where a column's range ends
@@ -40,7 +41,7 @@ def with_outliers(plan: Plan, variable: Variable) -> Variable:
     return drawn_in(variable).noted(
         f"{listed(odd)} sits far from the other values, so it is kept and is never drawn for other "
         "rows; if it is mistyped, correct it, and if it means missing, say "
-        f"Spec(missing_codes={ ({variable.name: odd})!r})"
+        + codes_declared(variable.name, odd)
     )
 
 
@@ -54,15 +55,13 @@ def drawn_in(variable: Variable) -> Variable:
 
 def _edge(rising: np.ndarray) -> float:
     """The largest value that is no outlier."""
-    for count in range(min(MOST_OUTLIERS, len(rising) // 100 + 1), 0, -1):
-        top, first = rising[-count - 1], rising[-count]
-        floor, middle = rising[min(MOST_OUTLIERS, len(rising) // 100 + 1)], rising[len(rising) // 2]
+    most = min(MOST_OUTLIERS, len(rising) // 100 + 1)
+    for count in range(most, 0, -1):
+        top, first, floor = rising[-count - 1], rising[-count], rising[most]
         inner = rising[(rising > floor) & (rising < top)]
         if not len(inner) or first - top <= _GAP * (top - floor):
             continue
-        middle = max(middle, inner[0])
-        if np.log((first - floor) / (top - floor)) > _LOG_GAP * np.log(
-            (top - floor) / (middle - floor)
-        ):
+        upper_half = (top - floor) / (max(rising[len(rising) // 2], inner[0]) - floor)
+        if np.log((first - floor) / (top - floor)) > _LOG_GAP * np.log(upper_half):
             return float(top)
     return float(rising[-1])

@@ -19,7 +19,7 @@ from gerbil.plan.constraints.measure import (
     distance,
     reach,
 )
-from gerbil.plan.model import Constraint, Plan, Role, Variable
+from gerbil.plan.model import Constraint, Plan, Role, Variable, reachable
 from gerbil.plan.thresholds import RULE_ROWS, SCREENED_ROWS, thinned
 from gerbil.spec.analysis import columns_of, outcome_of
 from gerbil.spec.trial import outcomes_of
@@ -72,19 +72,15 @@ class _Chooser:
         analysed = {v in self._outcome for v in members if v in self._analysed}
         if variable in self._analysed and len(analysed) > 1:
             return False  # the outcome and a predictor would be computed from each other
-        upstream, waiting = set(), {v.index for v in members if v is not variable}
-        while waiting:
-            upstream |= waiting
-            waiting = {k for index in waiting for k in self._inputs.get(index, ())} - upstream
-        taken = variable.index in self._needed | upstream or variable.index in self._inputs
+        others = [v for v in members if v is not variable]
+        upstream = reachable(others, lambda v: self.plan.at(self._inputs.get(v.index, ())))
+        taken = variable.index in {*self._needed, *self._inputs} or variable in upstream
         return variable.modelled and variable.ranges is None and not taken
 
     def _dummies(self, rule: Constraint, able: list[Variable]) -> Constraint | None:
         """Binary columns of which one, or at most one, is 1."""
         members, count = self.plan.members(rule), len(able)
-        if count < len(members) or not all(
-            v.kind == "binary" and has_zero_and_one(v) for v in able
-        ):
+        if count < len(members) or not all(map(is_dummy, able)):
             return None
         singles = np.eye(count)
         pairs = np.add(*(singles[side] for side in np.triu_indices(count, 1)))
@@ -129,12 +125,8 @@ class _Chooser:
             return None  # one row's gap would settle the value for its whole cluster
         gaps = difference(plan, rule, sides, plan.table())
         rows = np.flatnonzero(gaps >= 0)
-        able = [
-            v
-            for v in able
-            if len(v.targets) and not isinstance(v.codec, Labels) and v.kind != "binary"
-        ]
-        able = [v for v in able if reach(plan, rule, sides, v)]
+        able = [v for v in able if not isinstance(v.codec, Labels) and v.kind != "binary"]
+        able = [v for v in able if len(v.targets) and reach(plan, rule, sides, v)]
         if not able or len(rows) < RULE_ROWS or len(np.unique(gaps := gaps[rows])) < 3:
             return None
         output = max(reversed(able), key=lambda v: len(v.targets))
@@ -171,8 +163,9 @@ def _always_has_a_value(variable: Variable) -> bool:
     return not (unfilled or variable.condition or variable.skipped.any())
 
 
-def has_zero_and_one(variable: Variable) -> bool:
-    assert variable.codec is not None
+def is_dummy(variable: Variable) -> bool:
+    if variable.kind != "binary" or variable.codec is None:
+        return False
     operand = variable.codec.operand(variable.support)
     return operand.labels is None and sorted(operand.values) == [0, 1]
 

@@ -33,8 +33,8 @@ class Working:
         variables, order = list(whole.variables), list(whole.model_order)
         rules, proxies = [], {}
         for rule in whole.constraints:
-            for index in _leaving(whole, rule):
-                variables[index] = variables[index].changed(role=_role_outside(variables[index]))
+            for v in whole.at(_leaving(whole, rule)):
+                variables[v.index] = v.changed(role=Role.DERIVED if v.formula else Role.COPY)
             if not rule.proxy:
                 rules.append(rule)
                 continue
@@ -72,10 +72,6 @@ def _leaving(plan: Plan, rule: Constraint) -> tuple[int, ...]:
     """A recorded derived value leaves too. Its formula computes it."""
     derived = rule.total is not None and plan.variables[rule.total].formula
     return (rule.total,) if derived and rule.total is not None else rule.outputs
-
-
-def _role_outside(variable: Variable) -> Role:
-    return Role.DERIVED if variable.formula else Role.COPY
 
 
 def _values(plan: Plan, rule: Constraint, table: Table) -> np.ndarray:
@@ -124,7 +120,7 @@ def _proxy(plan: Plan, rule: Constraint, index: int, like: Variable | None) -> V
         return variable.changed(role=Role.CONSTANT, low=only, high=only)
     if rule.proxy == "category":
         return variable.changed(kind="binary" if len(support) == 2 else "categorical", low=0.0)
-    return variable.changed(kind=kinds.infer_kind(variable, support, counts)[0] or "continuous")
+    return variable.changed(kind=kinds.infer_kind(variable, counts)[0] or "continuous")
 
 
 def _equations(plan: Plan, rule: Constraint, proxy: Variable) -> list[Constraint]:

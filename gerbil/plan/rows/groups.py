@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gerbil.errors import GerbilError, listed, suggestion
+from gerbil.errors import GerbilError, listed
 from gerbil.plan.clusters.grouping import is_within
+from gerbil.plan.frames import known_columns
 from gerbil.plan.model import Plan, Role
 from gerbil.plan.rows.other_rows import refittable, taken
 from gerbil.plan.thresholds import FEWEST_ROWS
@@ -16,11 +17,7 @@ from gerbil.plan.thresholds import FEWEST_ROWS
 def with_groups(plan: Plan, by: Any) -> Plan:
     several = pd.api.types.is_list_like(by) and not (isinstance(by, Hashable) and by in plan.frame)
     names = list(by) if several else [] if by is None else [by]
-    for name in names:
-        if not isinstance(name, Hashable) or name not in plan.frame.columns:
-            raise GerbilError(
-                f"by names {name!r}, which is not a column. {suggestion(name, plan.frame.columns)}"
-            )
+    for name in known_columns(names, plan.frame.columns, "by"):
         if (blank := int(np.isnan(plan[name].values).sum())) or plan[name].codec is None:
             raise GerbilError(
                 f"Column {name!r} has {blank:,} blanks, so it cannot say which group a row is in. "

@@ -139,7 +139,7 @@ def follow(old: Plan, given: pd.DataFrame, codebook: Codebook) -> Plan:
         )
     frame = blank_codes(given.reindex(columns=old.frame.columns), old.spec.missing_codes)
     frame, limits = read_limits(frame, old.codebook.limits)
-    read = {parent for v in old.rules for parent in old.inputs(v.condition) + old.inputs(v.formula)}
+    read = {parent for v in old.rules for parent in old.parents(v)}
     read |= {member for rule in old.constraints for member in old.members(rule)}
     read |= {old[name] for kind in old.spec.types.values() for name in getattr(kind, "columns", ())}
 

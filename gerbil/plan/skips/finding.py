@@ -99,7 +99,7 @@ class _Gate:
 
         From each level's tallies. `least` is minus the log of the chance that is small enough.
         """
-        size, rows = len(self.levels), answers + blanks
+        size, rows, name = len(self.levels), answers + blanks, spelling.name(self.variable)
         if not len(heard := np.flatnonzero(answers)):
             return
         if self.ranked and answers.sum() < RULE_ROWS:
@@ -115,10 +115,7 @@ class _Gate:
                 log_chance = special.betaln(hits, misses + rows[shut].sum())
                 log_chance -= special.betaln(hits, misses)
                 if -log_chance > least + math.log(size):
-                    yield (
-                        shut,
-                        f"{spelling.name(self.variable)} {sign} {self.threshold(edge, step)}",
-                    )
+                    yield shut, f"{name} {sign} {self.threshold(edge, step)}"
             return
         rate = answers.sum() / (rows[heard].sum() + 1)
         shut = (answers == 0) & (_surprise(rows, rate) >= (1 if size <= MOST_ORDINAL_VALUES else 5))
@@ -126,13 +123,9 @@ class _Gate:
             negated = (~shut).sum() > max(shut.sum(), 3)
             listed = [self.literal(k) for k in np.flatnonzero(shut == negated).tolist()]
             if len(listed) == 1:
-                yield (
-                    shut,
-                    f"{spelling.name(self.variable)} {'!=' if negated else '=='} {listed[0]}",
-                )
+                yield shut, f"{name} {'!=' if negated else '=='} {listed[0]}"
             else:
-                among = f"{'not in' if negated else 'in'} [{', '.join(listed)}]"
-                yield shut, f"{spelling.name(self.variable)} {among}"
+                yield shut, f"{name} {'not in' if negated else 'in'} [{', '.join(listed)}]"
 
     def threshold(self, edge: int, step: int) -> str:
         """The roundest number from the last level that is asked to the first that is not."""
@@ -201,7 +194,7 @@ def find_skips(plan: Plan, in_order: bool = False) -> dict[Variable, Skip]:
 
 def _descendants(variable: Variable, plan: Plan, found: dict[Variable, Skip]) -> set[Variable]:
     """The variable, and those whose rules or formulas rest on it."""
-    parents = {v: {*plan.inputs(v.condition), *plan.inputs(v.formula)} for v in plan.rules}
+    parents = {v: set(plan.parents(v)) for v in plan.rules}
     parents |= {v: {clause.gate for clause in skip.clauses} for v, skip in found.items()}
     below = {variable}
     while more := {v for v, above in parents.items() if v not in below and above & below}:

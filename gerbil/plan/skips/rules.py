@@ -23,11 +23,7 @@ def with_rules(plan: Plan) -> Plan:
     for name, mask in plan.spec.ineligible.items():
         fields[plan[name]]["ineligible"] = _as_mask(mask, name, plan.frame.index)
     plan = plan.changed(v.changed(**changes) for v, changes in fields.items())
-    graph = {
-        v: plan.inputs(v.condition) + plan.inputs(v.formula)
-        for v in plan.variables
-        if v.condition or v.formula
-    }
+    graph = {v: plan.parents(v) for v in plan.variables if v.condition or v.formula}
     try:
         order = [v.index for v in graphlib.TopologicalSorter(graph).static_order() if v in graph]
     except graphlib.CycleError as error:

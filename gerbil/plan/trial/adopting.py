@@ -8,6 +8,7 @@ import pandas as pd
 
 from gerbil.errors import GerbilError, check_choice, listed, suggestion
 from gerbil.plan.codecs import Labels
+from gerbil.plan.frames import known_columns
 from gerbil.plan.model import Plan, Role, Variable
 from gerbil.plan.trial.long_format import time_varying, with_every_visit
 from gerbil.plan.trial.visits import Visits
@@ -22,12 +23,8 @@ def prepared(frame: pd.DataFrame, spec: Spec) -> tuple[pd.DataFrame, Spec]:
     if (trial := spec.trial) is None:
         return frame, spec
     keys = [] if trial.outcome is None else [trial.subject, trial.visit]
-    for name in (trial.arm, *outcomes_of(trial), *keys):
-        if name not in frame.columns and name not in spec.derived:
-            raise GerbilError(
-                f"The Trial names {name!r}, which is not a column. "
-                + suggestion(name, frame.columns)
-            )
+    available = [*frame.columns, *spec.derived]
+    known_columns([trial.arm, *outcomes_of(trial), *keys], available, "The Trial")
     if trial.strategy not in STRATEGIES and trial.strategy not in frame.columns:
         check_choice(trial.strategy, STRATEGIES, "strategy, or column of strategies")
     if spec.clusters and spec.clusters != keys[:1]:
@@ -64,11 +61,8 @@ def with_trial(plan: Plan) -> Plan:
     _check_outcomes(outcomes)
     plan = plan.changed(_plain(plan, v) for v in outcomes)
     visits = Visits(plan)
-    baseline = [
-        v
-        for v in plan.variables
-        if v.modelled and v is not arm and v not in plan.at(o.index for o in outcomes)
-    ]
+    taken = {arm.index, *(v.index for v in outcomes)}
+    baseline = [v for v in plan.variables if v.modelled and v.index not in taken]
     reasons = [
         arm.because(f"the trial's arms, with {trial.reference!r} as the reference"),
         *(_as_baseline(v, visits) for v in baseline),

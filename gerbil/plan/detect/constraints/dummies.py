@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from gerbil.plan import spelling
-from gerbil.plan.constraints.outputs import has_zero_and_one
+from gerbil.plan.constraints.outputs import is_dummy
 from gerbil.plan.detect.constraints.found import Found
 from gerbil.plan.model import Variable
 
@@ -17,7 +17,7 @@ _LEAST_EXPECTED = 15.0  # rows with two of them on, were they independent: none 
 
 def find(variables: list[Variable]) -> list[Found]:
     """Among those that are blank together, are side by side, or are named as dummies are."""
-    flags = [v for v in variables if v.kind == "binary" and has_zero_and_one(v)]
+    flags = list(filter(is_dummy, variables))
     by_values = _among([*_grouped(flags, lambda v: v.blank.tobytes()), *_side_by_side(flags)])
     by_stem = _among(_grouped(flags, lambda v: (stem := _STEM.fullmatch(str(v.name))) and stem[1]))
     guessed = [replace(rule, by_name=True) for rule in by_stem if rule not in by_values]

@@ -19,21 +19,16 @@ _SEARCHED = 10_000  # rows, which is at least as many as `linear.candidates` rea
 
 def find(variables: list[Variable], gates: Collection[Variable]) -> tuple[list[Copy], list[Found]]:
     numbers = {v: _numbers(v) for v in variables}
-    copies, found, seen, copied = (
-        list[Copy](),
-        list[Found](),
-        set[frozenset[Variable]](),
-        set[int](),
-    )
+    copies, found, seen = list[Copy](), list[Found](), set[frozenset[Variable]]()
     for places in linear.candidates([values for _, values in numbers.values()]):
         members = _needed([variables[k] for k in places], numbers)
-        if len(members) < 2 or frozenset(members) in seen or copied & {v.index for v in members}:
+        is_copied = any(pair.copy == v.index for pair in copies for v in members)
+        if len(members) < 2 or frozenset(members) in seen or is_copied:
             continue
         seen.add(frozenset(members))
         if len(members) == 2 and not set(members) & set(gates) and (pair := _as_copy(*members)):
             if any(np.isnan(v.values).any() for v in members):
                 copies.append(pair)
-                copied.add(pair.copy)
         elif all(map(spelling.can_be_named, members)):
             found += _sum(members, [numbers[v] for v in members])
     return copies, found + _totals_of_the_answered(variables, seen)
