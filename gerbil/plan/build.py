@@ -106,9 +106,7 @@ def _with_weights(plan: Plan) -> Plan:
 
 def _with_relations(plan: Plan) -> Plan:
     """A trial's visits stay in its model, whatever rules they happen to obey."""
-    return (
-        with_constraints(*search(plan)) if plan.spec.trial is None else with_constraints(plan, [])
-    )
+    return with_constraints(plan, []) if plan.spec.trial else with_constraints(*search(plan))
 
 
 def _with_predictors(plan: Plan) -> Plan:

@@ -19,7 +19,7 @@ def ordered(plan: Plan) -> Plan:
 
     def place(v: Variable) -> tuple[int, ...]:
         gated = depth.get(v, int(v.ineligible is not None))
-        return given.get(v, len(given)), gated, int(np.isnan(v.observed).sum()), v.fingerprint()
+        return given.get(v, len(given)), gated, -v.observed_count, v.fingerprint()
 
     sequence = sorted((v for v in plan.variables if v.modelled and not v.complete), key=place)
     return plan.changed(model_order=tuple(v.index for v in sequence))

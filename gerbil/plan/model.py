@@ -139,6 +139,10 @@ class Variable(_Immutable):
         return np.where(np.isnan(self.observed), end, self.observed)
 
     @property
+    def observed_count(self) -> int:
+        return int(np.count_nonzero(~np.isnan(self.observed)))
+
+    @property
     def missing_share(self) -> float:
         """Of the rows where it may apply, the share that an engine must fill."""
         skipped = 0 if self.ineligible is None else int(self.ineligible.sum())

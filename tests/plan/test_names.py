@@ -200,7 +200,8 @@ def test_declared_cox_time_keeps_its_hazard_under_any_names(names, rng):
         spec = gerbil.Spec(analysis=gerbil.Analysis(f"{time} ~ x + z", "cox", status=event))
         return gerbil.impute(table.rename(columns={"t": time, "d": event}), spec, m=1, rng=1)
 
-    assert (run := imputed(*names))._record.plan[names[0]].survival.censored == 0
+    run = imputed(*names)
+    assert run._record.plan[names[0]].survival.censored == 0
     assert_same_draws(run, imputed("a", "b"))
 
 

@@ -46,12 +46,8 @@ def checkable(plan: Plan, structure: Structure) -> list[int]:
         v.index
         for v in plan.sequence
         if v.index in structure.encodings and v.kind != "censored" and not v.dependent
-        if v.missing_share >= _LEAST_SHARE and _seen(v) >= TREE_ROWS
+        if v.missing_share >= _LEAST_SHARE and v.observed_count >= TREE_ROWS
     ]
-
-
-def _seen(variable: Variable) -> int:
-    return int(np.count_nonzero(~np.isnan(variable.observed)))
 
 
 def misfitting(
@@ -66,7 +62,7 @@ def misfitting(
     step = stride(plan.n * structure.d, _CHECKED_CELLS)
     z = kernel.latent_rows(checked := np.arange(0, plan.n, step))
     candidates = checkable(plan, structure)
-    few = {index for index in candidates if _seen(plan.variables[index]) < _FEW_ROWS}
+    few = {index for index in candidates if plan.variables[index].observed_count < _FEW_ROWS}
     seeds = dict(zip(candidates, seed.spawn(len(candidates)), strict=True))
     targets = pool.prepare(plan.at(candidates), mending=True)
     pool.rest()
@@ -88,8 +84,7 @@ def misfitting(
     ample = {
         index
         for index, target in check.targets.items()
-        if _seen(target.terms.variable)
-        >= _ROWS_A_TERM * np.count_nonzero(~pool.curves[target.predictors])
+        if len(target.seen) >= _ROWS_A_TERM * np.count_nonzero(~pool.curves[target.predictors])
     }
     # No latent normal model has an empty cell.
     constrained = stratified(pool.plan)

@@ -23,8 +23,8 @@ Start = tuple[Table, dict[str, float]]  # an imputation's draws, and its rates o
 def count_parts(plan: Plan, columns: Sequence[int]) -> int:
     if plan.clusters:
         return 1
-    donors = min(np.count_nonzero(~np.isnan(v.observed)) for v in plan.at(columns))
-    return max(min(plan.n // PART_ROWS, int(donors) // _FEWEST_DONORS), 1)
+    donors = min(v.observed_count for v in plan.at(columns))
+    return max(min(plan.n // PART_ROWS, donors // _FEWEST_DONORS), 1)
 
 
 def mend_in_parts(

@@ -17,7 +17,7 @@ from gerbil.inference.pooling.intervals import critical
 from gerbil.inference.pooling.origin import Origin
 from gerbil.inference.pooling.rules import Rule
 from gerbil.inference.regression.fitting import Regression
-from gerbil.inference.tables.summary import Summary, interval_headings
+from gerbil.inference.tables.summary import Summarised, Summary, interval_headings
 
 _MOST_GROUPS = 100  # more suggests that `by` names an amount
 _BLOCK = 2_000_000  # data sets times points of a curve, held at once
@@ -79,7 +79,7 @@ class Curve:
         return self.pooled(np.union1d(times[times <= self.end], self.end), rule, alpha)
 
 
-class SurvivalCurves:
+class SurvivalCurves(Summarised):
     """Pooled Kaplan-Meier curves. Get them from `Imputations.survival`.
 
     Each is the mean of the imputations' curves. Its variance is pooled at each time, and its
@@ -165,12 +165,6 @@ class SurvivalCurves:
         header = [", ".join(map(str, self._by)), "rows", "events", "median"]
         header += interval_headings(alpha)
         return Summary(origin.title, facts, header, rows, origin.notes)
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
 
 def _log_log(survival: np.ndarray, reach: np.ndarray) -> np.ndarray:

@@ -16,11 +16,11 @@ from gerbil.inference.pooling.pooled import PooledEstimates
 from gerbil.inference.regression.fitting import Regression
 from gerbil.inference.regression.prediction import linearise
 from gerbil.inference.results.printing import summary_of
-from gerbil.inference.tables.summary import Summary
+from gerbil.inference.tables.summary import Summarised, Summary
 from gerbil.plan.frames import as_frame
 
 
-class MIResults(PooledEstimates):
+class MIResults(PooledEstimates, Summarised):
     """Estimates pooled over imputations. Get one from `fit`, `analyze`, `mean` or `gerbil.pool`.
 
     Attributes
@@ -257,9 +257,3 @@ class MIResults(PooledEstimates):
             Print it, or call its ``as_text()``, ``as_html()``, ``as_latex()`` or ``export(path)``.
         """
         return summary_of(self, alpha, exponentiate)
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gerbil.inference.tables.summary import Summary, interval_headings
+from gerbil.inference.tables.summary import Summarised, Summary, interval_headings
 
 FIGURES = ["estimate", "std_error", "lower", "upper", "p_value"]
 
 
-class TippingPoint:
+class TippingPoint(Summarised):
     """How a conclusion depends on a shift. Get one from `Imputations.tipping_point`.
 
     The conclusion is whether the interval lies above zero, holds it, or lies below it.
@@ -105,12 +105,6 @@ class TippingPoint:
             else f", and its end passes 0 at about {self.crossing:.3g}"
         )
         return f"{start} A shift of {self.shift:g} is the first to change that{crossing}."
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
 
 def _sides(figures: pd.DataFrame | pd.Series) -> Any:

@@ -4,6 +4,7 @@ import html
 import os
 import re
 import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -136,6 +137,19 @@ def figure(value: float, decimals: int = 4) -> str:
     if 1e6 <= abs(value) < 1e13:  # a total keeps its digits
         return f"{value:.0f}"
     return f"{value:.2e}"
+
+
+class Summarised(ABC):
+    """A result that prints as its summary."""
+
+    @abstractmethod
+    def summary(self) -> Summary: ...
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
 
 def interval_headings(alpha: float) -> list[str]:

@@ -21,6 +21,7 @@ from gerbil.plan.analysis.functions import grid
 from gerbil.plan.analysis.modifiers import modified_terms
 from gerbil.plan.analysis.outcomes import Response, response
 from gerbil.plan.analysis.program import Op, Program
+from gerbil.plan.clusters.grouping import names_of
 from gerbil.plan.columns.terms import make_basis
 from gerbil.plan.model import Plan, Role, Variable
 from gerbil.plan.thresholds import REGRESSION_ROWS, stride
@@ -85,7 +86,7 @@ def design_of(plan: Plan, analysis: Analysis) -> Design:
     depths = [1] * len(multipliers)
     for value in _products(compiler, slopes, lower_orders=False):
         multipliers.append(value.standardised())
-        depths.append(_depth_of(plan, named(analysis, "groups")[-1]))
+        depths.append(names_of(plan)[::-1].index(named(analysis, "groups")[-1]) + 1)
     for index, value in enumerate(multipliers, len(plan.variables)):
         terms.append((RANDOM, value * builder.input(index)))
     terms += [(OUTCOME_TERM, value.standardised()) for value in outcome.as_predictors]
@@ -118,16 +119,11 @@ def _example(plan: Plan, rows: np.ndarray, index: int) -> np.ndarray:
     return np.where(np.isnan(values), rng.choice(known, len(rows)), values)
 
 
-def _depth_of(plan: Plan, name: object) -> int:
-    return next(k for k, c in enumerate(plan.clusters, 1) if plan.variables[c.column].name == name)
-
-
 def _products(
     compiler: Compiler, terms: list[list[ast.expr]], lower_orders: bool = True
 ) -> Iterator[Value]:
     """From the lowest order up. The clusters have their effects in place of dummies."""
-    plan = compiler.plan
-    groups = {str(plan.variables[c.column].name) for c in plan.clusters}
+    groups = set(map(str, names_of(compiler.plan)))
     factors, products = dict[str, list[Value]](), dict[frozenset[str], None]()
     for term in terms:
         nodes = {ast.dump(node): node for node in term if not names_in(node) & groups}

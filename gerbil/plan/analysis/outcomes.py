@@ -14,7 +14,7 @@ from gerbil.plan.analysis.builder import Value
 from gerbil.plan.analysis.compiling import Compiler
 from gerbil.plan.analysis.program import Op
 from gerbil.plan.detect.survival import nelson_aalen
-from gerbil.plan.model import Plan, Variable
+from gerbil.plan.model import Variable
 from gerbil.plan.scales import POWERS, raised
 from gerbil.spec.analysis import Analysis
 
@@ -106,7 +106,6 @@ def _survival(
     compiler: Compiler, analysis: Analysis, time: Value, outcome_columns: list[Variable]
 ) -> Response:
     """The event is blank where the time is, since such a row says nothing of its hazard."""
-    plan: Plan = compiler.plan
     status = compiler.number(ast.Name(str(analysis.status)))
     codes = np.unique(status.known)
     if not any(np.isin(codes, pair).all() for pair in ((0, 1), (1, 2))) or codes[-1] == 0:
@@ -117,6 +116,6 @@ def _survival(
     died = status.apply(Op.EQUAL, codes[-1]) + time * 0
     known = np.isfinite(died.example)
     hazard = time.through(*nelson_aalen(time.example[known], died.example[known]))
-    events = [v for v in plan.at(sorted(status.reads)) if v.modelled]
+    events = [v for v in compiler.plan.at(sorted(status.reads)) if v.modelled]
     # The time comes last, where those who are at risk are read from.
     return Response(died, [*outcome_columns, *events], HAZARDS, as_predictors=[died, hazard, time])

@@ -33,3 +33,9 @@ def rising_levels(variable: Variable) -> np.ndarray:
         getattr(codec.dtype, "categories", sorted(labels, key=None if codec.numeric else str))
     )
     return variable.support[np.argsort([order.index(label) for label in labels])]
+
+
+def by_value(variable: Variable) -> np.ndarray:
+    """Its support, in the order of the numbers that it stands for: a dummy's 0, and then its 1."""
+    assert variable.codec is not None
+    return variable.support[np.argsort(variable.codec.operand(variable.support).values)]

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from gerbil.plan.codecs import Labels, Numbers
+from gerbil.plan.columns.levels import by_value
 from gerbil.plan.constraints.measure import (
     Sides,
     as_equation,
@@ -85,7 +86,7 @@ class _Chooser:
         singles = np.eye(count)
         pairs = np.add(*(singles[side] for side in np.triu_indices(count, 1)))
         patterns = np.vstack([singles, pairs])
-        table = {v.index: flag_codes(v)[patterns[:, k].astype(int)] for k, v in enumerate(able)}
+        table = {v.index: by_value(v)[patterns[:, k].astype(int)] for k, v in enumerate(able)}
         obeyed = distance(self.plan, rule, table) == 0
         if not obeyed[:count].all() or obeyed[count:].any():
             return None
@@ -168,9 +169,3 @@ def is_dummy(variable: Variable) -> bool:
         return False
     operand = variable.codec.operand(variable.support)
     return operand.labels is None and sorted(operand.values) == [0, 1]
-
-
-def flag_codes(variable: Variable) -> np.ndarray:
-    """A dummy's values for 0 and for 1."""
-    assert variable.codec is not None
-    return variable.support[np.argsort(variable.codec.operand(variable.support).values)]

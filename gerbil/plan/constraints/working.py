@@ -13,8 +13,8 @@ import pandas as pd
 from gerbil.plan import spelling
 from gerbil.plan.codecs import Numbers
 from gerbil.plan.columns import kinds
+from gerbil.plan.columns.levels import by_value
 from gerbil.plan.constraints.measure import as_inequality, difference
-from gerbil.plan.constraints.outputs import flag_codes
 from gerbil.plan.model import Constraint, Plan, Role, Table, Variable
 from gerbil.plan.roles import with_roles
 
@@ -78,7 +78,7 @@ def _values(plan: Plan, rule: Constraint, table: Table) -> np.ndarray:
     """Of a rule's proxy, where the table's cells give it."""
     if rule.proxy == "category":
         dummies = plan.at(rule.outputs)
-        on = np.array([table[v.index] == flag_codes(v)[1] for v in dummies])
+        on = np.array([table[v.index] == by_value(v)[1] for v in dummies])
         whole = ~np.any([np.isnan(table[v.index]) for v in dummies], axis=0)
         # Unless every level has a dummy, a 1 beside blanks would make its level seem commoner.
         known = (on.sum(axis=0) == 1) & (whole | rule.tight)

@@ -10,6 +10,7 @@ import numpy as np
 
 from gerbil.plan import spelling
 from gerbil.plan.codecs import Labels, Numbers
+from gerbil.plan.columns.levels import by_value
 from gerbil.plan.model import Plan, Survival, Variable
 from gerbil.plan.names import guess_note, has_word, words
 from gerbil.plan.thresholds import FEWEST_ROWS
@@ -114,8 +115,7 @@ def _censored_level(event: Variable) -> float | None:
             return None
         order = sorted(event.support, key=lambda level: level != levels[0])
     else:
-        assert event.codec is not None
-        order = event.support[np.argsort(event.codec.operand(event.support).values)].tolist()
+        order = by_value(event).tolist()
     return order[-has_word(event.name, "censor(ed|ing)?")]
 
 

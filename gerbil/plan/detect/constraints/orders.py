@@ -21,9 +21,7 @@ def find(variables: list[Variable]) -> list[Found]:
             continue
         columns = [spelling.as_number(v)[1] for v in able]
         first = np.array([thinned(column, FIRST_ROWS) for column in columns])
-        lowest, highest = (
-            np.array([end(column) for column in columns]) for end in (np.nanmin, np.nanmax)
-        )
+        lowest, highest = np.array([(np.nanmin(c), np.nanmax(c)) for c in columns]).T
         chance = FALSE_DISCOVERY / len(able) ** 2
         for k, lesser in enumerate(able):
             overlap = (lowest < highest[k]) & (np.arange(len(able)) != k)
