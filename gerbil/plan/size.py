@@ -36,7 +36,7 @@ def is_wide(plan: Plan, rows: int | None = None, added: int = 0) -> bool:
 def is_patchy(plan: Plan) -> bool:
     """Whether many columns are mostly blank, as where each row has a few modules of a survey."""
     patchy = sum(np.isnan(v.recorded).mean() > 0.5 for v in plan.sequence)
-    return patchy >= max(_MANY_PATCHY, len(plan.sequence) / 4)
+    return bool(patchy >= max(_MANY_PATCHY, len(plan.sequence) / 4))
 
 
 def with_thin_data_noted(plan: Plan) -> Plan:
