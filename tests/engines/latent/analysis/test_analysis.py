@@ -72,7 +72,7 @@ def test_strong_terms_are_found_and_shown(name):
 def test_analysis_that_stalls_is_kept(spec, monkeypatch):
     _, data = tables("product", 0)
     steady = impute(data, spec, 2)
-    monkeypatch.setattr("gerbil.engines.latent.running.schedule._PATIENCE", -1)
+    monkeypatch.setattr("gerbil.engines.latent.running.schedule.PATIENCE", -1)
     stalled = impute(data, spec, 2, method="gibbs")
     assert_filled(data, stalled)
     assert stalled._record.log.facts["sampler"] == "collapsed"

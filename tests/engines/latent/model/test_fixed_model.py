@@ -47,7 +47,7 @@ def test_saved_run_holds_the_model_and_extends_under_it(first, name, tmp_path, m
 @pytest.mark.parametrize("name", ["plain", "clusters", "analysis"])
 def test_switch_of_kernel_keeps_the_model_and_is_stated(first, name, monkeypatch):
     assert "collapsed" not in first(name)._record.account.method
-    monkeypatch.setattr(schedule, "_PATIENCE", -1)
+    monkeypatch.setattr(schedule, "PATIENCE", -1)
     switched = impute(name, method=gerbil.Gibbs(chains=2, max_iterations=400))
     assert_same_model(switched, first(name))
     facts, method = switched._record.log.facts, switched._record.account.method

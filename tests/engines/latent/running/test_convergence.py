@@ -55,7 +55,7 @@ def test_default_run_converges_and_spaces_its_draws(slow):
 def test_long_run_of_a_large_table_thins_its_draws_and_keeps_them_apart(slow, monkeypatch):
     held, thin = [], schedule.worth_holding
     monkeypatch.setattr(schedule, "_LARGE", 0)
-    monkeypatch.setattr(schedule, "_LEAST_ESS", 10**6)
+    monkeypatch.setattr(schedule, "LEAST_ESS", 10**6)
     monkeypatch.setattr(schedule, "worth_holding", lambda *a: held.append(thin(*a)) or held[-1])
     with pytest.warns(gerbil.ConvergenceWarning):
         imputations = gerbil.impute(slow, m=20, rng=1)

@@ -31,7 +31,7 @@ def table(rng):
 def test_starts_vary_more_than_the_posterior_does(table):
     plan, seed = plan_of(table, gerbil.Spec()), np.random.SeedSequence(1)
     posterior = posterior_of(choosing.outline(plan, False), plan, seed)
-    run_pilot(posterior, seed)
+    run_pilot(posterior, seed, False)
     chains = [Chain(posterior, first_state(posterior, own)) for own in seed.spawn(STARTS)]
 
     def moments():
