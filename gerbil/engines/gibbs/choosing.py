@@ -78,14 +78,12 @@ def outline(plan: Plan, mend: bool, simple: bool = False, slow: bool = False) ->
     return _with_mended(model, plan, mended)
 
 
-def start(
-    model: Model, plan: Plan, runner: Runner, estimate: bool = False
-) -> tuple[Posterior, Chain]:
+def start(model: Model, plan: Plan, runner: Runner, slow: bool = False) -> tuple[Posterior, Chain]:
     """The posterior, whose model has its equations; and the pilot, which gave it a start."""
     runner.progress.stage("choosing models")
     posterior = posterior_of(model, plan, _stream(1))
     runner.progress.stage("running a pilot", ITERATIONS)
-    pilot = functools.partial(run_pilot, estimate=estimate)
+    pilot = functools.partial(run_pilot, estimate=not model.equations, normal=slow or model.sparse)
     return posterior, runner.here(pilot, posterior, _stream(2))
 
 
@@ -93,12 +91,12 @@ def choose(plan: Plan, mend: bool, runner: Runner) -> tuple[Posterior, DonorPool
     """None if donors impute every column. They are returned too, if a check has prepared them."""
     if not (model := outline(plan, mend)).structures:
         return None
-    posterior, pilot = start(model, plan, runner, estimate=model.sparse)
+    posterior, pilot = start(model, plan, runner)
     as_stated = model.sparse or model.trial
     if not as_stated and (slow := slow_variables(posterior, pilot.kernels[0], _stream(5), runner)):
         if not (model := outline(plan, mend, slow=True)).structures:
             return None
-        posterior, pilot = start(model, plan, runner, estimate=True)
+        posterior, pilot = start(model, plan, runner, slow=True)
         if model.sparse:  # the collapsed kernel copes with the rest
             slow &= {*posterior.tables[0].level.owners[is_determined(pilot.kernels[0])].tolist()}
         restarted = frozenset(restartable(posterior.plan, slow) if mend else ())

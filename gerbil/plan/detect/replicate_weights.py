@@ -88,9 +88,11 @@ def _candidates(
     middle = np.mean([_thinned(v) for v in members], axis=0)
     if not (known := middle > 0).any():
         return
-    gaps = np.array([np.abs(_thinned(v) - middle)[known].mean() for v in numbers])
-    for base in (numbers[k] for k in np.argsort(gaps, kind="stable")[:3]):
-        yield base, [v for v in members if v is not base]
+    others = [v for v in numbers if v not in members]
+    gaps = np.array([np.abs(_thinned(v) - middle)[known].mean() for v in others])
+    for k in np.argsort(gaps, kind="stable")[:3]:
+        yield others[k], members
+    yield members[0], members[1:]
 
 
 def _replicates(plan: Plan, base: Variable, members: list[Variable], by_name: bool) -> bool:

@@ -6,6 +6,8 @@ draws. So the slopes are hardly shrunk where the rows can afford that, and the p
 variance takes most of their noise back out.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from gerbil._ext.inputs import Prior
@@ -17,6 +19,7 @@ _SCALE = 2.0  # over the number of columns: see `slope_scales`
 _STANDARD_ERRORS, _AMPLE_ROWS = 6.0, 3.0  # the scale, from this many rows for each column
 _CURVE = 0.5  # of a straight term's narrow scale, since most curves are idle
 _NOISE_TAKEN_BACK = 0.75  # degrees of freedom for each slope that is left free
+_AT_THE_PILOT = 1 / 3  # of those, added, puts the prior's mode at a quarter of the pilot's variance
 _PROBIT_SD = 4.0  # of a normal factor that keeps a probit's slopes finite under separation
 
 
@@ -55,6 +58,15 @@ def default_prior(
     spare_rows = np.clip(n * start.observed / predictors.sum(axis=1) - 1.5, 0, 1)
     df = _NOISE_TAKEN_BACK * free_slopes * spare_rows
     return Prior(ridge * predictors, scale / sd, df, np.full(len(df), Prior.squares))
+
+
+def bounded_below(prior: Prior, variances: np.ndarray) -> Prior:
+    """With a few more degrees of freedom at the pilot's residual `variances`.
+
+    Without them the density has a spike at zero, which holds a chain if few rows are complete.
+    """
+    more = prior.df * _AT_THE_PILOT
+    return replace(prior, df=prior.df + more, squares=prior.squares + more * variances)
 
 
 def set_unit_scale(prior: Prior, equations: np.ndarray) -> None:

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gerbil.engines.latent.data.prior import bounded_below
 from gerbil.engines.latent.data.start import gram_of
 from gerbil.engines.latent.interface import Kernel
 from gerbil.engines.latent.posterior import Posterior
@@ -28,30 +29,43 @@ def is_determined(kernel: Kernel) -> np.ndarray:
     return variances[p:] * kernel.parameters().precision()[:, p:].diagonal() >= _DETERMINED**-2
 
 
-def run_pilot(posterior: Posterior, seed: np.random.SeedSequence, estimate: bool) -> Chain:
-    """This sets the posterior's `start`. If it is to `estimate`, it sets its equations too."""
-    chain, table = Chain(posterior, first_state(posterior, seed)), posterior.tables[0]
+def run_pilot(
+    posterior: Posterior, seed: np.random.SeedSequence, estimate: bool, normal: bool = False
+) -> Chain:
+    """Set the posterior's `start`, and `estimate` its priors. The slopes' may be made `normal`."""
+    chain = Chain(posterior, first_state(posterior, seed))
     posterior.drop_start()
-    prior, squares = table.equations.prior, np.zeros(table.equations.predictors.shape)
     chain.run(ITERATIONS - _AVERAGED)
+    variances, squares = [], np.zeros(posterior.tables[0].equations.predictors.shape)
     for _ in range(_AVERAGED):
         chain.run(1)
-        latest = chain.kernels[0].parameters()
-        squares += latest.coefficients**2 / latest.variances[:, None] / _AVERAGED
+        latest = [kernel.parameters() for kernel in chain.kernels]
+        variances.append([level.variances for level in latest])
+        squares += latest[0].coefficients ** 2 / latest[0].variances[:, None] / _AVERAGED
     chain.adapt()
     posterior.start = chain.state()
-    if estimate and prior is not None:
-        ridge = prior.ridge + (prior.cauchy > 0) / (prior.cauchy**2 + squares + 1e-300)
-        # An anchored column has no scale of its own. Only the collapsed kernel can fix a margin.
-        determined = is_determined(chain.kernels[0]) & (table.blocks.probit == 0)
-        determined[list(table.equations.anchors)] = False
-        fixed = table.structure.owners[table.structure.p :][determined & posterior.model.sparse]
-        table.equations = replace(
-            table.equations,
-            prior=replace(prior, ridge=ridge, cauchy=0 * ridge),
-            fixed_knots={k: knots for k, knots in latest.knots.items() if k in fixed},
-        )
-        posterior.model = replace(
-            posterior.model, equations=tuple(t.equations for t in posterior.tables)
-        )
+    if estimate:
+        for table, drawn in zip(posterior.tables, zip(*variances, strict=True), strict=True):
+            assert table.equations.prior is not None
+            prior = bounded_below(table.equations.prior, np.mean(drawn, axis=0))
+            table.equations = replace(table.equations, prior=prior)
+        if normal:
+            _fix_slow_parameters(chain.kernels[0], squares, posterior.model.sparse)
+        equations = tuple(table.equations for table in posterior.tables)
+        posterior.model = replace(posterior.model, equations=equations)
     return chain
+
+
+def _fix_slow_parameters(kernel: Kernel, squares: np.ndarray, sparse: bool) -> None:
+    table, prior = kernel.table, kernel.table.equations.prior
+    assert prior is not None
+    ridge = prior.ridge + (prior.cauchy > 0) / (prior.cauchy**2 + squares + 1e-300)
+    # An anchored column has no scale of its own. Only the collapsed kernel can fix a margin.
+    determined = is_determined(kernel) & (table.blocks.probit == 0)
+    determined[list(table.equations.anchors)] = False
+    fixed = table.structure.owners[table.structure.p :][determined & sparse]
+    table.equations = replace(
+        table.equations,
+        prior=replace(prior, ridge=ridge, cauchy=0 * ridge),
+        fixed_knots={k: knots for k, knots in kernel.parameters().knots.items() if k in fixed},
+    )

@@ -52,6 +52,4 @@ def test_switch_of_kernel_keeps_the_model_and_is_stated(first, name, monkeypatch
     assert_same_model(switched, first(name))
     facts, method = switched._record.log.facts, switched._record.account.method
     assert facts["sampler"] == "collapsed" and "collapsed Metropolis-within-Gibbs" in method
-    assert (
-        f"followed {facts['dense iterations']} iterations of Gibbs sampling of the same" in method
-    )
+    assert f"followed {facts['dense iterations']} slowly mixing Gibbs iterations under" in method
