@@ -310,7 +310,7 @@ def test_killed_workers_change_no_draw(client, monkeypatch):
             killed.append(home)
 
         def asking(self, order):
-            if len(self._orders) == 60:
+            if len(self._requests) == 60:
                 kill(self._futures[0].key)
             return ask(self, order)
 

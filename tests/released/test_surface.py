@@ -50,6 +50,7 @@ def test_planted_break_is_caught(changed, breaks):
     assert bool(broken_calls(old, surface.parameters(changed))) == breaks
 
 
+@pytest.mark.filterwarnings("ignore:.*a survival time")
 @pytest.mark.filterwarnings("ignore:The imputation model did not know this fit's clusters")
 @pytest.mark.parametrize(
     ("commit", "written"), [("5404fcb", "report.html"), ("91166a4", "run.gerbil")]

@@ -46,7 +46,7 @@ def maximise(
         if not np.isfinite(step).all():
             break
         if point.is_negligible(step):
-            return params, point, bool(np.abs(step).max() < _LONG_STEP)
+            return params + step, point, bool(np.abs(step).max() < _LONG_STEP)
         slack = 1e-12 * abs(point.log_likelihood)
         for _ in range(60):
             if (new := at(params + step)).log_likelihood >= point.log_likelihood - slack:

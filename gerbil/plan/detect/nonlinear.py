@@ -59,6 +59,7 @@ def find_nonlinear_terms(plan: Plan, without: Collection[int] = ()) -> list[Nonl
     scores -= known * (scores.sum(axis=1) / known.sum(axis=1).clip(1))[:, None]
     scores /= np.sqrt(np.square(scores).sum(axis=1) / known.sum(axis=1).clip(1)).clip(1e-9)[:, None]
     gram, found = scores @ scores.T, []
+    units = (plan.clusters[0].codes if plan.clusters else np.arange(plan.n))[::step]
     closeness = np.abs(gram) / np.sqrt(gram.diagonal().clip(1e-9))
     closest = min(len(variables) - 1, CLOSEST)
     bar = special.chdtri(1, _FALSE_ALARMS / (len(variables) * closest * (closest + 1) / 2))
@@ -76,7 +77,7 @@ def find_nonlinear_terms(plan: Plan, without: Collection[int] = ()) -> list[Nonl
             # A term of the clusters alone has far fewer cases than rows.
             if not (variables[a].depth and variables[b].depth)
         ]
-        search = _Search(scores, known, k, near, response.kind != "continuous", bar)
+        search = _Search(scores, known, units, k, near, response.kind != "continuous", bar)
         found += [
             NonlinearTerm(response.index, variables[a].index, variables[b].index, share)
             for a, b, share in search.among(pairs)
@@ -98,12 +99,14 @@ class _Search:
         self,
         scores: np.ndarray,
         known: np.ndarray,
+        units: np.ndarray,
         response: int,
         near: list[int],
         coarse: bool,
         bar: float,
     ) -> None:
-        self.scores, self.known, self.seen = scores, known, known[response]
+        """The standard errors allow for ties between the rows of one of the `units`."""
+        self.scores, self.known, self.units, self.seen = scores, known, units, known[response]
         design = np.vstack([np.ones(len(self.seen)), scores[near]]) * self.seen
         fitted = _slopes(design, scores[response]) @ design
         self.residuals = scores[response] - fitted
@@ -142,7 +145,8 @@ class _Search:
         if (size := term @ term) < 1e-3 * rows.sum():
             return 0
         gain = (term @ rest) ** 2 / size
-        robust = np.square(term * (rest - term * (term @ rest) / size)).sum() / size
+        sums = np.bincount(self.units[rows], term * (rest - term * (term @ rest) / size))
+        robust = sums @ sums / size
         if gain < _LEAST_EXPLAINED * (rest @ rest) or gain < self.bar * max(robust, rest.var()):
             return 0
         self.allowed_for.append(x * w)

@@ -45,7 +45,7 @@ def test_pooling_is_rubins(filled):
     assert found["fmi"].min() > 0.01
 
 
-@pytest.mark.filterwarnings("ignore:The ML rule is unreliable")
+@pytest.mark.filterwarnings("ignore:The ML rule is unreliable", "ignore:.*a survival time")
 @pytest.mark.parametrize("rule", ["ml", "bootstrap"])
 def test_other_rules_pool_each_time_alone(holed, rule):
     table = holed[["time", "died", "g"]]

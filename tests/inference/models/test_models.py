@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from checks import with_holes
+from checks import impute_quietly, with_holes
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import gerbil
@@ -26,7 +26,7 @@ def imp():
         "g": rng.choice([*"abc"], n),
     }
     design = {"school": school, "w": rng.uniform(1, 3, n), "died": rng.random(n) < 0.7}
-    return gerbil.impute(
+    return impute_quietly(
         with_holes(table, rng, 0.15, keep=[]).assign(**design),
         gerbil.Spec(clusters="school"),
         m=3,
@@ -40,7 +40,8 @@ def ordered(formula, d):
 
 QUIET = {"disp": False, "maxiter": 500}
 TIGHT = QUIET | {"gtol": 1e-8, "warn_convergence": False}
-QUANTILE = {"q": 0.3, "p_tol": 1e-10}
+# Away from the median, the robust covariance rests on the signs of residuals that are zero.
+QUANTILES = [{"q": 0.3, "p_tol": 1e-10, "vcov": "iid"}, {"q": 0.5, "p_tol": 1e-10}]
 CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "school"}}
 CASES = [
     ("y", "ols", {}, lambda f, d: smf.ols(f, d).fit()),
@@ -62,10 +63,13 @@ CASES = [
     ("z", "logit", {}, lambda f, d: smf.logit(f, d).fit(**QUIET)),
     ("z", sm.Probit, {}, lambda f, d: smf.probit(f, d).fit(**QUIET)),
     ("k", "poisson", {}, lambda f, d: smf.poisson(f, d).fit(**QUIET)),
-    ("k", "negativebinomial", {}, lambda f, d: smf.negativebinomial(f, d).fit(**TIGHT)),
+    ("k", "negativebinomial", {"gtol": 1e-8}, lambda f, d: smf.negativebinomial(f, d).fit(**TIGHT)),
     ("level", "multinomial", {}, lambda f, d: smf.mnlogit(f, d).fit(**QUIET)),
     ("level", "ordinal", {"distr": "logit"}, ordered),
-    ("y", "quantile", QUANTILE, lambda f, d: smf.quantreg(f, d).fit(max_iter=5000, **QUANTILE)),
+    *(
+        ("y", "quantile", own, lambda f, d, own=own: smf.quantreg(f, d).fit(max_iter=5000, **own))
+        for own in QUANTILES
+    ),
     (
         "y",
         "mixed",

@@ -22,9 +22,11 @@ def monitored_cells(level: Level, blocks: Blocks, start: Start | None) -> Monito
     if start is not None:
         covariance = start.gram - np.outer(start.gram[0], start.gram[0]) / start.gram[0, 0]
         strength = np.abs(covariance[p:]) / np.sqrt(covariance.diagonal().clip(1e-9))
-        # An effect's sign is arbitrary, so no statistic may rest on one.
-        linked = structure.possible_predictors(level.plan) & ~structure.curves() & ~level.added
-        linked[level.added[p:]] = False
+        # A random effect's or slope's sign is arbitrary, so no statistic may rest on one.
+        slopes = [v.index for v in level.plan.variables if v.depth and v.dependent and v.complete]
+        random = level.added | np.isin(structure.owners, slopes)
+        linked = structure.possible_predictors(level.plan) & ~structure.curves() & ~random
+        linked[random[p:]] = False
         linked[:, p:] |= linked[:, p:].T
         strength[:, 0] = 0
         strength[:, p:] *= np.sqrt(start.information)  # two rare items share too few rows

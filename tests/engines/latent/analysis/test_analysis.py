@@ -177,9 +177,8 @@ def test_analysis_of_a_column_that_is_computed(rng, column):
         data["mass"].isna() | (data["height"].isna() & (column != "binned"))
     )
     derived = {"own": "10 * mass / height ** 2"} if column == "derived" else {}
-    imputed = impute(
-        data.drop(columns=list(derived)), Spec(derived=derived, analysis=Analysis("y ~ own * z"))
-    )
+    spec = Spec(derived=derived, analysis=Analysis("y ~ own * z"))
+    imputed = impute(data.drop(columns=list(derived)), spec, 40)
     ending = "weighed by the analysis's outcome"
     ending += "; drawn again where it breaks a constraint" * (column != "derived")
     assert imputed.plan["model"].str.endswith(ending).any()
@@ -365,9 +364,7 @@ def test_small_sample_slopes_are_not_pulled_toward_zero():
     ratios = []
     for seed in range(25):
         whole, data = sampled(TABLES[0], seed)
-        imputed = impute_quietly(
-            data, m=4, rng=seed, method=gerbil.Gibbs(burn_in=25, spacing=5, chains=1)
-        )
+        imputed = impute_quietly(data, m=4, rng=seed, n_jobs=1)
         fits = (own.fit(TABLES[0].formula).params for own in (imputed, as_imputations(whole)))
         ratios.append(np.subtract(*fits)[["x1", "x2", "x17"]] @ [1, 1, 0.5])
     assert abs(np.mean(ratios)) < 3 * np.std(ratios) / np.sqrt(len(ratios))

@@ -9,6 +9,8 @@ from clustered_tables import FORMULA, deleted, simulated
 import gerbil
 from gerbil import Spec
 from gerbil.cli import main
+from gerbil.plan import plan_of
+from gerbil.plan.detect.nonlinear import find_nonlinear_terms
 from gerbil.sklearn import GerbilImputer
 
 BY_ID = Spec(clusters="id")
@@ -339,3 +341,20 @@ def test_table_with_no_blank_still_fills_new_rows_by_cluster(run):
     whole, table, _ = run
     new = impute_quietly(whole, BY_ID).transform(table.assign(id=table["id"] + 75))[0]
     assert is_shared(new, "w") and new.notna().all(axis=None)
+
+
+def test_ties_within_clusters_do_not_pass_for_a_product(rng):
+    alarms = np.zeros(2)
+    for _ in range(20):
+        whole = simulated(rng, 100, 12, 0.8)
+        plan = plan_of(whole.assign(y=whole["y"].mask(rng.random(len(whole)) < 0.3)), BY_ID)
+        alarms += [bool(find_nonlinear_terms(own)) for own in (plan, plan.changed(clusters=()))]
+    assert alarms[0] <= 2 < alarms[1]  # at a rate of 2%, three have a chance of under 1%
+
+
+def test_column_of_the_clusters_converges_beside_random_slopes(rng):
+    whole = simulated(rng, 150, 8, 0.7)
+    table = whole.assign(w=whole["w"].mask(whole["id"] % 4 == 0))
+    analysis = gerbil.Analysis("y ~ z + x * w", "mixed", groups="id", re_formula="~ z + x")
+    imputed = gerbil.impute(table, Spec(clusters="id", analysis=analysis), 10, rng=1)
+    assert imputed.convergence()["converged"].all()
