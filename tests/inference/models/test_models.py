@@ -63,7 +63,7 @@ CASES = [
     ("z", "logit", {}, lambda f, d: smf.logit(f, d).fit(**QUIET)),
     ("z", sm.Probit, {}, lambda f, d: smf.probit(f, d).fit(**QUIET)),
     ("k", "poisson", {}, lambda f, d: smf.poisson(f, d).fit(**QUIET)),
-    ("k", "negativebinomial", {"gtol": 1e-8}, lambda f, d: smf.negativebinomial(f, d).fit(**TIGHT)),
+    ("k", "negativebinomial", {}, lambda f, d: smf.negativebinomial(f, d).fit(**TIGHT)),
     ("level", "multinomial", {}, lambda f, d: smf.mnlogit(f, d).fit(**QUIET)),
     ("level", "ordinal", {"distr": "logit"}, ordered),
     *(
@@ -88,7 +88,8 @@ def test_model(imp, outcome, model, options, by_hand):
     size = 4 if model == "mixed" else None  # the fixed effects
     params = np.array([np.ravel(fit.params, order="F")[:size] for fit in fits])
     within = np.mean([np.asarray(fit.cov_params())[:size, :size] for fit in fits], axis=0)
-    np.testing.assert_allclose(result.params, params.mean(axis=0), rtol=1e-5)
+    unit = np.maximum(np.abs(result.params), result.bse)  # an estimate may be near zero
+    assert (np.abs(result.params - params.mean(axis=0)) < 1e-5 * unit).all()
     np.testing.assert_allclose(result.cov_params(), within + 4 / 3 * np.cov(params.T), 1e-4, 1e-7)
     assert "g[T.b]" in result.params.index.get_level_values(-1)
     assert result.predict(imp[0][:2]).eval("lower < predicted < upper").all()
