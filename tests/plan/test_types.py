@@ -38,7 +38,7 @@ def counted(rng, n=20_000):
 def test_count_keeps_its_slope_as_outcome_and_as_predictor(rng, columns, formula):
     full, hidden = counted(rng)
     data = full.assign(count=full["count"].mask(hidden))[columns]
-    imputed = gerbil.impute(data, {"count": "count"}, 10, rng=1)
+    imputed = gerbil.impute(data, {"count": "count"}, 40, rng=1)  # fewer leave the limit noisy
     model = imputed.plan.loc["count", "model"]
     assert ("found analysis" if "y" in columns else "rescaled") in model
     pooled, truth = imputed.fit(formula), smf.ols(formula, full).fit().params

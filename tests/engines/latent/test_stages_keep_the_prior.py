@@ -23,7 +23,7 @@ from gerbil.engines.latent.running.chain import Chain
 from gerbil.engines.latent.running.starting import first_state
 from gerbil.plan import plan_of
 
-N, STEPS, BATCHES, ITERATIONS = 12, 3000, 40, 3
+N, STEPS, BATCHES, ITERATIONS = 12, 4000, 40, 3
 RIDGE, DF, SQUARES = 4.0, 12.0, 10.0
 FALSE_ALARMS = 0.001  # the chance that any moment of a correct sampler is past the limit
 MIXED = Analysis("y ~ a", "mixed", groups="school", re_formula="~ a")

@@ -33,7 +33,7 @@ def test_figures_are_means_over_the_imputations(filled, holed):
     for name, centre, variance in [("y", mean, sd**2), ("z", p, p * (1 - p))]:
         gaps = (centre - centre[:, None]) / np.sqrt((variance + variance[:, None]) / 2)
         assert overall[name, "", "smd"] == pytest.approx(gaps.max())
-    assert f"{mean[0]:.1f} ({sd[0]:.1f})" in str(table)
+    assert f"{round(mean[0], 1) + 0:.1f} ({sd[0]:.1f})" in str(table)
     assert f"{holed['g'].isna().mean():.1%} of the rows have their g imputed" in table.notes[0]
 
 
