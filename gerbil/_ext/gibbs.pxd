@@ -1,5 +1,4 @@
 cimport cython
-from libc.stdint cimport uint8_t
 
 from gerbil._ext.groups cimport Groups
 from gerbil._ext.margins cimport Margins
@@ -14,11 +13,11 @@ cdef class Monitor:
     cdef void *latent
     cdef bint single
     cdef Py_ssize_t q, d, height
-    cdef const uint8_t[::1] probit
+    cdef const double[::1] cuts
     cdef const Py_ssize_t[::1] cells, starts, ends, partners, earlier
     cdef readonly double[:, ::1] sums
 
-    cdef inline double value(self, Py_ssize_t place, bint binary, Py_ssize_t earlier) noexcept nogil
+    cdef inline double value(self, Py_ssize_t place, double cut, Py_ssize_t earlier) noexcept nogil
     cdef void add_up(self) noexcept nogil
     cdef void summarise(self, double *out) noexcept nogil
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 cimport cython
-from libc.math cimport copysign
+from libc.math cimport copysign, isnan
 
 from gerbil._ext.blas cimport address, load
 from gerbil._ext.groups cimport Groups
@@ -30,7 +30,8 @@ cdef class Monitor:
 
     def __init__(self, z, probit, monitored):
         self.z, self.latent, self.single = z, address(z), z.dtype == np.float32
-        self.probit, self.q, self.d, self.height = probit, len(probit), z.shape[1], z.shape[2]
+        self.q, self.d, self.height = len(probit), z.shape[1], z.shape[2]
+        self.cuts = np.r_[np.full(self.d - self.q, np.nan), np.where(probit, 0, monitored.anchors)]
         self.cells, self.partners, starts = monitored.cells, monitored.partners, monitored.starts
         self.starts, self.ends, self.sums = starts[:self.q], starts[1:], np.zeros((self.q, N_SUMS))
         earlier = np.zeros(self.q, np.intp) if monitored.earlier is None else monitored.earlier
@@ -49,38 +50,36 @@ cdef class Monitor:
         cdef Monitor part = Monitor.__new__(Monitor)
         part.z, part.latent, part.single, part.cells = self.z, self.latent, self.single, self.cells
         part.q, part.d, part.height = self.q, self.d, self.height
-        part.probit, part.partners, part.earlier = self.probit, self.partners, self.earlier
+        part.cuts, part.partners, part.earlier = self.cuts, self.partners, self.earlier
         cells, edges = np.asarray(self.cells), np.array([first, last]) * self.d * self.height
         spans = [a + np.searchsorted(cells[a:b], edges) for a, b in zip(self.starts, self.ends)]
         part.starts, part.ends = np.array(spans, np.intp).T.copy()
         part.sums = np.zeros((self.q, N_SUMS))
         return part
 
-    cdef inline double value(self, Py_ssize_t place, bint binary,
-                             Py_ssize_t earlier) noexcept nogil:
-        """z; or for a probit, 1 if z > 0 and no `earlier` one is. It has no branch on the sign."""
+    cdef inline double value(self, Py_ssize_t place, double cut, Py_ssize_t earlier) noexcept nogil:
+        """z; or with a cut, 1 if z > cut and no `earlier` probit is. No branch is on the sign."""
         cdef double x = load(self.single, self.latent, place)
         cdef Py_ssize_t k
-        if not binary:
+        if isnan(cut):
             return x
-        x = 0.5 + copysign(0.5, x)
+        x = 0.5 + copysign(0.5, x - cut)
         for k in range(1, earlier + 1):
             x *= 0.5 - copysign(0.5, load(self.single, self.latent, place - k * self.height))
         return x
 
     cdef void add_up(self) noexcept nogil:
         cdef Py_ssize_t j, k, apart, earlier, partners_earlier, p = self.d - self.q
-        cdef bint binary, binary_partner
-        cdef double x, y, sum_x, sum_y, sum_xx, sum_xy
+        cdef double cut, partners_cut, x, y, sum_x, sum_y, sum_xx, sum_xy
         for j in range(self.q):
             apart = (self.partners[j] - p - j) * self.height
-            binary, earlier = self.probit[j], self.earlier[j]
-            binary_partner = self.partners[j] >= p and self.probit[self.partners[j] - p]
-            partners_earlier = self.earlier[self.partners[j] - p] if binary_partner else 0
+            cut, partners_cut = self.cuts[p + j], self.cuts[self.partners[j]]
+            earlier = self.earlier[j]
+            partners_earlier = 0 if isnan(partners_cut) else self.earlier[self.partners[j] - p]
             sum_x = sum_y = sum_xx = sum_xy = 0
             for k in range(self.starts[j], self.ends[j]):
-                x = self.value(self.cells[k], binary, earlier)
-                y = self.value(self.cells[k] + apart, binary_partner, partners_earlier)
+                x = self.value(self.cells[k], cut, earlier)
+                y = self.value(self.cells[k] + apart, partners_cut, partners_earlier)
                 sum_x += x
                 sum_y += y
                 sum_xx += x * x

@@ -61,13 +61,15 @@ class KnotMoves:
 class Monitored:
     """The cells whose statistics are traced, by column, and the column each is paired with.
 
-    A nested probit picks its level only where the `earlier` ones just before it pick none.
+    A nested probit picks its level only where the `earlier` ones just before it pick none. A
+    nearly binary column is traced as a probit is, by the side of its anchor; others have NaN.
     """
 
     cells: np.ndarray
     starts: np.ndarray
     partners: np.ndarray
     earlier: np.ndarray | None = None
+    anchors: np.ndarray | float = np.nan
 
 
 @dataclass

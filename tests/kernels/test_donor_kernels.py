@@ -62,7 +62,7 @@ def twin_tree(features, responses, rows, least, penalty):
                 )
                 gain -= (k > 0) * penalty * (np.square(centred).sum() - gain) / len(donors)
                 best = max(best, (gain, x[rows] < cut), key=lambda pair: round(pair[0], 9))
-    if best[1] is None:
+    if best[1] is None or len(donors) == len(rows):
         return {frozenset(rows.tolist())}
     sides = (
         twin_tree(features, responses, rows[own], least, penalty) for own in (best[1], ~best[1])
@@ -73,7 +73,7 @@ def twin_tree(features, responses, rows, least, penalty):
 def test_tree_has_the_leaves_of_its_twin(rng):
     features = rng.standard_normal((3, 300))
     responses = np.c_[features[0] + np.sign(features[1]), features[2] ** 2][:200]
-    tree = Tree(features, responses, 1, 6, 3.0)
+    tree = Tree(features.T.copy(), responses, 1, 6, 3.0)
     labels = np.asarray(tree.labels)
     leaves = {frozenset(np.flatnonzero(labels == k).tolist()) for k in np.unique(labels)}
     assert leaves == twin_tree(features, responses, np.arange(300), 6, 3.0)

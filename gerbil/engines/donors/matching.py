@@ -30,7 +30,8 @@ class Matching:
     @classmethod
     def of_labels(cls, labels: np.ndarray, donors: int) -> "Matching":
         starts = np.r_[0, np.cumsum(np.bincount(labels[:donors]))]
-        return cls(np.argsort(labels[:donors], kind="stable"), starts, labels[donors:])
+        narrow = labels[:donors].astype(np.min_scalar_type(len(starts)))  # for a radix sort
+        return cls(np.argsort(narrow, kind="stable"), starts, labels[donors:])
 
     def draw(
         self, weights: np.ndarray, bootstrap: bool, stream: Stream, repeats: int
@@ -67,7 +68,7 @@ def by_tree(
     predictions: np.ndarray, features: np.ndarray, outcomes: np.ndarray, least: int
 ) -> Matching:
     """The donors' rows come first, and they alone have `outcomes`."""
-    points = np.ascontiguousarray(np.c_[predictions, features].T, float)
+    points = np.ascontiguousarray(np.hstack([predictions, features]), float)
     least = max(_FEWEST_IN_LEAF, round(_LEAF_SHARE * least))
     outcomes = np.ascontiguousarray(outcomes, float)
     tree = Tree(points, outcomes, predictions.shape[1], least, _PENALTY)

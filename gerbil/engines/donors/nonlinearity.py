@@ -104,7 +104,7 @@ def _useful_features(
     relevance /= np.square(features).sum(axis=0).clip(1e-9)
     best = np.argsort(-relevance, kind="stable")[:_MOST_CANDIDATES]
     residuals, count = np.ascontiguousarray(outcomes - fitted), outcomes.shape[1]
-    points = np.ascontiguousarray(np.c_[fitted, features[:, best]].T)
+    points = np.ascontiguousarray(np.c_[fitted, features[:, best]])
     leaf = max(LEAF_ROWS, len(design) // _MOST_LEAVES)
     gains = np.asarray(Tree(points, residuals, count, leaf, _PILOT_PENALTY).gains)[count:]
     explained = float(gains.sum() / (np.square(residuals).sum() + 1e-300))

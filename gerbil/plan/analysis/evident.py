@@ -94,7 +94,7 @@ def _is_rough(
     index = normal_scores(design @ np.linalg.lstsq(design, outcome.observed[rows], rcond=None)[0])
     design = np.c_[design, np.vander(index, 5)]
     residuals = scores - design @ np.linalg.lstsq(design, scores, rcond=None)[0]
-    features = np.array([0 * index, index, *(blocks[k][:, 0] for k in used)])
+    features = np.column_stack([0 * index, index, *(blocks[k][:, 0] for k in used)])
     gains = np.asarray(Tree(features, residuals[:, None], 1, LEAF_ROWS, _PENALTY).gains)
     return bool(gains.sum() > _MOST_ROUGH * residuals @ residuals)
 

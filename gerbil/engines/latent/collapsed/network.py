@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gerbil._ext.network import CELL_STATES
+from gerbil.engines.latent.data.knots import anchor_knots
 from gerbil.engines.latent.data.layout import Blocks
 from gerbil.engines.latent.data.table import LatentTable
 from gerbil.engines.latent.model.encodings.base import FROZEN, UNREPORTED
@@ -56,9 +57,7 @@ class Graph:
 
 def graph_of(table: LatentTable, sparse: bool) -> Graph:
     blocks, equations = table.blocks, table.equations
-    pivots = np.where(blocks.probit, 0, np.nan)
-    for j, anchor in equations.anchors.items():
-        pivots[j] = blocks.knots[j][anchor]
+    pivots = np.where(blocks.probit, 0, anchor_knots(blocks, equations.anchors))
     states = cell_states(blocks, equations.predictors, table.codes)
     graph = Graph(equations.predictors, states, pivots, np.zeros(len(pivots), np.uint8))
     if sparse:

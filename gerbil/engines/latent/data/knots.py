@@ -56,6 +56,12 @@ def choose_anchors(blocks: Blocks) -> dict[int, int]:
     return anchors
 
 
+def anchor_knots(blocks: Blocks, anchors: Mapping[int, int]) -> np.ndarray:
+    """Of each latent column, or NaN."""
+    columns = range(len(blocks.probit))
+    return np.array([blocks.knots[j][anchors[j]] if j in anchors else np.nan for j in columns])
+
+
 def _segment_counts(blocks: Blocks, j: int) -> np.ndarray:
     size = FIRST_SEGMENT + len(blocks.knots[j]) + 1
     return np.bincount(blocks.layout.codes[:, j].ravel(), minlength=size)[FIRST_SEGMENT:]

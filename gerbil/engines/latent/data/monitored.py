@@ -1,10 +1,11 @@
 """The imputed cells whose statistics show whether the chains have converged."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from gerbil._ext.inputs import Monitored
+from gerbil.engines.latent.data.knots import anchor_knots
 from gerbil.engines.latent.data.layout import Blocks
 from gerbil.engines.latent.data.start import Start
 from gerbil.engines.latent.model.levels import Level
@@ -14,7 +15,9 @@ from gerbil.plan import Plan, Variable
 _FEWEST_MONITORED = 10  # cells; fewer give a statistic too few values
 
 
-def monitored_cells(level: Level, blocks: Blocks, start: Start | None) -> Monitored:
+def monitored_cells(
+    level: Level, blocks: Blocks, start: Start | None, anchors: Mapping[int, int]
+) -> Monitored:
     """Each latent column's imputed cells, and the linked column that tells most about it."""
     structure = level.structure
     p, d = structure.p, structure.d
@@ -33,11 +36,10 @@ def monitored_cells(level: Level, blocks: Blocks, start: Start | None) -> Monito
         partners = np.where(linked, strength, -1).argmax(axis=1)
     # Where an earlier probit has picked the level, a later one's sign is never reported, and the
     # data hardly identify it.
-    earlier = np.concatenate(
-        [np.arange(e.width, dtype=np.intp) for e in structure.encodings.values()]
-    )
+    earlier = np.array([k for e in structure.encodings.values() for k in range(e.width)], np.intp)
+    cuts = np.where(earlier, np.nan, anchor_knots(blocks, anchors))
     places = monitored_places(level.plan, structure, blocks)
-    return Monitored(*places, partners.astype(np.intp), earlier)
+    return Monitored(*places, partners.astype(np.intp), earlier, cuts)
 
 
 def monitored_places(

@@ -138,13 +138,13 @@ def fixed_table(level: Level, parameters: Parameters, new: bool, dtype: type) ->
     blocks = lay_out(level.plan, structure, dtype, knots=parameters.knots)
     equations = Equations(np.tri(structure.q, structure.d, structure.p - 1, dtype=bool), None)
     evidence = Evidence(level.plan, parameters.blank_rates if new else None)
-    monitored = monitored_cells(level, blocks, None)
+    monitored = monitored_cells(level, blocks, None, {})
     return LatentTable(level, blocks, equations, None, [], monitored, evidence, parameters)
 
 
 def _table(level: Level, blocks: Blocks, equations: Equations, start: Start | None) -> LatentTable:
     moves = knot_moves_of(blocks, equations.anchors)
-    monitored = monitored_cells(level, blocks, start)
+    monitored = monitored_cells(level, blocks, start, equations.anchors)
     return LatentTable(level, blocks, equations, start, moves, monitored, Evidence(level.plan))
 
 
