@@ -64,7 +64,7 @@ def misfitting(
     candidates = checkable(plan, structure)
     few = {index for index in candidates if plan.variables[index].observed_count < _FEW_ROWS}
     seeds = dict(zip(candidates, seed.spawn(len(candidates)), strict=True))
-    targets = pool.prepare(plan.at(candidates), mending=True)
+    targets = pool.prepare(pool.plan.at([*candidates, *undrawn]), mending=True)[: len(candidates)]
     pool.rest()
     sample = taken(plan, checked)
     drawn = {
