@@ -15,7 +15,7 @@ from gerbil.engines.latent.model.structure import Structure, make_structure
 from gerbil.engines.latent.posterior import Posterior, posterior_of
 from gerbil.engines.latent.running.chain import Chain
 from gerbil.engines.latent.running.decoding import decode
-from gerbil.engines.latent.running.mixing import slow_variables
+from gerbil.engines.latent.running.mixing import may_be_slow, slow_variables
 from gerbil.engines.latent.running.pilot import ITERATIONS, is_determined, run_pilot
 from gerbil.engines.latent.running.schedule import restartable
 from gerbil.engines.mending.misfit import checkable, misfitting
@@ -41,7 +41,9 @@ def _stream(purpose: int) -> np.random.SeedSequence:
     return np.random.SeedSequence(0, spawn_key=(purpose,))
 
 
-def outline(plan: Plan, mend: bool, simple: bool = False, slow: bool = False) -> Model:
+def outline(
+    plan: Plan, mend: bool, simple: bool = False, search: bool = True, slow: bool = False
+) -> Model:
     """All of the model that needs no latent cells. With no levels, donors impute every column.
 
     A `simple` one selects no predictors, and finds no analysis. A `slow` one may be sparse.
@@ -49,7 +51,7 @@ def outline(plan: Plan, mend: bool, simple: bool = False, slow: bool = False) ->
     if plan.spec.trial:
         return Model({0: _straight_structure(Visits(plan))}, trial=plan.spec.trial)
     wide, rng = not simple and is_wide(plan), np.random.default_rng(_stream(0))
-    design = _design(plan, search=mend and not (wide or simple))
+    design = _design(plan, search and mend and not (wide or simple or slow))
     analysis = choose_analysis_model(plan, design, mend and wide) if design else None
     sparse = (wide or slow or (is_patchy(plan) and not simple)) and not (analysis or plan.clusters)
     model = Model({}, sparse=sparse, analysis=analysis, constraints=plan.constraints)
@@ -87,13 +89,19 @@ def start(model: Model, plan: Plan, runner: Runner, slow: bool = False) -> tuple
     return posterior, runner.here(pilot, posterior, _stream(2))
 
 
-def choose(plan: Plan, mend: bool, runner: Runner) -> tuple[Posterior, DonorPool | None] | None:
+def choose(
+    plan: Plan, mend: bool, runner: Runner, search: bool = True
+) -> tuple[Posterior, DonorPool | None] | None:
     """None if donors impute every column. They are returned too, if a check has prepared them."""
-    if not (model := outline(plan, mend)).structures:
+    if not (model := outline(plan, mend, search=search)).structures:
         return None
     posterior, pilot = start(model, plan, runner)
-    as_stated = model.sparse or model.trial
-    if not as_stated and (slow := slow_variables(posterior, pilot.kernels[0], _stream(5), runner)):
+    found = model.analysis is not None and plan.spec.analysis is None
+    doubted = found or may_be_slow(posterior, pilot.kernels[0])
+    tried = doubted and not (model.sparse or model.trial)
+    if tried and (slow := slow_variables(posterior, _stream(5), runner)):
+        if found:  # its terms leave their predictors no room, which is a sign of misfit
+            return choose(plan, mend, runner, search=False)
         if not (model := outline(plan, mend, slow=True)).structures:
             return None
         posterior, pilot = start(model, plan, runner, slow=True)

@@ -1,7 +1,6 @@
-"""Find, on a fixed stream, the variables that make a small table's posterior hard to explore.
+"""Find, on a fixed stream, the variables that make a posterior hard to explore.
 
-They have several modes under the Cauchy prior, or other columns all but determine them. A large
-table's data outweigh the prior, so it is not tried.
+They have several modes under the Cauchy prior, or other columns all but determine them.
 """
 
 import numpy as np
@@ -15,26 +14,29 @@ from gerbil.engines.latent.running.schedule import LEAST_ESS, PATIENCE, SMALL, d
 from gerbil.engines.latent.running.traces import Traces
 
 _AMPLE_INFORMATION = 0.25  # of a latent column's, observed: a scan then removes that much error
+_OFTEN_MISSING = 1 / 3  # of a column's cells, many of which are then missing with its partners'
 
 
-def slow_variables(
-    posterior: Posterior, pilot: Kernel, seed: np.random.SeedSequence, runner: Runner
-) -> set[int]:
-    """With -1 among them if all the columns drift together."""
-    start = posterior.tables[0].start
+def may_be_slow(posterior: Posterior, pilot: Kernel) -> bool:
+    """A large table's data outweigh the prior, and its trial costs more, so it needs more cause."""
+    start, determined = posterior.tables[0].start, is_determined(pilot)
     assert start is not None
-    well_informed = start.information.min() >= _AMPLE_INFORMATION
-    if defaults_for(posterior) is not SMALL or (well_informed and not is_determined(pilot).any()):
-        return set()
+    if defaults_for(posterior) is SMALL:
+        return bool(np.any(determined | (start.information < _AMPLE_INFORMATION)))
+    return bool(np.any(determined & (start.observed < 1 - _OFTEN_MISSING)))
+
+
+def slow_variables(posterior: Posterior, seed: np.random.SeedSequence, runner: Runner) -> set[int]:
+    """With -1 among them if all the columns drift together."""
     runner.progress.stage("checking the mixing")
-    origins, length = seed.spawn(SMALL.chains), SMALL.burn_in + SMALL.window
-    traces = Traces(posterior, SMALL.chains, SMALL.good_rhat)
+    defaults = defaults_for(posterior)
+    origins, length = seed.spawn(defaults.chains), defaults.burn_in + defaults.window
+    traces = Traces(posterior, defaults.chains, defaults.good_rhat)
     while True:
         segments = [Segment(origin, length, [], last=False) for origin in origins]
         origins, statistics, _ = zip(*runner.map(advance, posterior, segments), strict=True)
         traces.add(np.array(statistics, np.float32))
         diagnosis = traces.diagnose(len(traces) - len(traces) // 4)
         rounds = diagnosis.multiple_needed(LEAST_ESS) * len(traces) / length
-        slow = set(traces.owners[rounds > PATIENCE / 2].tolist())
-        if not slow or rounds.max() > PATIENCE:
-            return slow
+        if not 0 < rounds.max() <= PATIENCE:
+            return set(traces.owners[rounds > PATIENCE / 2].tolist())
