@@ -23,11 +23,8 @@ __all__ = ["GerbilImputer"]
 
 def _has_one_value(column: pd.Series) -> bool:
     cells = column.dropna()
-    return (
-        len(cells) > 0
-        and pd.api.types.is_scalar(cells.iloc[0])
-        and cells.isin(cells.iloc[:1]).all()
-    )
+    is_plain = len(cells) > 0 and pd.api.types.is_scalar(cells.iloc[0])
+    return is_plain and cells.isin(cells.iloc[:1]).all()
 
 
 class GerbilImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -75,15 +72,9 @@ class GerbilImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
                 f"{listed(spec.clusters)}. Use gerbil.impute, and its transform for new rows."
             )
         single = {name: "binary" for name, cells in table.items() if _has_one_value(cells)}
-        self.imputations_ = impute(
-            table,
-            replace(spec, types={**single, **spec.types}, clusters=[]),
-            1,
-            method=self.method,
-            rng=rng,
-            n_jobs=self.n_jobs or 1,
-            progress=False,
-        )
+        spec = replace(spec, types={**single, **spec.types}, clusters=[])
+        options: dict[str, Any] = {"method": self.method, "rng": rng, "n_jobs": self.n_jobs or 1}
+        self.imputations_ = impute(table, spec, 1, progress=False, **options)
         self._columns, self._each_row = table.columns, each_row_of(self.imputations_)
         return self
 
@@ -95,20 +86,17 @@ class GerbilImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         frame = as_frame(given)
         filled = self._each_row.filled(frame, codebook_of(given, frame))
         filled = filled.iloc[:, : table.shape[1]].set_axis(table.columns, axis=1)
-        return (
-            filled
-            if hasattr(X, "columns")
-            else filled.to_numpy(np.result_type(*table.dtypes), na_value=np.nan)
-        )
+        if hasattr(X, "columns"):
+            return filled
+        return filled.to_numpy(np.result_type(*table.dtypes), na_value=np.nan)
 
     def _table(self, X: Any, reset: bool) -> pd.DataFrame:
         if hasattr(X, "columns"):
             validate_data(self, X, reset=reset, skip_check_array=True)
             return X if isinstance(X, pd.DataFrame) else as_frame(X)
         dtypes = [np.float64, np.float32]
-        return pd.DataFrame(
-            validate_data(self, X, reset=reset, dtype=dtypes, ensure_all_finite="allow-nan")
-        )
+        values = validate_data(self, X, reset=reset, dtype=dtypes, ensure_all_finite="allow-nan")
+        return pd.DataFrame(values)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

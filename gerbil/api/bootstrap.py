@@ -236,16 +236,9 @@ def bootstrap(
     gives_way = isinstance(method, _Usual) and _needs_gibbs(plan_of(data, spec))
     engine = engine_for("gibbs" if gives_way else method)
     first_seed, *seeds = seed_sequence(rng).spawn(b + 1)
-    first = impute(
-        data if isinstance(data, pd.DataFrame) else frame,
-        spec,
-        m,
-        method=engine.options,
-        rng=first_seed,
-        n_jobs=n_jobs,
-        progress=progress,
-        executor=executor,
-    )
+    options: dict[str, Any] = {"n_jobs": n_jobs, "progress": progress, "executor": executor}
+    given = data if isinstance(data, pd.DataFrame) else frame
+    first = impute(given, spec, m, method=engine.options, rng=first_seed, **options)
     record = first._made("bootstrap")
     plan = record.plan
     transforms = pinned_transforms(engine, plan)

@@ -137,9 +137,8 @@ class Checks(ABC):
         check_count(replicates, "replicates", 2)
         view = self._checked.view
         with Runner(n_jobs, progress).running("simulating", replicates) as runner:
-            plan, tables = predictive.replicates(
-                view, replicates, view.record.seed_for(rng, 3), runner
-            )
+            seed = view.record.seed_for(rng, 3)
+            plan, tables = predictive.replicates(view, replicates, seed, runner)
             if statistic is None:
                 table = self._checked.named(predictive.built_in_p_values(view, plan, tables))
             else:

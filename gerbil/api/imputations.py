@@ -144,11 +144,8 @@ class Imputations(Frames[pd.DataFrame], Sensitivity, Checks):
         """A censored row's imputed time is later than its record, so its status no longer fits."""
         frame, recorded = frame.copy(), self._original.iloc[frame[ROW]]
         known = recorded[time].notna().to_numpy()
-        frame[time] = np.where(
-            known,
-            recorded[time].to_numpy(float, na_value=np.nan),
-            frame[time].to_numpy(float, na_value=np.nan),
-        )
+        both = (own[time].to_numpy(float, na_value=np.nan) for own in (recorded, frame))
+        frame[time] = np.where(known, *both)
         frame[status] = np.where(known, recorded[status].to_numpy(float, na_value=np.nan), 1)
         return frame
 

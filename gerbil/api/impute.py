@@ -102,6 +102,5 @@ def impute(
         report_notes(plan)
         outcome = run(engine, Job(plan, m, seed, runner))
     record = Record.of(plan, engine, outcome, seed, frame)
-    return Imputations(
-        ImputedCells.from_tables(plan, record.dtypes, outcome.cells), engine.rule, record
-    )
+    cells = ImputedCells.from_tables(plan, record.dtypes, outcome.cells)
+    return Imputations(cells, engine.rule, record)

@@ -89,11 +89,8 @@ class Sensitivity(Analyses):
         TippingPoint
         """
         shifter = self._shifter(column, how)
-        paired = (
-            isinstance(where, list | tuple)
-            and len(where) == 2
-            and not isinstance(where[0], bool | np.bool_)
-        )
+        has_two = isinstance(where, list | tuple) and len(where) == 2
+        paired = has_two and not isinstance(where[0], bool | np.bool_)
         groups = [self._rows(condition) for condition in (where if paired else [where])]
         grids = [sorted({*map(shifter.move.number, grid)}) for grid in _grids(shifts, len(groups))]
         unshifted = self.fit(formula, **options)
@@ -101,20 +98,15 @@ class Sensitivity(Analyses):
         if term not in table.index:
             raise GerbilError(f"The fit has no term {term!r}. {suggestion(term, table.index)}")
         with quietly() as warnings:
-            sets = (
-                self._with_cells(shifter.shifted([*zip(point, groups, strict=True)]))
-                for point in itertools.product(*grids)
-            )
+            shifts_of = ([*zip(point, groups, strict=True)] for point in itertools.product(*grids))
+            sets = map(self._with_cells, map(shifter.shifted, shifts_of))
             rows = [imp.fit(formula, **options).to_frame(alpha).loc[term, FIGURES] for imp in sets]
         said = unshifted._origin.notes
         for warning in [raised for raised in warnings if str(raised) not in said][-1:]:
             warn(f"At some shifts: {warning}", type(warning))
         names = [f"shift {group.words}".strip() for group in groups]
-        index = (
-            pd.MultiIndex.from_product(grids, names=names)
-            if paired
-            else pd.Index(grids[0], name=names[0])
-        )
+        points = pd.MultiIndex.from_product(grids, names=names)
+        index = points if paired else pd.Index(grids[0], name=names[0])
         notes = [f"Each shift {shifter.move.meaning()}.", *said]
         figures = pd.DataFrame(np.array(rows, float), index, FIGURES)
         return TippingPoint(
@@ -139,11 +131,8 @@ class Sensitivity(Analyses):
 
 def _grids(shifts: Any, count: int) -> list[list[Any]]:
     given = list(shifts) if pd.api.types.is_list_like(shifts) else []
-    grids = (
-        list(map(list, given))
-        if given and all(map(pd.api.types.is_list_like, given))
-        else [given] * count
-    )
+    is_nested = given and all(map(pd.api.types.is_list_like, given))
+    grids = list(map(list, given)) if is_nested else [given] * count
     if len(grids) != count or not all(grids):
         raise GerbilError(
             "shifts must be a list of numbers, or for a pair of conditions a pair of lists."

@@ -59,26 +59,18 @@ def fit(arguments: Namespace) -> None:
     elif not _is_whole_run(arguments.file) and _spec(arguments).analysis is None:
         raise GerbilError(f"{arguments.spec!r} declares no analysis. Add one, or give a FORMULA.")
     imputed = _imputations(arguments, arguments.formula, ())
-    result = imputed.fit(
-        arguments.formula,
-        arguments.model,
-        subset=arguments.subset,
-        design=design_of(arguments, imputed._original.columns),
-        n_jobs=arguments.jobs,
-        **options,
-    )
+    options |= {"subset": arguments.subset, "n_jobs": arguments.jobs}
+    design = design_of(arguments, imputed._original.columns)
+    result = imputed.fit(arguments.formula, arguments.model, design=design, **options)
     _show(arguments, result.summary(exponentiate=arguments.exponentiate))
 
 
 def describe(arguments: Namespace) -> None:
     _check_table_output(arguments)
     imputed = _imputations(arguments, None, [*arguments.columns, *(arguments.by or ())])
-    table = imputed.describe(
-        arguments.columns,
-        subset=arguments.subset,
-        design=design_of(arguments, imputed._original.columns),
-        **_given(arguments, ("by", "medians", "categorical")),
-    )
+    design = design_of(arguments, imputed._original.columns)
+    options = _given(arguments, ("by", "medians", "categorical"))
+    table = imputed.describe(arguments.columns, subset=arguments.subset, design=design, **options)
     _show(arguments, table)
 
 
@@ -178,12 +170,8 @@ def _shift(words: list[str]) -> dict[str, Any]:
         column, amount, *conditions = words
         (where,) = conditions or (None,)
         how = "multiply" if amount.startswith("x") else None
-        return {
-            "column": column,
-            "amount": float(amount.removeprefix("x")),
-            "where": where,
-            "how": how,
-        }
+        size = float(amount.removeprefix("x"))
+        return {"column": column, "amount": size, "where": where, "how": how}
     except ValueError:
         raise GerbilError(
             "--shift takes a column, a number, and perhaps one quoted condition, not "

@@ -39,9 +39,8 @@ def release_memory(cells: int) -> None:
 
 @cache
 def _group_memory() -> list[int]:
-    files = (
-        f / name for f in _folders("memory") for name in ("memory.max", "memory.limit_in_bytes")
-    )
+    names = "memory.max", "memory.limit_in_bytes"
+    files = (folder / name for folder in _folders("memory") for name in names)
     return [limit for file in files for limit in _numbers(file)]
 
 

@@ -246,9 +246,8 @@ class Runner:
             results = dict(zip(names, map(checkpoint.recall, names), strict=True))
             left = {k: task for k, task in zip(names, some, strict=True) if results[k] is None}
             self.progress.advance(len(some) - len(left))
-            for name, result in zip(
-                left, self.stream(function, shared, left.values(), batch), strict=True
-            ):
+            fresh = self.stream(function, shared, left.values(), batch)
+            for name, result in zip(left, fresh, strict=True):
                 checkpoint.keep(name, result)
                 results[name] = result
             yield from results.values()
@@ -281,10 +280,8 @@ class Runner:
             shared, options, workers = self._sent[1], {"pure": False}, len(items)
         # A plain executor keeps nothing between tasks, so each of its workers gets one batch.
         batches = np.array_split(np.arange(len(items)), min(workers, len(items)))
-        futures = [
-            submit(Sealed([items[k] for k in batch], function), shared, **options)
-            for batch in batches
-        ]
+        sealed = (Sealed([items[k] for k in batch], function) for batch in batches)
+        futures = [submit(task, shared, **options) for task in sealed]
         return [result for batch in self._gather(futures, steps) for result in batch]
 
 

@@ -90,10 +90,8 @@ class WorkerStates:
         batches = [rest for batch in self._batches if (rest := sorted({*batch} - {*answered}))]
         catch_up = _CatchUp(first, self._requests[first:])
         with large_graphs_allowed(self._client):
-            tasks = [
-                self._client.submit(catch_up, [self._futures[k] for k in batch], pure=False)
-                for batch in batches
-            ]
+            parts = ([self._futures[k] for k in batch] for batch in batches)
+            tasks = [self._client.submit(catch_up, part, pure=False) for part in parts]
         replies: dict[int, Any] = {}
         for batch, task in zip(batches, tasks, strict=True):
             while not _is_done(task):

@@ -46,12 +46,8 @@ def agreement(view: View) -> Agreement:
         df = residuals.shape[1] * np.bincount(places)
         tests = _test(np.bincount(places, squares), df, weights.sum())
         two_way.append(np.c_[np.full(len(others), variable.index), others, tests])
-    return Agreement(
-        _distributions(view, expected),
-        _table(one_way, ["column"]),
-        _table(two_way, ["column", "other"]),
-        separated,
-    )
+    tables = _table(one_way, ["column"]), _table(two_way, ["column", "other"])
+    return Agreement(_distributions(view, expected), *tables, separated)
 
 
 def _squared_scores(
@@ -68,9 +64,8 @@ def _squared_scores(
 
 def _test(chi_square: np.ndarray, df: np.ndarray | int, information: float) -> np.ndarray:
     size = np.sqrt((chi_square - df).clip(0) / information)
-    return np.column_stack(
-        np.broadcast_arrays(chi_square, df, special.chdtrc(df, chi_square), size)
-    )
+    p_value = special.chdtrc(df, chi_square)
+    return np.column_stack(np.broadcast_arrays(chi_square, df, p_value, size))
 
 
 def _table(rows: list[np.ndarray], keys: list[str]) -> pd.DataFrame:

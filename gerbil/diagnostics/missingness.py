@@ -87,10 +87,8 @@ def masks(plan: Plan) -> tuple[np.ndarray, np.ndarray]:
 
 def describe(plan: Plan) -> Missingness:
     missing, skipped = masks(plan)
-    rates = pd.DataFrame(
-        {"missing": missing.sum(axis=0), "skipped": skipped.sum(axis=0)},
-        column_index(plan.variables),
-    )
+    totals = {"missing": missing.sum(axis=0), "skipped": skipped.sum(axis=0)}
+    rates = pd.DataFrame(totals, column_index(plan.variables))
     rates["share"] = rates["missing"] / (plan.n - rates["skipped"]).clip(lower=1)
     return Missingness(rates, _patterns(plan, missing), _predictors(plan, missing, ~skipped))
 
@@ -100,13 +98,8 @@ def _patterns(plan: Plan, missing: np.ndarray) -> pd.DataFrame:
     keys = packed.view(f"V{packed.shape[1]}").ravel()
     _, first, counts = np.unique(keys, return_index=True, return_counts=True)
     order, names = np.argsort(-counts, kind="stable"), plan.frame.columns
-    return pd.DataFrame(
-        {
-            "rows": counts[order],
-            "share": counts[order] / plan.n,
-            "missing": [tuple(names[missing[row]]) for row in first[order]],
-        }
-    )
+    rows, blanks = counts[order], [tuple(names[missing[row]]) for row in first[order]]
+    return pd.DataFrame({"rows": rows, "share": rows / plan.n, "missing": blanks})
 
 
 def _predictors(plan: Plan, missing: np.ndarray, asked: np.ndarray) -> pd.DataFrame:

@@ -14,11 +14,8 @@ _HEAVY_USE, _HEAVY_SHARE = 10, 0.05  # both, so that neither a few cells nor man
 
 def summary_table(cells: ImputedCells, donor_use: Mapping[int, int]) -> pd.DataFrame:
     rows, n = [], len(cells.original)
-    positions = [
-        k
-        for k in range(cells.original.shape[1])
-        if k in cells.filled or cells.original.iloc[:, k].hasnans
-    ]
+    every = range(cells.original.shape[1])
+    positions = [k for k in every if k in cells.filled or cells.original.iloc[:, k].hasnans]
     for k in positions:
         column = cells.original.iloc[:, k]
         drawn = cells.filled[k].drawn.dropna() if k in cells.filled else column.iloc[:0]

@@ -79,11 +79,8 @@ def _grouped(found: list[concerns.Finding]) -> list[tuple[list[str], str, str]]:
 
 def _overview(review: Review) -> list[dict[str, str]]:
     height = 1.6 + 0.19 * min(len(review.view.plan.variables), 24)
-    images = [
-        _image(
-            "Map of missing cells", overview.missingness, review.view.plan, height=max(height, 3)
-        )
-    ]
+    title = "Map of missing cells"
+    images = [_image(title, overview.missingness, review.view.plan, height=max(height, 3))]
     if review.view.imputed:
         images.append(_image("Correlations compared", overview.correlations, review, height=4.2))
     return images

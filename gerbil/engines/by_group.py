@@ -39,10 +39,8 @@ class GroupFits:
         for key, fit, members in zip(self.keys, self.fits, rows, strict=True):
             if len(members):
                 fitted, inside = group_plan(old, key), rows_of(old, key)
-                draws = {
-                    v.index: old_draws[v.index][np.isin(old.variables[v.index].targets, inside)]
-                    for v in fitted.imputed
-                }
+                imputed = old.at(v.index for v in fitted.imputed)
+                draws = {v.index: old_draws[v.index][np.isin(v.targets, inside)] for v in imputed}
                 fit = fit or DonorFit(None, True, False, [{}] * (imputation + 1))
                 plan = _like(taken(new, members), fitted)
                 draws |= fit.context(imputation)
@@ -65,9 +63,8 @@ class GroupFits:
 def _like(new: Plan, fitted: Plan) -> Plan:
     """With the group's own constants, and without the columns that it lacks."""
     unmodelled = (v for v in fitted.variables if v.role in (Role.CONSTANT, Role.CARRIED))
-    variables = (
-        new.variables[v.index].changed(role=v.role, low=v.low, high=v.high) for v in unmodelled
-    )
+    pairs = ((new.variables[v.index], v) for v in unmodelled)
+    variables = (own.changed(role=v.role, low=v.low, high=v.high) for own, v in pairs)
     return with_roles(new.changed(variables, by=()))
 
 
@@ -94,11 +91,8 @@ class ByGroup(Engine):
         )
 
     def extend(self, job: Job, fitted: GroupFits, log: Log) -> Outcome:
-        return self._each(
-            job,
-            fitted.keys,
-            lambda part, k: self.inner.extend(part, fitted.fits[k], fitted.logs[k]),
-        )
+        fits, logs = fitted.fits, fitted.logs
+        return self._each(job, fitted.keys, lambda own, k: self.inner.extend(own, fits[k], logs[k]))
 
     def _each(self, job: Job, keys: np.ndarray, recipe: Callable[[Job, int], Outcome]) -> Outcome:
         plan, outcomes = job.plan, []
@@ -107,29 +101,21 @@ class ByGroup(Engine):
             done = recipe(replace(job, plan=group, seed=seed), k) if group.imputed else None
             outcomes.append(done or Outcome([complete(group, {})] * job.m))
         rows = [rows_of(plan, key) for key in keys]
-        cells = [
-            _joined(plan, [*zip(rows, each, strict=True)])
-            for each in zip(*(o.cells for o in outcomes), strict=True)
-        ]
-        fitted = GroupFits(
-            keys, [o.fitted for o in outcomes], [replace(o.log, traces={}) for o in outcomes]
-        )
+        by_imputation = zip(*(o.cells for o in outcomes), strict=True)
+        cells = [_joined(plan, [*zip(rows, each, strict=True)]) for each in by_imputation]
+        logs = [replace(o.log, traces={}) for o in outcomes]
+        fitted = GroupFits(keys, [o.fitted for o in outcomes], logs)
         ran = {label(plan, key): o for key, o in zip(keys, outcomes, strict=True) if o.fitted}
         if not ran:
             return Outcome(cells)
-        return Outcome(
-            cells,
-            _choices({k: o.choices for k, o in ran.items()}),
-            _log([o.log for o in ran.values()]),
-            fitted,
-        )
+        choices = _choices({k: o.choices for k, o in ran.items()})
+        return Outcome(cells, choices, _log([o.log for o in ran.values()]), fitted)
 
     def account(self, plan: Plan, fitted: GroupFits, log: Log) -> Account:
         first = next(k for k, fit in enumerate(fitted.fits) if fit)
         first_log = replace(fitted.logs[first], traces=log.traces, trace_step=log.trace_step)
-        account = self.inner.account(
-            group_plan(plan, fitted.keys[first]), fitted.fits[first], first_log
-        )
+        group = group_plan(plan, fitted.keys[first])
+        account = self.inner.account(group, fitted.fits[first], first_log)
         names = " and ".join(str(v.name) for v in plan.at(plan.by))
         method = (
             f"The {len(fitted.keys)} groups of {names} were imputed apart.{log.verdict} The next "
@@ -140,11 +126,8 @@ class ByGroup(Engine):
 
 def _choices(by_group: dict[str, Choices]) -> Choices:
     def merged(texts: list[Mapping[int, str]]) -> dict[int, str]:
-        return {
-            index: _in_groups(dict(zip(by_group, texts, strict=True)), index)
-            for group in texts
-            for index in group
-        }
+        named = dict(zip(by_group, texts, strict=True))
+        return {index: _in_groups(named, index) for group in texts for index in group}
 
     every = list(by_group.values())
     models, priors = merged([c.models for c in every]), merged([c.priors for c in every])

@@ -30,9 +30,8 @@ def describe(posterior: Posterior, plan: Plan, pool: DonorPool | None = None) ->
     priors = {k: text for table in posterior.tables for k, text in _of_priors(table).items()}
     links = lowest.structure.links(lowest.equations.predictors) if model.sparse else {}
     curved = {k for s in model.structures.values() for k in s.owners[s.curves()].tolist()}
-    choices = Choices(
-        models, links, frozenset(k for k in curved if k < len(plan.variables)), priors=priors
-    )
+    curved &= set(range(len(plan.variables)))
+    choices = Choices(models, links, frozenset(curved), priors=priors)
     if model.analysis:
         choices = _with_analysis(choices, plan, model, model.analysis)
     if model.trial:
@@ -81,9 +80,8 @@ def _of_priors(table: LatentTable) -> dict[int, str]:
 
 
 def _span(values: np.ndarray) -> str:
-    return " to ".join(
-        dict.fromkeys(f"{float(f'{end:.2g}'):g}" for end in (values.min(), values.max()))
-    )
+    ends = (f"{float(f'{end:.2g}'):g}" for end in (values.min(), values.max()))
+    return " to ".join(dict.fromkeys(ends))
 
 
 def _with_analysis(choices: Choices, plan: Plan, model: Model, analysis: AnalysisModel) -> Choices:
@@ -119,10 +117,8 @@ def _with_trial(choices: Choices, visits: Visits) -> Choices:
     models, priors = dict(choices.models), dict(choices.priors)
     for place, index in enumerate(visits.columns):
         left = visits.strategies[visits.attended <= place]
-        counts = (
-            f"{STRATEGIES[name]} for {count:,}"
-            for name, count in zip(*np.unique(left, return_counts=True), strict=True)
-        )
+        tally = zip(*np.unique(left, return_counts=True), strict=True)
+        counts = (f"{STRATEGIES[name]} for {count:,}" for name, count in tally)
         text = f"{models[index]}, linear in the baseline and the earlier visits, with no mending"
         shown = index if visits.trial.outcome is None else visits.whole[visits.trial.outcome].index
         models[shown] = text + f"; of those who have left, {', '.join(counts)}" * bool(len(left))
@@ -138,9 +134,8 @@ def _with_donors(choices: Choices, model: Model, pool: DonorPool) -> Choices:
         if not (drawn := model.draws(index)):
             lead = f"{reason}, so imputed with"
         else:
-            lead = (
-                f"{models.get(index)}; {f'{reason}, so ' * (target.ceiling is None)}finished with"
-            )
+            why = f"{reason}, so " * (target.ceiling is None)
+            lead = f"{models.get(index)}; {why}finished with"
         models[index] = f"{lead} {pool.describe(target)}"
         if index not in shortlists:
             links.pop(index, None)

@@ -40,9 +40,8 @@ class LatentFit:
         )
         rates = self.parameters[imputation].levels[0].blank_rates if self.parameters else {}
         if given := self._given(new):
-            new = with_known(
-                new, donate(pool(False), without_effects(old_draws), new, rates, rng), given
-            )
+            donated = donate(pool(False), without_effects(old_draws), new, rates, rng)
+            new = with_known(new, donated, given)
         draws = self._draw_latent(old, old_draws, new, imputation, rng) if model.structures else {}
         if model.mended:
             draws = mend(pool(bool(model.design)), new, draws, model.mended, rates, rng, old_draws)
@@ -58,14 +57,12 @@ class LatentFit:
         """Old rows of the same clusters are drawn too, since they tell of their effects."""
         rows = new
         if old.clusters and not self.model.trial:
-            rows = with_old_rows(
-                new, with_known(old, old_draws, [v.index for v in old.imputed if v.depth])
-            )
+            shared = [v.index for v in old.imputed if v.depth]
+            rows = with_old_rows(new, with_known(old, old_draws, shared))
         conditional = conditional_of(self.model, old, rows, self.parameters[imputation], rng)
         values = next(imputations_in_turn([conditional], rng)).values
-        draws = {
-            v.index: values[v.index][: len(v.targets)] for v in new.imputed if v.index in values
-        }
+        drawn = (v for v in new.imputed if v.index in values)
+        draws = {v.index: values[v.index][: len(v.targets)] for v in drawn}
         if EFFECTS in values:
             draws[EFFECTS] = values[EFFECTS][: len(new.clusters[0])]
         return draws
@@ -83,9 +80,8 @@ class LatentFit:
         given = self._given(new)
         donated = donors.fill(new, {}, range(len(new.variables)) if given else (), noise.part(0))
         known = with_known(new, donated, given) if given else new
-        draws = draw_each(
-            known, self.model.structures[0], self.parameters[0].levels[0], noise.part(1)
-        )
+        structure, parameters = self.model.structures[0], self.parameters[0].levels[0]
+        draws = draw_each(known, structure, parameters, noise.part(1))
         draws |= {index: donated[index] for index in given if index in donated}
         return donors.fill(new, draws, self.model.mended, noise.part(2))
 

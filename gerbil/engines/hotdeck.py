@@ -53,16 +53,12 @@ class HotDeckEngine(Engine):
         _refuse_censoring(plan)
         pool = DonorPool(plan, options.as_printed)
         targets = pool.prepare(pool.imputed)
-        cycle = Cycle(
-            pool, targets, Evidence(plan), options.groups, options.bootstrap, options.max_sweeps
-        )
+        matching = options.groups, options.bootstrap
+        cycle = Cycle(pool, targets, Evidence(plan), *matching, options.max_sweeps)
         job.runner.progress.stage("matching donors", job.m)
-        results = list(
-            job.runner.remembered(impute_once, cycle, enumerate(job.seed.spawn(job.m)), job.m)
-        )
-        fitted = DonorFit(
-            options.groups, options.bootstrap, options.as_printed, [r.rates for r in results]
-        )
+        tasks = enumerate(job.seed.spawn(job.m))
+        results = list(job.runner.remembered(impute_once, cycle, tasks, job.m))
+        fitted = DonorFit(*matching, options.as_printed, [r.rates for r in results])
         return Outcome([r.cells for r in results], _choices(cycle), _log(cycle, results), fitted)
 
     def account(self, plan: Plan, fitted: DonorFit, log: Log) -> Account:
@@ -74,9 +70,8 @@ class HotDeckEngine(Engine):
             f"and up to {log.facts['sweeps']} sweeps.{log.verdict}"
         )
         most_missing = sorted(plan.at(log.traces), key=lambda v: -v.missing_share)
-        key = TraceKey(
-            "sweep; a line for each imputation", {v.index: "R-squared" for v in most_missing}
-        )
+        measures = {v.index: "R-squared" for v in most_missing}
+        key = TraceKey("sweep; a line for each imputation", measures)
         works = citations.JUDKINS, citations.JUDKINS_MULTIPLE
         return Account(method, works, "Raise max_sweeps.", "'gibbs'", key)
 

@@ -26,13 +26,11 @@ def _by_outcome(visits: Visits, log: Log) -> Log:
         return log
     outcome, table = visits.whole[visits.trial.outcome], log.convergence
     slowest = min(traced, key=lambda v: (table["converged"][v.name], table["ess"][v.name]))
-    table = table.drop([v.name for v in traced if v is not slowest]).rename(
-        {slowest.name: outcome.name}
-    )
+    others = [v.name for v in traced if v is not slowest]
+    table = table.drop(others).rename({slowest.name: outcome.name})
     traces = {k: trace for k, trace in log.traces.items() if k not in visits.columns}
-    return replace(
-        log, convergence=table, traces=traces | {outcome.index: log.traces[slowest.index]}
-    )
+    traces[outcome.index] = log.traces[slowest.index]
+    return replace(log, convergence=table, traces=traces)
 
 
 def trace_key(plan: Plan, log: Log) -> TraceKey:

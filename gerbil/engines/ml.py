@@ -60,9 +60,8 @@ class MLEngine(Engine):
 
     def impute(self, job: Job) -> Outcome:
         start_seed, estimate_seed, *seeds = job.seed.spawn(4)
-        table = likelihood_table(
-            Level.flat(job.plan, make_structure(job.plan, "evident")), start_seed
-        )
+        level = Level.flat(job.plan, make_structure(job.plan, "evident"))
+        table = likelihood_table(level, start_seed)
         _warn_of_rare_levels(table)
         posterior, cap = Posterior.flat(table), self.options.max_iterations
         if is_normal(table):
@@ -74,9 +73,8 @@ class MLEngine(Engine):
         return _draw(job, model, ParameterDraw([estimate]), choices, log, *seeds)
 
     def extend(self, job: Job, fitted: LatentFit, log: Log) -> Outcome:
-        return _draw(
-            job, fitted.model, fitted.parameters[0], Choices(), log, *job.seed.spawn(4)[2:]
-        )
+        seeds = job.seed.spawn(4)[2:]
+        return _draw(job, fitted.model, fitted.parameters[0], Choices(), log, *seeds)
 
     def pinned_transforms(self, plan: Plan) -> dict[int, str]:
         return make_structure(plan, "evident").transforms()

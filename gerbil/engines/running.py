@@ -51,15 +51,10 @@ def _around(engine: Engine, job: Job, recipe: Callable[[Job], Outcome]) -> Outco
         outcome = Outcome([complete(working.plan, {})] * job.m)
     if not job.plan.constraints:
         return replace(outcome, cells=list(map(without_effects, outcome.cells)))
-    kept = _kept(
-        ConstraintSampler(working, working.plan, engine.rule == "rubin"), outcome.cells, job
-    )
-    return Outcome(
-        kept,
-        choices_of_whole(working, outcome.choices),
-        log_of_whole(working, outcome.log),
-        outcome.fitted,
-    )
+    sampler = ConstraintSampler(working, working.plan, engine.rule == "rubin")
+    kept = _kept(sampler, outcome.cells, job)
+    choices = choices_of_whole(working, outcome.choices)
+    return Outcome(kept, choices, log_of_whole(working, outcome.log), outcome.fitted)
 
 
 def _keep_one(
@@ -85,11 +80,7 @@ def _report(plan: Plan, cells: Table, failed: int) -> None:
     for variable in plan.fillable:
         table[variable.index] = variable.values.copy()
         table[variable.index][variable.blank] = cells[variable.index]
-    broken = [
-        rule
-        for rule in plan.constraints
-        if (distance(plan, rule, table)[~exempt(plan, rule)] > 0).any()
-    ]
+    broken = [r for r in plan.constraints if (distance(plan, r, table)[~exempt(plan, r)] > 0).any()]
     texts = [rule.text for rule in broken or plan.constraints]
     report_unmet(texts, failed, " The report counts them by rule.")
 
@@ -104,9 +95,8 @@ def report_unmet(rules: list[str], failed: int, more: str = "") -> None:
 
 def _for_outputs(working: Working, entries: Any) -> dict[int, Any]:
     """With each proxy's entry under its first output."""
-    return {
-        working.proxies[k].outputs[0] if k in working.proxies else k: v for k, v in entries.items()
-    }
+    firsts = {index: rule.outputs[0] for index, rule in working.proxies.items()}
+    return {firsts.get(index, index): entry for index, entry in entries.items()}
 
 
 def choices_of_whole(working: Working, choices: Choices) -> Choices:
@@ -119,27 +109,18 @@ def choices_of_whole(working: Working, choices: Choices) -> Choices:
         text = f"computed from {what.get(rule.proxy, f'its distance from {rest}')}"
         of_proxy = models.pop(index, "")
         models |= dict.fromkeys(rule.outputs, f"{text}: {of_proxy}" if of_proxy else text)
-    links = {
-        k: [
-            j for i in linked for j in (working.proxies[i].outputs if i in working.proxies else [i])
-        ]
-        for k, linked in _for_outputs(working, choices.links).items()
-    }
+    outputs = {index: rule.outputs for index, rule in working.proxies.items()}
+    chosen = _for_outputs(working, choices.links)
+    links = {k: [j for i in linked for j in outputs.get(i, [i])] for k, linked in chosen.items()}
     curved, priors = choices.curved - set(working.proxies), _for_outputs(working, choices.priors)
     return Choices(models, links, curved, choices.analysis, priors)
 
 
 def log_of_whole(working: Working, log: Log) -> Log:
     variables = working.plan.variables
-    names = {
-        variables[k].name: variables[rule.outputs[0]].name for k, rule in working.proxies.items()
-    }
-    return replace(
-        log,
-        convergence=log.convergence.rename(index=names),
-        traces=_for_outputs(working, log.traces),
-        donor_use=_for_outputs(working, log.donor_use),
-    )
+    names = {variables[k].name: variables[r.outputs[0]].name for k, r in working.proxies.items()}
+    traces, use = _for_outputs(working, log.traces), _for_outputs(working, log.donor_use)
+    return replace(log, convergence=log.convergence.rename(names), traces=traces, donor_use=use)
 
 
 @dataclass
@@ -176,9 +157,8 @@ class Drawer:
             new = with_roles(deduced(filled_from_old_rows(new, self.old.whole, self.old_table)))
         working = self.working(new)
         if working.plan.imputed:
-            cells = self.fitted.draw_rows(
-                self.old.plan, self.old_draws, working.plan, self.imputation, rng
-            )
+            old = self.old.plan, self.old_draws
+            cells = self.fitted.draw_rows(*old, working.plan, self.imputation, rng)
         else:
             cells = complete(working.plan, {})
         if not new.constraints:

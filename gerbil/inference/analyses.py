@@ -153,15 +153,10 @@ class Analyses(Summaries):
             ``to_frame()`` gives the figures unrounded.
         """
         request = self._request(self._measures(columns), by, subset, self._design_for(design))
-        return description_of(
-            request,
-            self._recorded(list(dict.fromkeys([*request.names.values(), *request.by]))),
-            None if medians is None else self._listed(medians),
-            self._listed(categorical),
-            self._codebook.column_labels,
-            labels or {},
-            self._assumed(),
-        )
+        recorded = self._recorded(list(dict.fromkeys([*request.names.values(), *request.by])))
+        kinds = None if medians is None else self._listed(medians), self._listed(categorical)
+        titles = self._codebook.column_labels, labels or {}
+        return description_of(request, recorded, *kinds, *titles, self._assumed())
 
     def survival(
         self,
@@ -201,7 +196,6 @@ class Analyses(Summaries):
         )
         notes, prepare = self._review(like)
         facts = [("Covariance Type", covariance_type(design) if design else "Greenwood")]
-        origin = Origin(
-            "Pooled Kaplan-Meier Estimates", self._stated(facts), notes + self._assumed()
-        )
+        title = "Pooled Kaplan-Meier Estimates"
+        origin = Origin(title, self._stated(facts), notes + self._assumed())
         return curves_of(request, like, prepare, self._rule, origin)

@@ -35,9 +35,8 @@ def write(path: str | os.PathLike[str], content: Any, number: int, compressed: b
         archive.writestr(_CONTENT, document)
         for k, array in enumerate(arrays):
             with archive.open(f"arrays/{k}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(
-                    member, np.ascontiguousarray(array), (1, 0), allow_pickle=False
-                )
+                values = np.ascontiguousarray(array)
+                np.lib.format.write_array(member, values, (1, 0), allow_pickle=False)
 
 
 @contextlib.contextmanager

@@ -60,9 +60,8 @@ class Folder:
 
     def claim(self, plan: Plan, *settings: object) -> None:
         """For the run of this plan, under settings whose reprs say all about them."""
-        mark = _fingerprint(
-            plan, (VERSION, _FORMAT, self.seed.entropy, self.seed.spawn_key, settings)
-        )
+        run = VERSION, _FORMAT, self.seed.entropy, self.seed.spawn_key, settings
+        mark = _fingerprint(plan, run)
         if self._earlier is None:
             self.keep(_RUN, (self.seed, mark))
         elif self._earlier[1] != mark:

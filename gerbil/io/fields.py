@@ -32,10 +32,7 @@ def unguarded(cell: Any) -> str:
 def spelled(values: Sequence[Any]) -> list[str]:
     """Times that are all at midnight are written as dates."""
     times = all(isinstance(value, datetime.datetime) and not value.tzinfo for value in values)
-    texts = [
-        str(pd.Timedelta(value) if isinstance(value, datetime.timedelta) else value)
-        for value in values
-    ]
+    texts = [str(pd.Timedelta(v) if isinstance(v, datetime.timedelta) else v) for v in values]
     if times and all(text.endswith(" 00:00:00") for text in texts):
         return [text.removesuffix(" 00:00:00") for text in texts]
     return texts

@@ -40,9 +40,7 @@ _LAYOUTS = (
 def layout_of(names: Iterable[Hashable]) -> LongLayout | None:
     """Of two that fit, the one whose key comes first, as an export's own does."""
     places = {name: place for place, name in enumerate(names)}
-    fitting = (
-        one for one in _LAYOUTS if one.number in places and (one.row in places or not one.needs_row)
-    )
+    fitting = (k for k in _LAYOUTS if k.number in places and (k.row in places or not k.needs_row))
     return min(fitting, key=lambda layout: places[layout.number], default=None)
 
 

@@ -31,9 +31,7 @@ def to_long(cells: ImputedCells, rule: str, include_original: bool = True) -> pd
 
 
 def check_names(names: pd.Index) -> None:
-    if taken := [
-        name for name in (MICE.number, MICE.row, MICE.rule, MICE.assumption) if name in names
-    ]:
+    if taken := [k for k in (MICE.number, MICE.row, MICE.rule, MICE.assumption) if k in names]:
         raise GerbilError(f"The long format needs the name {listed(taken)}. Rename that column.")
 
 
@@ -45,10 +43,8 @@ def key_columns(
     layout: LongLayout, n: int, imputations: range, rule: str, assumption: str
 ) -> dict[str, Any]:
     """Imputation -1 is the original, as in `ImputedCells`."""
-    keys = {
-        layout.number: np.repeat(np.array(imputations) + 1, n),
-        layout.row: np.tile(np.arange(1, n + 1), len(imputations)),
-    }
+    keys = {layout.number: np.repeat(np.array(imputations) + 1, n)}
+    keys[layout.row] = np.tile(np.arange(1, n + 1), len(imputations))
     for name, text in ((layout.rule, rule * (rule != "rubin")), (layout.assumption, assumption)):
         if text:
             keys[name] = pd.Categorical.from_codes(np.zeros(n * len(imputations), np.int8), [text])
@@ -175,9 +171,8 @@ def unstacked(
             filled[position] = Filled.of(first, rows, cells.astype(first.dtype))
     names = long.columns[[name in originals for name in long.columns]]
     original = assemble([first.array for first in originals.values()], ids, names)
-    return ImputedCells(
-        original, len(grid) - int(has_original), filled, {}, _of_rows(book, grid[0])
-    )
+    m = len(grid) - int(has_original)
+    return ImputedCells(original, m, filled, {}, _of_rows(book, grid[0]))
 
 
 def _owner(
@@ -193,11 +188,8 @@ def _owner(
     copy, stem = originals[name], found[1]
     for owner in sorted(imputed, key=lambda other: str(other) != stem):
         known = originals[owner].dropna()
-        if (
-            str(owner).startswith(stem[:_SURE_LETTERS])
-            and copy.count() > len(known)
-            and copy[known.index].tolist() == known.tolist()
-        ):
+        is_fuller = str(owner).startswith(stem[:_SURE_LETTERS]) and copy.count() > len(known)
+        if is_fuller and copy[known.index].tolist() == known.tolist():
             return owner
     return None
 

@@ -30,10 +30,7 @@ def _from_2(content: dict[str, Any]) -> None:
     record["log"] = Part("Log", log | {"trace_step": 1})
     record["options"], record["fitted"] = record.pop("engine"), run["fitted"]
     for variable in plan["variables"]:
-        variable["reasons"], variable["notes"] = (
-            tuple(variable["reasons"]),
-            tuple(variable["notes"]),
-        )
+        variable |= {name: tuple(variable[name]) for name in ("reasons", "notes")}
         variable["unlinked"], variable["strays"] = frozenset(variable["unlinked"]), ()
         variable["depth"] = 0
     plan["sequence"] = tuple(plan["sequence"])
@@ -87,16 +84,10 @@ def _one_fit(fit: Part | None, log: Part, trial: Part | None) -> Part | None:
         "restarted": frozenset(),
     }
     stages = {"effects": old.get("effects"), "analysis": old.get("outcomes")}
-    draws = [
-        Part(
-            "ParameterDraw",
-            {
-                "levels": [levels] if flat else levels,
-                "stages": {name: each[k] for name, each in stages.items() if each},
-            },
-        )
-        for k, levels in enumerate(old["parameters"])
-    ]
+    draws = []
+    for k, levels in enumerate(old["parameters"]):
+        own = {name: each[k] for name, each in stages.items() if each}
+        draws.append(Part("ParameterDraw", {"levels": [levels] if flat else levels, "stages": own}))
     return Part("LatentFit", {"model": Part("Model", model), "parameters": draws})
 
 

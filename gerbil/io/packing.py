@@ -116,11 +116,8 @@ class Packer:
         self.arrays = arrays
 
     def pack(self, value: Any) -> Any:
-        if (
-            value is None
-            or type(value) in (str, int, bool)
-            or (type(value) is float and math.isfinite(value))
-        ):
+        is_finite = type(value) is float and math.isfinite(value)
+        if value is None or type(value) in (str, int, bool) or is_finite:
             return value
         if isinstance(value, str):
             return str(value)
@@ -159,11 +156,8 @@ def _column_parts(array: Any) -> tuple[str, list[Any]]:
         )
     dtype = array.dtype
     if isinstance(dtype, pd.StringDtype):
-        return "strings", [
-            array.to_numpy(object, na_value=None).tolist(),
-            dtype.storage,
-            dtype.na_value is pd.NA,
-        ]
+        items = array.to_numpy(object, na_value=None).tolist()
+        return "strings", [items, dtype.storage, dtype.na_value is pd.NA]
     if isinstance(dtype, pd.ArrowDtype):
         arrow = optional("pyarrow", "io")
         table = arrow.table([array.__arrow_array__()], ["values"])

@@ -179,14 +179,11 @@ def restore(path: str | os.PathLike[str]) -> tuple[ImputedCells, str, Record | N
         content = _as_objects(content)
         original, m = content["original"], content["m"]
         n, pools = len(original), content["filled"]
-        filled = {
-            k: Filled(rows, pool.iloc[:n], pool.iloc[n:]) for k, (rows, pool) in pools.items()
-        }
+        filled = {k: Filled(at, pool.iloc[:n], pool.iloc[n:]) for k, (at, pool) in pools.items()}
         if m < 1 or any(len(pool) != n + m * len(rows) for rows, pool in pools.values()):
             raise ValueError("the imputed cells do not fit the table")
-        cells = ImputedCells(
-            original, m, filled, *(content[k] for k in ("dtypes", "codebook", "assumption"))
-        )
+        rest = (content[name] for name in ("dtypes", "codebook", "assumption"))
+        cells = ImputedCells(original, m, filled, *rest)
         cells.frame(m - 1)
         record = content["record"] and _record(cells, content["record"])
         return cells, {"rubin": "rubin", "ml": "ml"}[content["rule"]], record

@@ -89,11 +89,8 @@ def _type(kind: Any) -> Any:
 def _value(value: Any) -> str:
     if isinstance(value, Ordinal | Censored):
         options = {"type": type(value).__name__.lower()} | vars(value)
-        return (
-            "{ "
-            + ", ".join(f"{k} = {_value(v)}" for k, v in options.items() if v is not None)
-            + " }"
-        )
+        entries = (f"{k} = {_value(v)}" for k, v in options.items() if v is not None)
+        return "{ " + ", ".join(entries) + " }"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_value, value))}]"
     if isinstance(value, bool | int | float):
@@ -112,11 +109,8 @@ def _comment(text: str) -> str:
 def _found(plan: Plan) -> dict[str, tuple[dict[Any, Any], str]]:
     """By section, the entries that gerbil adds to the spec, and a comment for each."""
     declared = plan.spec.missing_codes
-    codes = {
-        name: [*declared.get(name, ()), *hiding]
-        for name in plan.codebook.non_answers
-        if (hiding := refusals(plan, name))
-    }
+    hiding = {name: refusals(plan, name) for name in plan.codebook.non_answers}
+    codes = {name: [*declared.get(name, ()), *own] for name, own in hiding.items() if own}
     return {
         "missing_codes": (codes, "no answer; delete this if it is one"),
         "asked_if": (dict(plan.skips), "found from its blanks; delete this to fill them all"),
@@ -142,15 +136,11 @@ def _type_line(plan: Plan, variable: Variable) -> str:
 
 def spec_text(plan: Plan) -> str:
     spec = plan.spec
-    unmodelled = [
-        v for v in plan.variables if v.role == Role.CARRIED and v.reasons in ((), (ROW_NAME,))
-    ]
+    carried = (v for v in plan.variables if v.role == Role.CARRIED)
+    unmodelled = [v for v in carried if v.reasons in ((), (ROW_NAME,))]
     lines = ["# What gerbil inferred. Edit it, and pass it back with --spec.", ""]
-    lines.append(
-        '# weights = "final_weight"'
-        if spec.weights is None
-        else f"weights = {_value(spec.weights)}"
-    )
+    is_unset = spec.weights is None
+    lines.append('# weights = "final_weight"' if is_unset else f"weights = {_value(spec.weights)}")
     lines.append(
         '# clusters = ["district", "school"]  # what the rows are grouped in; [] if in nothing'
         if spec.clusters is None
@@ -160,14 +150,11 @@ def spec_text(plan: Plan) -> str:
     lines.append("infer_constraints = false  # the rules that were found are in `constraints`")
     lines += ["constraints = [  # rules that every imputed row obeys", *_constraints(plan), "]"]
     lines.append(f"order = {_value(spec.order)}  # columns whose models come first")
-    lines += [
-        "ignore = [  # carried through untouched",
-        *(f"  {_value(name)}," for name in spec.ignore),
-    ]
+    lines.append("ignore = [  # carried through untouched")
+    lines += [f"  {_value(name)}," for name in spec.ignore]
     for v in unmodelled:
-        lines.append(
-            f"  {_value(v.name)},  # {_comment([*v.reasons, *v.notes][0].split(', so')[0])}"
-        )
+        reason = [*v.reasons, *v.notes][0].split(", so")[0]
+        lines.append(f"  {_value(v.name)},  # {_comment(reason)}")
     lines += ["]", "", "[types]", _TYPE_HELP]
     for v in plan.variables:
         if v.kind:
@@ -182,10 +169,8 @@ def spec_text(plan: Plan) -> str:
         settings, why = found.get(section, ({}, ""))
         for name, value in {**getattr(spec, section), **settings}.items():
             if section == "bounds":
-                value = [
-                    sign * float("inf") if end is None else end
-                    for sign, end in zip((-1, 1), value, strict=True)
-                ]
+                ends = zip((-1, 1), value, strict=True)
+                value = [sign * float("inf") if end is None else end for sign, end in ends]
             lines.append(f"{_key(name)} = {_value(value)}" + f"  # {why}" * (name in settings))
     for section, example_lines in _TABLE_EXAMPLES.items():
         if (declared := getattr(spec, section)) is None:

@@ -34,15 +34,11 @@ def complete(plan: Plan, draws: Table) -> Table:
     tied = {pair.source for pair in plan.copies}
     tied |= {v.index for v in (*plan.rules, *plan.gates(formulas=True))}
     # The other columns' draws are final, so their whole columns are never built.
-    final = {
-        v.index
-        for v in plan.variables
-        if v.index in draws and v.index not in tied and np.array_equal(v.blank, v.targets)
-    }
+    free = (v for v in plan.variables if v.index in draws and v.index not in tied)
+    final = {v.index for v in free if np.array_equal(v.blank, v.targets)}
     table = filled_table(plan, {k: values for k, values in draws.items() if k not in final})
     fill_copies(plan, table, slice(None))
     apply_rules(plan, table, slice(None), plan.rules)
-    return {
-        v.index: draws[v.index] if v.index in final else table[v.index][v.blank]
-        for v in plan.fillable
-    } | effects_of(draws)
+    blanks = {v.index: v.blank for v in plan.fillable}
+    cells = {k: draws[k] if k in final else table[k][rows] for k, rows in blanks.items()}
+    return cells | effects_of(draws)

@@ -68,10 +68,8 @@ def number(value: float) -> str:
 
 
 def linear(terms: list[str], coefficients: np.ndarray, constant: float = 0.0) -> str:
-    parts = [
-        (k, term if abs(k) == 1 else f"{number(abs(k))} * {term}")
-        for k, term in zip(coefficients, terms, strict=True)
-    ]
+    pairs = zip(coefficients, terms, strict=True)
+    parts = [(k, term if abs(k) == 1 else f"{number(abs(k))} * {term}") for k, term in pairs]
     parts += [(constant, number(abs(constant)))] * bool(constant or not parts)
     parts.sort(key=lambda part: part[0] < 0)
     text = "".join(f" {'-' if k < 0 else '+'} {part}" for k, part in parts)

@@ -33,19 +33,16 @@ def _read(blanked: pd.DataFrame, spec: Spec, codebook: Codebook) -> Plan:
             frame[name] = np.full(len(frame), np.nan)
         elif frame[name].dtype.kind not in "iufb":
             raise GerbilError(f"The derived column {name!r} must hold numbers. Drop or rename it.")
-    variables = [
-        _variable(frame.iloc[:, k].rename(name), k, spec, codebook)
-        for k, name in enumerate(frame.columns)
-    ]
+    columns = (frame.iloc[:, k].rename(name) for k, name in enumerate(frame.columns))
+    variables = [_variable(column, k, spec, codebook) for k, column in enumerate(columns)]
     return Plan(frame, spec, codebook, tuple(variables))
 
 
 def _variable(column: pd.Series, index: int, spec: Spec, codebook: Codebook) -> Variable:
     declared = spec.types.get(column.name)
     levels = declared.levels if isinstance(declared, Ordinal) else None
-    codec = codec_for(
-        column, list(column.cat.categories) if column.name in codebook.scales else levels
-    )
+    is_scale = column.name in codebook.scales
+    codec = codec_for(column, list(column.cat.categories) if is_scale else levels)
     remarks = []
     if declared == "ordinal" and isinstance(codec, Labels) and not codec.ordered:
         if isinstance(column.dtype, pd.CategoricalDtype):
@@ -69,9 +66,8 @@ def set_aside(plan: Plan) -> dict[int, str]:
     reasons = {plan[name].index: "in Spec's ignore" for name in plan.spec.ignore}
     for name, declared in plan.spec.types.items():
         if isinstance(declared, Censored):
-            reasons |= {
-                plan[c].index: f"describes the censoring of {name!r}" for c in declared.columns
-            }
+            reason = f"describes the censoring of {name!r}"
+            reasons |= {plan[c].index: reason for c in declared.columns}
     reasons |= {plan[name].index: "the clusters" for name in plan.spec.clusters or ()}
     if clash := [name for name in plan.spec.derived if plan[name].index in reasons]:
         raise GerbilError(f"Column {clash[0]!r} is both derived and ignored. Choose one.")

@@ -56,6 +56,5 @@ def _predictors(plan: Plan, variable: Variable, chosen: list[int] | None) -> str
     unused = [v.name for v in others if v.index not in linked]
     if not used or not unused:
         return "all" if used else "none"
-    return (
-        f"only {listed(used, 30)}" if len(used) <= len(unused) else f"all but {listed(unused, 30)}"
-    )
+    is_shorter = len(used) <= len(unused)
+    return f"only {listed(used, 30)}" if is_shorter else f"all but {listed(unused, 30)}"

@@ -92,9 +92,8 @@ class ImputedCells:
             release_memory(len(values))
             if whole and index in given and cells.dtype.kind == np.dtype(given[index]).kind:
                 dtypes[index] = given[index]
-        return cls(
-            plan.frame, len(tables), filled, dtypes, plan.codebook, assumption_of(plan.spec.trial)
-        )
+        assumption = assumption_of(plan.spec.trial)
+        return cls(plan.frame, len(tables), filled, dtypes, plan.codebook, assumption)
 
     def encoded(self, variable: Variable, imputations: Sequence[int]) -> np.ndarray:
         """A variable's numbers as [imputation, target row], with NaN where a row was not asked."""
@@ -108,9 +107,8 @@ class ImputedCells:
         """A fresh array of the given imputations, end to end. Number -1 is the original."""
         n, imputations = len(self.original), list(imputations)
         if (filled := self.filled.get(position)) is None:
-            return self.original.iloc[:, position].array.take(
-                np.tile(np.arange(n), len(imputations))
-            )
+            rows = np.tile(np.arange(n), len(imputations))
+            return self.original.iloc[:, position].array.take(rows)
         array = filled.take(imputations, slice(None))
         if position in self.dtypes and min(imputations) >= 0:
             return pd.Series(array.to_numpy(self.dtypes[position])).array
@@ -141,6 +139,5 @@ class ImputedCells:
             both = Filled.of(first.drawn, first.rows, other.filled[k].drawn)
             filled[k] = Filled.of(first.known, first.rows, both.pool)
         dtypes = {k: dtype for k, dtype in self.dtypes.items() if k in other.dtypes}
-        return ImputedCells(
-            self.original, self.m + other.m, filled, dtypes, self.codebook, self.assumption
-        )
+        m = self.m + other.m
+        return ImputedCells(self.original, m, filled, dtypes, self.codebook, self.assumption)

@@ -137,9 +137,8 @@ def spec_line(regression: Regression) -> str:
     given |= {"re_formula": regression.random.text} if regression.random else {}
     options: dict[str, Any] = {k: given[k] for k in analysis.MODELS[model] if k in given}
     try:
-        return (
-            f"gerbil.Spec(analysis=gerbil.{Analysis(regression.formula.text, model, **options)!r})"
-        )
+        declared = Analysis(regression.formula.text, model, **options)
+        return f"gerbil.Spec(analysis=gerbil.{declared!r})"
     except GerbilError:
         return "gerbil.Spec(analysis=gerbil.Analysis(...)), in NumPy's and patsy's own functions"
 

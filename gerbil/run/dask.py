@@ -38,13 +38,9 @@ class Assembler:
             return frame
         # An unmodelled column keeps the categories of the input partitions that held these rows.
         carried = {v.name for v in self.brief.variables if v.role == Role.CARRIED}
-        return frame.astype(
-            {
-                name: dtype
-                for name, dtype in self.dtypes.items()
-                if dtype != frame.dtypes[name] and not (name in carried and dtype == "category")
-            }
-        )
+        other = {name: dtype for name, dtype in self.dtypes.items() if dtype != frame.dtypes[name]}
+        kept = {name for name, dtype in other.items() if name in carried and dtype == "category"}
+        return frame.astype({name: dtype for name, dtype in other.items() if name not in kept})
 
 
 class DaskCells:

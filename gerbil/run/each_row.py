@@ -28,9 +28,7 @@ class EachRow:
         with one_blas_thread:
             draws = self._filler(working.plan, noise) if working.plan.imputed else {}
             table = filled_table(working.plan, draws)
-            broken = (
-                rows[0] for system in constraint_sampler.systems if (rows := system.broken(table))
-            )
+            broken = (rows[0] for s in constraint_sampler.systems if (rows := s.broken(table)))
             cells = constraint_sampler.blank_cells(table)
             for row in np.unique(np.concatenate([_unsettled(new), *broken])):
                 self._redraw(new, int(row), noise, cells)

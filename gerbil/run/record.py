@@ -45,9 +45,8 @@ class Record:
         dtypes = numpy_dtypes(given)
         versions = {"gerbil": VERSION, "Python": platform.python_version()}
         versions |= {module.__name__: module.__version__ for module in (np, scipy, pd, statsmodels)}
-        table = plan_table(
-            plan, outcome.choices.models, outcome.choices.links, outcome.choices.priors
-        )
+        choices = outcome.choices
+        table = plan_table(plan, choices.models, choices.links, choices.priors)
         knowledge = Knowledge.of(plan, outcome.choices.curved, outcome.choices.analysis)
         return cls(
             plan, engine, outcome.fitted, outcome.log, seed, table, knowledge, dtypes, versions
@@ -75,6 +74,5 @@ class Record:
 
     def rng(self, *purpose: int) -> np.random.SeedSequence:
         """A seed for later work, apart from those that the run spawned."""
-        return np.random.SeedSequence(
-            self.seed.entropy, spawn_key=(*self.seed.spawn_key, 2**31, *purpose)
-        )
+        key = (*self.seed.spawn_key, 2**31, *purpose)
+        return np.random.SeedSequence(self.seed.entropy, spawn_key=key)

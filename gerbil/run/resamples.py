@@ -56,13 +56,11 @@ def _draw_rows(
     sizes = np.bincount(sample.units)
     draws = np.repeat(np.arange(len(units)), sizes[units])
     within = np.arange(len(draws)) - (np.cumsum(sizes[units]) - sizes[units])[draws]
-    rows = np.argsort(sample.units, kind="stable")[
-        (np.cumsum(sizes) - sizes)[units][draws] + within
-    ]
+    starts = np.cumsum(sizes) - sizes
+    rows = np.argsort(sample.units, kind="stable")[starts[units][draws] + within]
     weights = sample.weights[rows] * (sample.sizes / (sample.sizes - 1))[strata[draws]]
-    columns: dict[Hashable, np.ndarray] = {
-        WEIGHTS if design.weights is None else design.weights: weights
-    }
+    name = WEIGHTS if design.weights is None else design.weights
+    columns: dict[Hashable, np.ndarray] = {name: weights}
     return rows, draws, columns if design.clusters is None else columns | {design.clusters: draws}
 
 
@@ -71,9 +69,8 @@ def _resample(source: Source, seed: np.random.SeedSequence) -> Resample:
     rows, draws, columns = _draw_rows(source, np.random.default_rng(row_seed))
     plan = refittable(taken(source.plan, rows, draws))
     columns = {plan.variables[c.column].name: c.codes for c in plan.clusters} | columns
-    plan = plan.changed(
-        plan.variables[k].changed(transform=t) for k, t in source.transforms.items()
-    )
+    pinned = source.transforms.items()
+    plan = plan.changed(plan.variables[k].changed(transform=name) for k, name in pinned)
     with quietly() as warnings:
         tables = run(source.engine, Job(plan, source.m, engine_seed, Runner())).cells
     return Resample(rows, ImputedCells.from_tables(plan, source.dtypes, tables), columns, warnings)

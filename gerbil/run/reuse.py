@@ -33,9 +33,8 @@ def extend(
     record: Record, cells: ImputedCells, m: int, seed: np.random.SeedSequence, runner: Runner
 ) -> tuple[ImputedCells, Record]:
     with runner.running("imputing"):
-        added = run_again(
-            record.engine, Job(record.plan, m, seed, runner), record.fitted, record.log
-        )
+        job = Job(record.plan, m, seed, runner)
+        added = run_again(record.engine, job, record.fitted, record.log)
     before = record.log
     use = {k: max(count, added.log.donor_use[k]) for k, count in before.donor_use.items()}
     facts = before.facts | {"added later": before.facts.get("added later", 0) + m}

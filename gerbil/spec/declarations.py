@@ -144,13 +144,10 @@ class Spec:
         values["ineligible"] = {
             column: f"<{int(np.sum(mask))} rows>" for column, mask in self.ineligible.items()
         }
-        switches = {
-            name: values[name] for name, usual in _SWITCHES.items() if values[name] != usual
-        }
+        switches = {k: values[k] for k, usual in _SWITCHES.items() if values[k] != usual}
         switches |= {"clusters": []} if self.clusters == [] else {}
-        return {
-            k: v for k, v in values.items() if k not in _SWITCHES and v not in (None, [], {})
-        } | switches
+        given = {k: v for k, v in values.items() if k not in _SWITCHES and v not in (None, [], {})}
+        return given | switches
 
     def __repr__(self) -> str:
         return f"Spec({', '.join(f'{name}={value!r}' for name, value in self._given().items())})"

@@ -36,9 +36,8 @@ class SafeFormula:
         if not isinstance(text, str) or len(text) > limits.EXPRESSION_LENGTH:
             raise GerbilError("An Analysis's formula must be a short string such as 'y ~ x'.")
         try:
-            left, right = (
-                [[*map(self._parsed, term)] for term in side] for side in formulas.parse(text)
-            )
+            sides = formulas.parse(text)
+            left, right = ([[*map(self._parsed, term)] for term in side] for side in sides)
         except GerbilError:
             raise
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
@@ -131,9 +130,8 @@ def _are_options(args: list[ast.expr], keywords: list[ast.keyword], of_spline: b
         isinstance(n := getattr(c, "value", 0), int) and n > _MOST_DF for c in counts
     ):
         return False
-    return all(k.arg for k in keywords) and all(
-        map(_is_literal, [*args, *(k.value for k in keywords)])
-    )
+    values = [*args, *(k.value for k in keywords)]
+    return all(k.arg for k in keywords) and all(map(_is_literal, values))
 
 
 def _is_literal(node: ast.expr) -> bool:

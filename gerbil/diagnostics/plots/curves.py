@@ -67,12 +67,8 @@ def survival(
         entries[_name(curves._by, group)] = ax.step(times, middle, where="post", color=colour)[0]
     ax.set_xlim(left=start)
     ax.set_ylim(0, 1.02)
-    label(
-        ax,
-        ", ".join(map(str, curves._by)),
-        curves._time,
-        f"survival, with {100 * (1 - alpha):g}% interval",
-    )
+    measure = f"survival, with {100 * (1 - alpha):g}% interval"
+    label(ax, ", ".join(map(str, curves._by)), curves._time, measure)
     if curves._by:
         _legend(ax, entries)
     if at_risk:

@@ -25,9 +25,7 @@ def missingness(plan: Plan, *, ax: Axes | None = None) -> Axes:
     commonest = np.argsort(missing.sum(axis=0), kind="stable")
     order = np.lexsort([*skipped.T[skipped.any(axis=0)], *missing.T[commonest]])
     bands = np.array_split(order, min(_BANDS, plan.n))
-    gone, unasked = (
-        np.array([m[rows].mean(axis=0) for rows in bands]).T for m in (missing, skipped)
-    )
+    gone, unasked = (np.array([m[band].mean(0) for band in bands]).T for m in (missing, skipped))
     colours = {"observed": OBSERVED, "missing": IMPUTED, "skipped": _SKIPPED}
     image = np.dstack([1 - gone - unasked, gone, unasked]) @ [*map(to_rgb, colours.values())]
     ax = axes(ax, 6, 1.6 + 0.19 * min(count, _MOST_NAMES))
@@ -72,15 +70,9 @@ def correlations(review: Review, *, ax: Axes | None = None) -> Axes:
     table, ax = review.correlations(), axes(ax, 4.4, 4.4)
     weight = np.sqrt(table["imputed_rows"] / table["imputed_rows"].max())
     crowded = len(table) > 500
-    ax.scatter(
-        table["observed"],
-        table["imputed"],
-        s=(6 if crowded else 40) * weight.clip(lower=0.15),
-        color=IMPUTED,
-        alpha=0.2 if crowded else 0.7,
-        linewidths=0,
-        rasterized=crowded,
-    )
+    sizes, alpha = (6 if crowded else 40) * weight.clip(lower=0.15), 0.2 if crowded else 0.7
+    points = table["observed"], table["imputed"]
+    ax.scatter(*points, sizes, color=IMPUTED, alpha=alpha, linewidths=0, rasterized=crowded)
     values = np.r_[table["observed"], table["imputed"], -0.1, 0.1]
     ends = values.min() - 0.05, values.max() + 0.05
     ax.plot(ends, ends, color=OBSERVED, linewidth=1)

@@ -67,14 +67,8 @@ def _map(result: TippingPoint, ax: Axes) -> None:
         ax.plot(x[marked], y[marked], marker, color=colour, markersize=5)
     few = max(len(np.unique(x)), len(np.unique(y))) <= 9
     for point, p_value in zip(zip(x, y, strict=True), table["p_value"] if few else (), strict=few):
-        ax.annotate(
-            f"{p_value:.3f}",
-            point,
-            (0, 5),
-            textcoords="offset points",
-            ha="center",
-            fontsize="x-small",
-        )
+        text = f"{p_value:.3f}"
+        ax.annotate(text, point, (0, 5), textcoords="offset points", ha="center", size="x-small")
     ax.margins(0.08, 0.1)
     _scale(ax, "x", np.unique(x), result._neutral)
     _scale(ax, "y", np.unique(y), result._neutral)

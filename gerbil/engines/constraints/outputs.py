@@ -18,10 +18,8 @@ class Outputs:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self._rules = {index: rule for rule in plan.constraints for index in rule.outputs}
-        graph = {
-            k: [v.index for v in plan.members(rule) if v.index != k]
-            for k, rule in self._rules.items()
-        }
+        members = {k: plan.members(rule) for k, rule in self._rules.items()}
+        graph = {k: [v.index for v in members[k] if v.index != k] for k in members}
         self._order = [k for k in graphlib.TopologicalSorter(graph).static_order() if k in graph]
 
     def parents(self, variable: Variable) -> list[Variable]:

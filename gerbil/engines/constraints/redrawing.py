@@ -43,10 +43,8 @@ class Redrawer:
     ) -> int:
         """Draw the block's cells in the given rows. Returns how many rows still break a rule."""
         parts = np.array_split(np.arange(len(rows)), -(-len(rows) * _CANDIDATES // _CELLS))
-        return sum(
-            self._search(system, rows[part], {v: mask[part] for v, mask in block.items()}, rounds)
-            for part in parts
-        )
+        pieces = ((rows[part], {v: mask[part] for v, mask in block.items()}) for part in parts)
+        return sum(self._search(system, *piece, rounds) for piece in pieces)
 
     def _search(self, system: System, rows: np.ndarray, block: Block, rounds: Rounds) -> int:
         current = system.take(self.table, rows)

@@ -103,11 +103,9 @@ class System:
         plan, pivots = self.outputs.plan, list[tuple[int, Variable]]()
         for k, rule in enumerate(self.rules):
             if rule.tight and (equation := as_equation(plan, rule)):
-                widths = {
-                    v: abs(reach(plan, rule, equation[0], v))
-                    for v in plan.members(rule)
-                    if v.role == Role.IMPUTED and v.kind != "categorical" and v.ranges is None
-                }
+                free = (v for v in plan.members(rule) if v.role == Role.IMPUTED)
+                able = (v for v in free if v.kind != "categorical" and v.ranges is None)
+                widths = {v: abs(reach(plan, rule, equation[0], v)) for v in able}
                 pivots += [(k, v) for v in sorted(widths, key=widths.__getitem__, reverse=True)]
         return pivots
 

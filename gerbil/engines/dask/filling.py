@@ -69,13 +69,9 @@ class Filler:
         )
         able = [k for k in model.mended if not (model.draws(k) and lacks_donors(plan.variables[k]))]
         for imputation in imputations_in_turn(conditionals, rng):
-            draws = {
-                k: cells
-                for k, cells in imputation.values.items()
-                if not (k in self.restarted and k in able)
-            }
+            fresh = {k for k in self.restarted if k in able}
+            draws = {k: cells for k, cells in imputation.values.items() if k not in fresh}
             if pool is not None and any(len(v.targets) for v in plan.at(able)):
-                draws = mend(
-                    pool, plan, draws, able, imputation.parameters.levels[0].blank_rates, rng
-                )
+                rates = imputation.parameters.levels[0].blank_rates
+                draws = mend(pool, plan, draws, able, rates, rng)
             yield draws

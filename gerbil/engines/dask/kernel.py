@@ -103,9 +103,8 @@ class DaskKernel(RemoteKernel):
         return Parameters(coefficients, variances, self.table.knots_by_variable(knots))
 
     def adapt(self) -> None:
-        self.sampler.groups = tight_groups(
-            self.parameters().precision()[:, self.table.structure.p :]
-        )
+        precision = self.parameters().precision()
+        self.sampler.groups = tight_groups(precision[:, self.table.structure.p :])
 
     def draw(self) -> LatentDraw:
         """Of the parameters alone. Each partition draws its cells from them afterwards."""

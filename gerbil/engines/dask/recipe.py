@@ -53,12 +53,9 @@ class Census:
     short_of_donors: set[int]  # variables, in some partition
 
     def __add__(self, other: "Census") -> "Census":
-        return Census(
-            self.blanks + other.blanks,
-            self.monitored + other.monitored,
-            {index: counts + other.tally[index] for index, counts in self.tally.items()},
-            self.short_of_donors | other.short_of_donors,
-        )
+        tally = {index: counts + other.tally[index] for index, counts in self.tally.items()}
+        short = self.short_of_donors | other.short_of_donors
+        return Census(self.blanks + other.blanks, self.monitored + other.monitored, tally, short)
 
 
 @dataclass(frozen=True)
@@ -95,10 +92,8 @@ def impute_partitions(
 
     runner.progress.stage("laying out the rows")
     shared = partitions.share((brief, form))
-    origins = [
-        _first_state(posterior, partitions, shared, chain_seed)
-        for chain_seed in seed.spawn(effort.chains or 1)
-    ]
+    seeds = seed.spawn(effort.chains or 1)
+    origins = [_first_state(posterior, partitions, shared, own) for own in seeds]
     sampled = sample(posterior, effort, seed, runner, origins)
     fit = LatentFit(model, [ParameterDraw([draw.levels[0].parameters]) for draw in sampled.draws])
     filler = Filler(brief, fit, form.dtype, pool and pool.for_rows(brief.plan), sampled.restarted)
@@ -144,14 +139,10 @@ def _census(partitions: Partitions, brief: Working, structure: Structure, runner
 
 def _count(shared: tuple[Working, Structure], rows: pd.DataFrame, number: int) -> Census:
     working, structure = working_of(shared[0], rows), shared[1]
-    return Census(
-        np.array([len(v.blank) for v in working.whole.variables]),
-        sum(
-            len(working.plan.variables[k].targets) * e.width for k, e in structure.encodings.items()
-        ),
-        margins.tally(working.plan, structure),
-        {v.index for v in working.plan.imputed if lacks_donors(v)},
-    )
+    plan, blanks = working.plan, np.array([len(v.blank) for v in working.whole.variables])
+    cells = sum(len(plan.variables[k].targets) * e.width for k, e in structure.encodings.items())
+    short = {v.index for v in plan.imputed if lacks_donors(v)}
+    return Census(blanks, cells, margins.tally(plan, structure), short)
 
 
 def _check_donors(working: Working, model: Model, census: Census) -> None:
@@ -188,9 +179,8 @@ def _for_all_rows(posterior: Posterior, tally: margins.Tally, n: int) -> Posteri
 
 def _check_memory(partitions: Partitions, form: Form, census: Census, chains: int) -> None:
     needed = chains * form.bytes_of(partitions.n, census.monitored)
-    limits = partitions.client.run(
-        lambda dask_worker: dask_worker.memory_manager.memory_limit
-    ).values()
+    by_worker = partitions.client.run(lambda dask_worker: dask_worker.memory_manager.memory_limit)
+    limits = by_worker.values()
     if limits and all(limits) and needed > _USABLE_MEMORY * sum(limits):
         raise GerbilError(
             f"The latent rows take {needed / 1e9:,.2f} GB, so the workers need about "
@@ -205,15 +195,10 @@ def _first_state(
     (table,) = posterior.tables
     assert posterior.start is not None and table.start is not None
     futures = partitions.started(partitions.tasks(_lay_out, shared, seed.spawn(len(partitions))))
-    first = dispersed(
-        posterior.start.kernels[0],
-        table.start,
-        table.blocks.probit,
-        np.random.default_rng(seed.spawn(1)[0]),
-    )
-    return ChainState(
-        [DaskKernel(table, WorkerStates(partitions.client, futures), first, seed)], []
-    )
+    rng = np.random.default_rng(seed.spawn(1)[0])
+    first = dispersed(posterior.start.kernels[0], table.start, table.blocks.probit, rng)
+    workers = WorkerStates(partitions.client, futures)
+    return ChainState([DaskKernel(table, workers, first, seed)], [])
 
 
 def _lay_out(

@@ -84,14 +84,11 @@ def impute_once(cycle: Cycle, task: tuple[int, np.random.SeedSequence]) -> Cycle
 def convergence(cycle: Cycle, results: list[CycleResult]) -> pd.DataFrame:
     rising = np.any([cycle.rising(result.rsquared) for result in results], axis=0)
     names = [target.terms.variable.name for target in cycle.targets]
-    return pd.DataFrame(
-        {
-            "rsquared": np.mean([result.rsquared[-1] for result in results], axis=0),
-            "sweeps": max(len(result.rsquared) for result in results),
-            "converged": ~rising & (cycle.needed() <= cycle.cap),
-        },
-        pd.Index(names, name="column", tupleize_cols=False),
-    )
+    rsquared = np.mean([result.rsquared[-1] for result in results], axis=0)
+    sweeps = max(len(result.rsquared) for result in results)
+    converged = ~rising & (cycle.needed() <= cycle.cap)
+    index = pd.Index(names, name="column", tupleize_cols=False)
+    return pd.DataFrame({"rsquared": rsquared, "sweeps": sweeps, "converged": converged}, index)
 
 
 def traces(targets: list[Target], results: list[CycleResult]) -> dict[int, np.ndarray]:

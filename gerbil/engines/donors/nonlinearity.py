@@ -68,10 +68,8 @@ class NonlinearityFinder:
         banned = {*variable.unlinked, *children}
         found = [t for t in self._found if variable.index in t.members]
         found = [t for t in found if banned.isdisjoint(t.members)]
-        others = {
-            tuple(sorted(self._terms[k].start for k in t.members if k != variable.index))
-            for t in found
-        }
+        rest = ([k for k in t.members if k != variable.index] for t in found)
+        others = {tuple(sorted(self._terms[k].start for k in members)) for members in rest}
         products = np.array(sorted(pair for pair in others if len(pair) == 2), np.intp)
         curved = bool(terms.curves().any()) and any(variable.index in (t.a, t.b) for t in found)
         rows = self._pilot[seen[:: self._step]]

@@ -209,11 +209,8 @@ class DonorPool:
 
     def links(self, targets: list[Target]) -> dict[int, list[int]]:
         """The variables on each target's shortlist."""
-        return {
-            t.terms.variable.index: np.setdiff1d(self.owners[t.predictors], [-1]).tolist()
-            for t in targets
-            if self.shortlisted
-        }
+        owners = {t.terms.variable.index: self.owners[t.predictors] for t in targets}
+        return {k: np.setdiff1d(owners[k], [-1]).tolist() for k in owners if self.shortlisted}
 
     def _target(
         self,

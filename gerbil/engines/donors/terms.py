@@ -59,9 +59,8 @@ class Terms:
                 return self._table[places]
         if len(values) <= CHUNK_ROWS:
             return self._computed(values)
-        return np.vstack(
-            [*map(self._computed, np.array_split(values, len(values) // CHUNK_ROWS + 1))]
-        )
+        chunks = np.array_split(values, len(values) // CHUNK_ROWS + 1)
+        return np.vstack([*map(self._computed, chunks)])
 
     def _computed(self, values: np.ndarray) -> np.ndarray:
         terms = self.basis.terms(self.variable, values)

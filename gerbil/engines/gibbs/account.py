@@ -36,18 +36,16 @@ def account_of(plan: Plan, model: Model, log: Log, as_printed: bool, fixed_lengt
     remedy = "Raise max_iterations."
     if fixed_length:
         remedy = "Leave out burn_in, so that the run lasts until it converges."
-    other = (
-        "gerbil.Gibbs(mend=False)" if plan.clusters or model.trial or model.design else "'hotdeck'"
-    )
+    needs_gibbs = plan.clusters or model.trial or model.design
+    other = "gerbil.Gibbs(mend=False)" if needs_gibbs else "'hotdeck'"
     return Account(method, tuple(works), remedy, other, trace_key(plan, log))
 
 
 def _sampling(model: Model, log: Log, as_printed: bool) -> str:
     facts, table = log.facts, log.convergence
     source = MODEL if as_printed else f"{MODEL}, as modified in gerbil"
-    source += (
-        ", with each variable's predictors chosen by forward selection where many" * model.sparse
-    )
+    if model.sparse:
+        source += ", with each variable's predictors chosen by forward selection where many"
     sampler = "collapsed Metropolis-within-Gibbs" if "sampler" in facts else "Gibbs"
     spacing = f", at least {facts['spacing']} iterations apart" if facts["spacing"] else ""
     text = (
@@ -67,9 +65,7 @@ def _sampling(model: Model, log: Log, as_printed: bool) -> str:
 
 def _compatibility(plan: Plan, analysis: Analysis, log: Log) -> str:
     stuck = log.facts[SELDOM_MOVED]
-    what = (
-        "a regression that was found in the data" if plan.spec.analysis is None else "the analysis"
-    )
+    what = "the analysis" if plan.spec.analysis else "a regression that was found in the data"
     options = "".join(f", {name} {value}" for name, value in options_of(analysis).items())
     return (
         f" The imputation model held {what} ({analysis.formula}; model {analysis.model}"

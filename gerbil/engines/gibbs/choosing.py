@@ -63,15 +63,13 @@ def outline(
     mended = dict.fromkeys(many if mend else (), MANY_LEVELS)
     if all(v.index in mended for v in sampled.sequence):
         return replace(model, mended=mended)
-    levels = choose_levels(
-        analysis.with_outcome_typed(sampled) if analysis else sampled, rng, mended
-    )
+    typed = analysis.with_outcome_typed(sampled) if analysis else sampled
+    levels = choose_levels(typed, rng, mended)
     if analysis:
         add_terms(levels[0], analysis, sampled)
     pooled = [v.index for v in free if model.sparse or latent_width(v) > most]
-    model = replace(
-        model, structures={level.depth: level.structure.pooled(pooled) for level in levels}
-    )
+    structures = {level.depth: level.structure.pooled(pooled) for level in levels}
+    model = replace(model, structures=structures)
     if analysis:
         outcome = analysis.design.outcome_columns
         undrawn = (v.index for v in plan.imputed if not model.draws(v.index))
@@ -124,18 +122,15 @@ def check_fit(posterior: Posterior, pilot: Chain, plan: Plan, runner: Runner) ->
         pool = DonorPool(plan, design=model.design)
         values = decode(posterior, pilot.draw(), np.random.default_rng(_stream(3))).values
         undrawn = [index for index in mended if not model.draws(index)]
-        mended = (
-            dict.fromkeys(misfitting(pilot.kernels[0], values, pool, _stream(4), undrawn), MISFIT)
-            | mended
-        )
+        failed = misfitting(pilot.kernels[0], values, pool, _stream(4), undrawn)
+        mended = dict.fromkeys(failed, MISFIT) | mended
     posterior.model = _with_mended(posterior.model, plan, mended)
     return pool
 
 
 def _with_mended(model: Model, plan: Plan, mended: dict[int, str]) -> Model:
-    return replace(
-        model, mended={v.index: mended[v.index] for v in plan.imputed if v.index in mended}
-    )
+    in_order = (v.index for v in plan.imputed)
+    return replace(model, mended={k: mended[k] for k in in_order if k in mended})
 
 
 def _design(plan: Plan, search: bool) -> Design | None:
@@ -156,6 +151,5 @@ def _straight_structure(visits: Visits) -> Structure:
         if len(np.unique(v.observed[~np.isnan(v.observed)])) < 2:
             raise GerbilError(f"The visit {v.name!r} has under two different values. Leave it out.")
     structure = make_structure(plan, "all")
-    return Structure(
-        {k: basis.without_curves() for k, basis in structure.bases.items()}, structure.encodings
-    )
+    bases = {k: basis.without_curves() for k, basis in structure.bases.items()}
+    return Structure(bases, structure.encodings)

@@ -117,9 +117,8 @@ class GibbsEngine(Engine):
     def account(self, plan: Plan, fitted: LatentFit | DonorFit, log: Log) -> Account:
         if isinstance(fitted, DonorFit):
             return HotDeckEngine(HotDeck()).account(plan, fitted, log)
-        return account_of(
-            plan, fitted.model, log, self.options.as_printed, bool(self.options.burn_in)
-        )
+        options = self.options
+        return account_of(plan, fitted.model, log, options.as_printed, bool(options.burn_in))
 
 
 def _by_donors_alone(job: Job) -> Outcome:

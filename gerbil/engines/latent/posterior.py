@@ -50,9 +50,7 @@ class Posterior:
     def statistics(self) -> list[Statistics]:
         """What each row of a chain's statistics is of."""
         columns = [(index, MOMENTS) for index in self.tables[0].level.owners.tolist()]
-        return columns + [
-            row for stage in self.stages if not stage.level for row in stage.statistics
-        ]
+        return columns + [row for s in self.stages if not s.level for row in s.statistics]
 
     @property
     def is_dense(self) -> bool:
@@ -100,12 +98,10 @@ def conditional_of(
     """Of the cells of `plan`, given parameters that came from the `fitted` rows."""
     sampled = model.sampled_plan(plan)
     levels = _levels(model, sampled, model.sampled_plan(fitted), rng)
-    tables = [
-        fixed_table(*pair, new, dtype) for pair in zip(levels, parameters.levels, strict=True)
-    ]
-    return Posterior(
-        model, sampled, tables, _stages(model, fitted, plan, sampled, tables, parameters)
-    )
+    pairs = zip(levels, parameters.levels, strict=True)
+    tables = [fixed_table(level, own, new, dtype) for level, own in pairs]
+    stages = _stages(model, fitted, plan, sampled, tables, parameters)
+    return Posterior(model, sampled, tables, stages)
 
 
 def _levels(model: Model, plan: Plan, fitted: Plan, rng: np.random.Generator) -> list[Level]:
@@ -131,10 +127,8 @@ def _stages(
     if model.analysis:
         risk = risk_of(model.analysis.design, fitted, plan)
         outcome = fixed.stages[CompatibleAnalysis.name] if fixed else None
-        stages.insert(
-            0,
-            CompatibleAnalysis(model.analysis, sampled, tables, risk, model.outcome_prior, outcome),
-        )
+        prior = model.outcome_prior
+        stages.insert(0, CompatibleAnalysis(model.analysis, sampled, tables, risk, prior, outcome))
     if model.trial:
         stages.append(Dropouts(Visits(plan), tables[0]))
     return stages

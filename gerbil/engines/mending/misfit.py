@@ -42,12 +42,10 @@ _DEPENDENT = 0.05  # a partial correlation, through which one column's misfit re
 
 def checkable(plan: Plan, structure: Structure) -> list[int]:
     """The variables whose misfit could matter, and that have the donors to be mended."""
-    return [
-        v.index
-        for v in plan.sequence
-        if v.index in structure.encodings and v.kind != "censored" and not v.dependent
-        if v.missing_share >= _LEAST_SHARE and v.observed_count >= TREE_ROWS
-    ]
+    drawn = (v for v in plan.sequence if v.index in structure.encodings)
+    free = (v for v in drawn if v.kind != "censored" and not v.dependent)
+    often = (v for v in free if v.missing_share >= _LEAST_SHARE)
+    return [v.index for v in often if v.observed_count >= TREE_ROWS]
 
 
 def misfitting(
@@ -67,9 +65,8 @@ def misfitting(
     targets = pool.prepare(pool.plan.at([*candidates, *undrawn]), mending=True)[: len(candidates)]
     pool.rest()
     sample = taken(plan, checked)
-    drawn = {
-        v.index: values[v.index][v.targets % step == 0] for v in plan.variables if v.index in values
-    }
+    decoded = (v for v in plan.variables if v.index in values)
+    drawn = {v.index: values[v.index][v.targets % step == 0] for v in decoded}
     table = filled_table(sample, drawn)
     for variable in (v for v in sample.variables if v.ineligible is not None):
         table[variable.index] = np.where(variable.skipped, np.nan, table[variable.index])
@@ -81,22 +78,16 @@ def misfitting(
     redraw = _Redraw(structure, kernel.parameters(), z)
     count = int(np.clip(_REDRAWN_CELLS // z.size, _FEWEST_REDRAWS, _MOST_REDRAWS))
 
-    ample = {
-        index
-        for index, target in check.targets.items()
-        if len(target.seen) >= _ROWS_A_TERM * np.count_nonzero(~pool.curves[target.predictors])
-    }
+    straight = {k: np.count_nonzero(~pool.curves[t.predictors]) for k, t in check.targets.items()}
+    ample = {k for k, t in check.targets.items() if len(t.seen) >= _ROWS_A_TERM * straight[k]}
     # No latent normal model has an empty cell.
     constrained = stratified(pool.plan)
 
     def fails(index: int) -> bool:
         tick()
         nonlinearity = check.targets[index].nonlinearity
-        if (
-            index in constrained
-            or (index in ample and nonlinearity.explained > _CLUMPY)
-            or nonlinearity.nonlinear
-        ):
+        is_clumpy = index in ample and nonlinearity.explained > _CLUMPY
+        if index in constrained or is_clumpy or nonlinearity.nonlinear:
             return True
         variable = sample.variables[index]
         powerless = structure.encodings[index].transform == "empirical"
@@ -118,16 +109,11 @@ def misfitting(
     precision, owners = redraw.precision[:, structure.p :], structure.owners[structure.p :]
     partial = np.abs(precision) / np.sqrt(np.outer(precision.diagonal(), precision.diagonal()))
     dependent = owners[(partial[np.isin(owners, failed)] > _DEPENDENT).any(axis=0)]
-    counts = [
-        v.index
-        for v in plan.sequence
-        if v.missing_share >= SHARE_FOR_BALANCE and is_smooth_count(v)
-    ]
+    patchy = (v for v in plan.sequence if v.missing_share >= SHARE_FOR_BALANCE)
+    counts = [v.index for v in patchy if is_smooth_count(v)]
     # The model saw an undrawn column's blanks at their means.
     blurred = [i for i in undrawn if plan.variables[i].missing_share >= _LEAST_SHARE]
-    failed += owners[
-        (redraw.precision[:, np.isin(structure.owners, blurred)] != 0).any(axis=1)
-    ].tolist()
+    failed += owners[redraw.precision[:, np.isin(structure.owners, blurred)].any(axis=1)].tolist()
     suspect = ample & {*counts, *few.intersection(dependent.tolist())}
     return [index for index in candidates if index in failed or index in suspect]
 
@@ -185,9 +171,8 @@ class _Check:
         odds = missing_odds(self.terms, self.gram, missed.sum(axis=0), likely, rows)
         used = np.isin(np.arange(self.pool.d), columns).astype(float)
         df = len(columns) ** 2 / (used @ self.overlap @ used)  # Satterthwaite
-        modifiers = (
-            [np.ones(1)] if odds is None else [np.ones(1), np.log(odds) - np.log(odds[rows]).mean()]
-        )
+        modifiers = [np.ones(1)]
+        modifiers += [] if odds is None else [np.log(odds) - np.log(odds[rows]).mean()]
         p_values = []
         for modifier in modifiers:
             modifier = modifier[:, None].astype(self.terms.dtype)

@@ -189,9 +189,7 @@ def _check_model(model: Any, options: Mapping[str, Any]) -> None:
 def _names_in(regression: Regression) -> set[str]:
     formula = regression.formula
     nodes = (node for factor in formula.factors for node in ast.walk(factor.tree))
-    return {node.id for node in nodes if isinstance(node, ast.Name)} - set(
-        map(str, formula.columns)
-    )
+    return {n.id for n in nodes if isinstance(n, ast.Name)} - set(map(str, formula.columns))
 
 
 def _whitening(terms: np.ndarray) -> np.ndarray:

@@ -45,9 +45,8 @@ def numbered(frame: pd.DataFrame) -> pd.DataFrame:
 def example_of(imputed: DaskDataSets, choose: Chooser, columns: Sequence[Hashable]) -> pd.DataFrame:
     """Some of the first imputation's chosen rows, which hold every level that any of them has."""
     partitions = imputed.partitions
-    shared = partitions.share(
-        (list(dict.fromkeys(columns)), choose, REGRESSION_ROWS / partitions.n)
-    )
+    share = REGRESSION_ROWS / partitions.n
+    shared = partitions.share((list(dict.fromkeys(columns)), choose, share))
     even, rare = [], imputed.example.iloc[:0][list(dict.fromkeys(columns))]
     for regular, unusual in partitions.in_turn(imputed.tasks(_examples, shared, 0)):
         even.append(regular)

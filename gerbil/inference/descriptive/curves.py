@@ -46,10 +46,8 @@ class Curve:
         return any((steps.survival[steps.times <= last] == 0).any() for steps in self.steps)
 
     def at_risk(self, times: np.ndarray) -> np.ndarray:
-        each = [
-            np.searchsorted(np.sort(rows.entry), times) - np.searchsorted(np.sort(rows.time), times)
-            for rows in self.follow_ups
-        ]
+        spans = ((np.sort(rows.entry), np.sort(rows.time)) for rows in self.follow_ups)
+        each = [entered.searchsorted(times) - left.searchsorted(times) for entered, left in spans]
         return np.mean(each, axis=0)
 
     def pooled(self, times: np.ndarray, rule: Rule, alpha: float) -> pd.DataFrame:
@@ -70,9 +68,8 @@ class Curve:
         high = np.where((each == 0).any(axis=0), np.maximum(survival, error), survival)
         ends = np.array([_log_log(low, error * multiple), _log_log(high, -error * multiple)])
         columns = {"survival": survival, "std_error": error, "lower": ends[0], "upper": ends[1]}
-        return pd.DataFrame(
-            columns | {"df": df, "fmi": rule.fmi(v, m, df)}, pd.Index(times, name="time")
-        )
+        columns |= {"df": df, "fmi": rule.fmi(v, m, df)}
+        return pd.DataFrame(columns, pd.Index(times, name="time"))
 
     def whole(self, rule: Rule, alpha: float) -> pd.DataFrame:
         times = np.unique(np.concatenate([steps.times for steps in self.steps]))

@@ -73,25 +73,18 @@ def description_of(
         regrouped.append([imputed[name][members[0]].mean() for name in request.by])
         for name, column in request.names.items():
             each[name].append(moments.figures(groups, members, name, levels[name], imputed[column]))
-    entries = [
-        _Entry(
-            name,
-            its_levels,
-            its_levels == [0, 1] and _is_number(request, name) and name not in categorical,
-            moments.pooled(each[name]),
-        )
-        for name, its_levels in levels.items()
-    ]
+    entries = []
+    for name, own in levels.items():
+        is_flag = own == [0, 1] and _is_number(request, name) and name not in categorical
+        entries.append(_Entry(name, own, is_flag, moments.pooled(each[name])))
     size, called = np.mean(sizes, axis=0), {**file_labels, **labels}
     names = ["Overall", *(_group_name(request.by, key, called) for key in request.labels if key)]
     compared = len(names) > 2
     rows = [["N", *map(_count, size), "", *[""] * compared]]
     for entry in entries:
         lines = list(_lines(entry, str(called.get(entry.name) or entry.name), medians, size))
-        ends = [
-            _fixed(100 * entry.figures.imputed, 1),
-            *[_fixed(entry.figures.difference(), 2)] * compared,
-        ]
+        ends = [_fixed(100 * entry.figures.imputed, 1)]
+        ends += [_fixed(entry.figures.difference(), 2)] * compared
         rows += [[*lines[0], *ends], *([*line, *[""] * len(ends)] for line in lines[1:])]
     notes = _notes(request, compared, np.mean(regrouped, axis=0), called)
     header = ["", *names, "Imputed, %", *["SMD"] * compared]
@@ -183,9 +176,8 @@ def _fixed(value: float, decimals: int) -> str:
 def _notes(
     request: SummaryRequest, compared: bool, regrouped: np.ndarray, called: Mapping[Hashable, str]
 ) -> list[str]:
-    notes = [
-        f"Each figure is a mean over {len(request.examples)} imputations, so counts are rounded."
-    ]
+    m = len(request.examples)
+    notes = [f"Each figure is a mean over {m} imputations, so counts are rounded."]
     if request.design is not None and (request.design.weights, request.design.fpc) != (None, None):
         notes.append("Every figure is weighted, but for the counts and the shares imputed.")
     if compared:

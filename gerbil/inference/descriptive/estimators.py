@@ -144,12 +144,9 @@ def quantiles(
     is_plain = isinstance(groups.sample, PlainSample)
 
     def read(wanted: np.ndarray) -> np.ndarray:
-        return np.array(
-            [
-                quantiles_of(column[rows], None if is_plain else groups.weights[rows], share)
-                for column, rows, share in zip(table, used, wanted, strict=True)
-            ]
-        )
+        weights = (None if is_plain else groups.weights[rows] for rows in used)
+        parts = zip(table, used, weights, wanted, strict=True)
+        return np.array([quantiles_of(x[rows], w, share) for x, rows, w, share in parts])
 
     found = read(np.resize(shares, len(used)))
     below, cov = groups.ratios(used, used & (table <= found[:, None]), used)

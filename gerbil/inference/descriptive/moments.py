@@ -77,9 +77,8 @@ def _amount(values: np.ndarray, weights: np.ndarray, is_plain: bool) -> np.ndarr
         return np.full(len(AMOUNT), np.nan)
     mean = np.average(values, weights=weights)
     spread = np.average((values - mean) ** 2, weights=weights) * (n / (n - 1) if n > 1 else np.nan)
-    return np.r_[
-        mean, spread, quantiles_of(values, None if is_plain else weights, [0.5, 0.25, 0.75])
-    ]
+    quartiles = quantiles_of(values, None if is_plain else weights, [0.5, 0.25, 0.75])
+    return np.r_[mean, spread, quartiles]
 
 
 def _counts(places: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:

@@ -175,9 +175,8 @@ class Summaries(DataSets):
             MIResults(align([from_numbers(*one) for one in pair]), self._rule).to_frame(alpha)
             for pair in both.transpose(2, 0, 1)
         ]
-        table = pd.concat(pooled).set_axis(
-            pd.MultiIndex.from_tuples(itertools.combinations(names, 2))
-        )
+        pairs = pd.MultiIndex.from_tuples(itertools.combinations(names, 2))
+        table = pd.concat(pooled).set_axis(pairs)
         back = np.tanh(table[["estimate", "lower", "upper"]]).rename(columns={"estimate": "r"})
         return pd.concat([back, table[["p_value", "fmi"]]], axis=1)
 
@@ -202,9 +201,7 @@ class Summaries(DataSets):
             )
         names, chosen = self._names([a, b], "chi_square"), Subset(subset, self._original)
         _, frames = self._passes([*names, *chosen.columns])
-        tests = on_each(
-            frames, lambda frame, _: association.pearson(frame[chosen.rows(frame, names)], a, b)
-        )
+        tests = on_each(frames, lambda f, _: association.pearson(f[chosen.rows(f, names)], a, b))
         if len({df for _, df in tests}) > 1:
             raise GerbilError(
                 f"A level of {a!r} or {b!r} is absent from some imputations. Merge it."
@@ -227,12 +224,9 @@ class Summaries(DataSets):
 
 
 def _levels_wanted(request: SummaryRequest) -> dict[Hashable, list[Any] | None]:
-    return {
-        name: request.levels(name)
-        if column == name and is_labelled(request.examples[0][name])
-        else None
-        for name, column in request.names.items()
-    }
+    own = (name for name, column in request.names.items() if column == name)
+    levels = {name: request.levels(name) for name in own if is_labelled(request.examples[0][name])}
+    return {name: levels.get(name) for name in request.names}
 
 
 def _each(request: SummaryRequest, estimate: Callable[[GroupedRows], Estimate]) -> Estimates:

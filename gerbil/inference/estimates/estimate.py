@@ -98,10 +98,8 @@ def align(estimates: Sequence[Estimate]) -> Estimates:
     for number, one in enumerate(estimates, 1):
         order = np.arange(len(names))
         if not one.names.equals(names):
-            if odd := [
-                *(n for n in names if n not in one.names),
-                *(n for n in one.names if n not in names),
-            ]:
+            absent = [name for name in names if name not in one.names]
+            if odd := absent + [name for name in one.names if name not in names]:
                 raise GerbilError(
                     f"The term {listed(odd)} is in only one of imputations 1 and {number}. A rare "
                     "level may be absent from one of them: merge it with another level."
@@ -110,9 +108,8 @@ def align(estimates: Sequence[Estimate]) -> Estimates:
         params.append(one.params[order])
         covs.append(one.cov[np.ix_(order, order)])
         dfs.append(np.broadcast_to(one.df, len(names))[order])
-        bad = (
-            ~np.isfinite(params[-1]) | ~np.isfinite(covs[-1].diagonal()) | (covs[-1].diagonal() < 0)
-        )
+        variances = covs[-1].diagonal()
+        bad = ~np.isfinite(params[-1]) | ~np.isfinite(variances) | (variances < 0)
         if bad.any():
             raise GerbilError(
                 f"In imputation {number} the estimate or variance of {listed(names[bad])} is not a "

@@ -26,9 +26,8 @@ def _is_test(result: Any) -> bool:
     tails = [special.ndtr(-abs(statistic)), *(special.stdtr(k, -abs(statistic)) for k in df)]
     p_values = np.r_[2 * np.array(tails), tails, 1 - np.array(tails)]
     p_values = np.r_[p_values, special.chdtrc(np.arange(1, 101), statistic)]
-    return bool(statistic) and bool(
-        (np.abs(p_values - second) < 1e-11 * min(second, 1 - second)).any()
-    )
+    gaps = np.abs(p_values - second)
+    return bool(statistic) and bool((gaps < 1e-11 * min(second, 1 - second)).any())
 
 
 def from_result(result: Any) -> Estimate:
@@ -103,23 +102,17 @@ def _from_lifelines(fit: Any) -> Estimate:
 
 def _from_linearmodels(fit: Any) -> Estimate:
     debiased = fit.debiased if hasattr(fit, "debiased") else getattr(fit, "_debiased", False)
-    return replace(
-        from_numbers(fit.params, fit.cov),
-        df=fit.df_resid if debiased else np.inf,
-        nobs=fit.nobs,
-        rsquared=fit.rsquared if fit.rsquared >= 0 else np.nan,  # with instruments it may not be
-    )
+    rsquared = fit.rsquared if fit.rsquared >= 0 else np.nan  # with instruments it may not be
+    df = fit.df_resid if debiased else np.inf
+    return replace(from_numbers(fit.params, fit.cov), df=df, nobs=fit.nobs, rsquared=rsquared)
 
 
 def _from_pyfixest(fit: Any) -> Estimate:
     params = fit.coef()
     is_normal = fit._method.startswith(("fepois", "feglm"))
-    return replace(
-        from_numbers(params.set_axis([str(name) for name in params.index]), fit._vcov),
-        df=np.inf if is_normal else fit._df_t,
-        nobs=fit._N,
-        rsquared=getattr(fit, "_r2", np.nan),
-    )
+    estimate = from_numbers(params.set_axis([str(name) for name in params.index]), fit._vcov)
+    df = np.inf if is_normal else fit._df_t
+    return replace(estimate, df=df, nobs=fit._N, rsquared=getattr(fit, "_r2", np.nan))
 
 
 # Each takes the complete data's degrees of freedom that the library's own tests use.

@@ -74,11 +74,8 @@ class Formula:
         for code in term:
             tree, names = ast.parse(code, mode="eval").body, []
             called = {id(n.func) for n in ast.walk(tree) if isinstance(n, ast.Call)}
-            bound = {
-                n.id
-                for n in ast.walk(tree)
-                if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
-            }
+            nodes = (n for n in ast.walk(tree) if isinstance(n, ast.Name))
+            bound = {n.id for n in nodes if isinstance(n.ctx, ast.Store)}
             for node in ast.walk(tree):
                 match node:
                     case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):

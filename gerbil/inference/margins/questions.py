@@ -99,9 +99,8 @@ def pairs(
     contrasts = [Contrast(b, a) for a, b in places]
     found = contrasted(results, predictors, scenarios, contrasts, index, measure)
     family = ComparisonFamily(adjust, len(grid)) if len(places) > 1 and adjust != "none" else None
-    notes = [f"P-values are adjusted for {len(places)} pairs by {ADJUSTMENTS[adjust]}."] * bool(
-        family
-    )
+    note = f"P-values are adjusted for {len(places)} pairs by {ADJUSTMENTS[adjust]}."
+    notes = [note] * bool(family)
     title = f"Pairwise {measure.replace('_', ' ').title()}s by {column}"
     answer = _answer(results, title, *found, held, notes)
     answer[2].family = family

@@ -110,11 +110,8 @@ class Predictors:
         coding, terms = self._design.right, self._regression.formula.terms
         moved = np.zeros(len(coding.names), bool)
         moved[self._regression.kept] = fine.any(axis=0)
-        return all(
-            moved[part].any()
-            for term, part in coding.slices.items()
-            if any(name in factor.columns for factor in terms[term])
-        )
+        using = (t for t in coding.slices if any(name in factor.columns for factor in terms[t]))
+        return all(moved[coding.slices[term]].any() for term in using)
 
     def _slopes(self, name: Hashable, step: float) -> np.ndarray:
         (above, inverse), (below, _) = self.parts(Scenario({}, name), self.example, step)

@@ -26,9 +26,8 @@ class Data:
     rows: dict[str, np.ndarray]  # the options that have a value for each row
 
     def taken(self, rows: np.ndarray) -> "Data":
-        return Data(
-            self.outcome[rows], self.terms[rows], {k: v[rows] for k, v in self.rows.items()}
-        )
+        named = {name: values[rows] for name, values in self.rows.items()}
+        return Data(self.outcome[rows], self.terms[rows], named)
 
     @property
     def offset(self) -> np.ndarray:

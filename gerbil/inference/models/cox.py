@@ -131,9 +131,8 @@ class Cox(Adapter):
         ]
 
     def notes(self) -> list[str]:
-        notes = ["A status of 1 is read as censored and 2 as an event, as in R."] * (
-            self._event == 2
-        )
+        note = "A status of 1 is read as censored and 2 as an event, as in R."
+        notes = [note] * (self._event == 2)
         if empty := max(self._empty):
             notes.append(f"{empty:,} rows end at their entry, so they are never at risk.")
         return notes

@@ -36,11 +36,8 @@ class Gee(LibraryModel):
         for needs, option in [(cov_struct.Unstructured, "time"), (cov_struct.Nested, "dep_data")]:
             if isinstance(self._working, needs) and option not in self.building:
                 raise GerbilError(f"{needs.__name__} needs {option}=, the name of a column.")
-        if "dep_data" in self.building and type(self._working) in (
-            cov_struct.Independence,
-            cov_struct.Exchangeable,
-            *_TIMED,
-        ):
+        flat = cov_struct.Independence, cov_struct.Exchangeable, *_TIMED
+        if "dep_data" in self.building and type(self._working) in flat:
             raise GerbilError("This cov_struct would ignore dep_data. Use Nested(), or remove it.")
 
     def check(self, data: Data) -> None:

@@ -61,9 +61,8 @@ class _Generalised(SandwichModel):
             # Under separation the steps can die away, and pass for convergence.
             variances = np.asarray(result.normalized_cov_params).diagonal()
             check_converged(variances.max() < _SEPARATED * variances.min())
-        shares = isinstance(family, families.Binomial) and (
-            data.outcome.ndim > 1 or (data.outcome % 1).any()
-        )
+        is_binomial = isinstance(family, families.Binomial)
+        shares = is_binomial and (data.outcome.ndim > 1 or (data.outcome % 1).any())
         quasi = isinstance(family, KNOWN_SCALE) and self.fitting.get("scale", 1) != 1
         unlikely = shares or quasi or isinstance(family, families.Tweedie)
         return replace(estimate, aic=np.nan, bic=np.nan) if unlikely else estimate

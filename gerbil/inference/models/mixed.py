@@ -73,10 +73,8 @@ class Mixed(Adapter):
         fixed, ones = Scaling.of(data.terms), np.ones((len(data.outcome), 1))
         random = Scaling.of(data.rows.get("effects", ones))
         inner, *outer = _nested_groups(data.rows["groups"])
-        levels = [
-            RandomEffects(inner, random.terms),
-            *(RandomEffects(groups, ones) for groups in outer),
-        ]
+        levels = [RandomEffects(inner, random.terms)]
+        levels += [RandomEffects(groups, ones) for groups in outer]
         kind = VarianceComponents if outer or "effects" in data.rows else RandomIntercept
         found = kind(data.outcome, fixed.terms, levels, self._reml).solve(fixed.back, self._most)
         df = found.df
@@ -122,10 +120,8 @@ class Mixed(Adapter):
         return Components(names, values, errors, df, is_odds)
 
     def _library_fit(self, data: Data) -> Estimate:
-        building = self.building | {
-            "groups": data.rows["groups"],
-            "exog_re": data.rows.get("effects"),
-        }
+        of_rows = {"groups": data.rows["groups"], "exog_re": data.rows.get("effects")}
+        building = self.building | of_rows
         fitting = {name: value for name, value in self.fitting.items() if name != "re_formula"}
         # Starts and penalties are stated in the given terms.
         stated = {"start_params", "fe_pen", "free"} & set(fitting)

@@ -26,11 +26,9 @@ class Point:
 
     def penalised(self, params: np.ndarray, ridge: Any) -> "Point":
         """Less the sum of ridge * params ** 2 / 2."""
-        return Point(
-            self.log_likelihood - ridge * params @ params / 2,
-            self.score - ridge * params,
-            self.information + ridge * np.eye(len(params)),
-        )
+        value = self.log_likelihood - ridge * params @ params / 2
+        information = self.information + ridge * np.eye(len(params))
+        return Point(value, self.score - ridge * params, information)
 
 
 _Point = TypeVar("_Point", bound=Point)

@@ -26,11 +26,8 @@ class _Other(SandwichModel):
 
     def scaled(self, data: Data) -> Scaling:
         # Before a fit, nothing says where a start's values go.
-        return (
-            Scaling.unchanged(data.terms)
-            if "start_params" in self.fitting
-            else super().scaled(data)
-        )
+        has_start = "start_params" in self.fitting
+        return Scaling.unchanged(data.terms) if has_start else super().scaled(data)
 
     def back(self, scaling: Scaling, model: Any, size: int) -> np.ndarray:
         if "start_params" in self.fitting:
@@ -46,11 +43,8 @@ class _Other(SandwichModel):
         done = getattr(result, "cov_type", "nonrobust")
         if self.covariance.robust and str(done).lower() != self.covariance.name.lower():
             raise GerbilError(f"{self.title} ignores cov_type. Remove it, or use analyze().")
-        return (
-            np.asarray(result.cov_params())
-            if hasattr(result, "cov_HC3")
-            else super().cov_of(result)
-        )
+        is_least_squares = hasattr(result, "cov_HC3")
+        return np.asarray(result.cov_params()) if is_least_squares else super().cov_of(result)
 
     def link(self) -> Any:
         raise GerbilError(f"gerbil cannot predict from {self.title}. Use analyze() instead.")

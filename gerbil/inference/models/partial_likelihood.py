@@ -81,11 +81,9 @@ class PartialLikelihood:
     def at(self, params: np.ndarray) -> Point:
         index, risk, total, means = self._sums(params)
         expected = risk * self.sets.over_risk(self._shares / total)
-        return Point(
-            self._died @ index - self._shares @ np.log(total),
-            (self._died - expected) @ self.terms,
-            (self.terms.T * expected) @ self.terms - (means * self._shares) @ means.T,
-        )
+        value = self._died @ index - self._shares @ np.log(total)
+        information = (self.terms.T * expected) @ self.terms - (means * self._shares) @ means.T
+        return Point(value, (self._died - expected) @ self.terms, information)
 
     def scores(self, params: np.ndarray) -> np.ndarray:
         """Each row's part of the score."""

@@ -45,9 +45,8 @@ class VarianceComponents:
         # What least squares explains is taken out first, so that the cross-products do not cancel.
         # Any start would give the same fit, so the normal equations are exact enough.
         self._start = np.linalg.lstsq(terms.T @ terms, outcome @ terms, rcond=None)[0]
-        columns = np.column_stack(
-            [*(v.effects for v in levels), terms, outcome - terms @ self._start]
-        )
+        residuals = outcome - terms @ self._start
+        columns = np.column_stack([*(v.effects for v in levels), terms, residuals])
         self._gram, self._reml = columns.T @ columns, reml
         self._free = len(outcome) - terms.shape[1] * reml
         self._widths = [level.effects.shape[1] for level in levels]
@@ -72,9 +71,8 @@ class VarianceComponents:
         ends = np.cumsum([0, *self._widths])
         for k, factor in enumerate(self._factors(theta)):
             turned = factor.T @ cross[k]
-            root = np.linalg.cholesky(
-                turned[..., ends[k] : ends[k + 1]] @ factor + np.eye(len(factor))
-            )
+            block = turned[..., ends[k] : ends[k + 1]]
+            root = np.linalg.cholesky(block @ factor + np.eye(len(factor)))
             log_det += 2 * np.log(np.einsum("gii->gi", root)).sum()
             explained = np.linalg.inv(root) @ turned
             flat = explained.reshape(-1, len(gram))
@@ -110,9 +108,7 @@ class VarianceComponents:
         """The fit, for the coefficients that `back` makes of the terms'."""
         start = np.concatenate([np.eye(width)[np.tril_indices(width)] for width in self._widths])
         options = {"maxiter": most, "gtol": 1e-6}
-        found = optimize.minimize(
-            self._profiled, start, method="BFGS", jac="3-point", options=options
-        )
+        found = optimize.minimize(self._profiled, start, (), "BFGS", "3-point", options=options)
         point = np.r_[found.x, np.log(self._reduced(found.x)[1][-1, -1] ** 2 / self._free)]
         steps = _STEP * np.r_[np.maximum(np.abs(found.x), 0.1), 1]
         curvature = central_differences(

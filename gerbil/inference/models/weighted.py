@@ -108,10 +108,8 @@ class MultinomialEquations(EstimatingEquations):
     def at(self, params: np.ndarray, weights: np.ndarray) -> Point:
         chances, terms = self._chances(params), self._terms
         others = list(enumerate(chances.T))[1:]
-        blocks = [
-            [(terms.T * (weights * p * ((j == k) - q))) @ terms for k, q in others]
-            for j, p in others
-        ]
+        slopes = ([weights * p * ((j == k) - q) for k, q in others] for j, p in others)
+        blocks = [[(terms.T * w) @ terms for w in row] for row in slopes]
         score = ((self._chosen - chances)[:, 1:].T * weights) @ terms
         value = weights @ np.log(chances[self._chosen].clip(1e-300))
         return Point(value, score.ravel(), np.block(blocks))
@@ -143,12 +141,10 @@ class OrdinalEquations(EstimatingEquations):
         """Each row's chance, the gradient of its log, and the density's slope at each end."""
         curve, places = self._curve, [end @ params - self._offset for end in self._ends]
         low, high = np.where(self._open, [[-np.inf], [np.inf]], places)
-        chance = np.where(
-            low > 0, curve.cdf(-low) - curve.cdf(-high), curve.cdf(high) - curve.cdf(low)
-        )
-        heights = [
-            curve.density(at) * ~out / chance for at, out in zip(places, self._open, strict=True)
-        ]
+        cdf = curve.cdf
+        chance = np.where(low > 0, cdf(-low) - cdf(-high), cdf(high) - cdf(low))
+        sides = zip(places, self._open, strict=True)
+        heights = [curve.density(at) * ~out / chance for at, out in sides]
         gradient = self._ends[1] * heights[1][:, None] - self._ends[0] * heights[0][:, None]
         slopes = [h * curve.log_slope(at) for h, at in zip(heights, places, strict=True)]
         return chance, gradient, slopes

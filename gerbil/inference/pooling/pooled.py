@@ -215,9 +215,8 @@ class PooledEstimates:
         figures = []
         for left_out in range(count):
             kept = np.arange(self.m) // each != left_out
-            v: Variances = self._rule.combine(e.params[kept], e.covs[kept]).along(
-                np.eye(len(e.names))
-            )
+            combined = self._rule.combine(e.params[kept], e.covs[kept])
+            v: Variances = combined.along(np.eye(len(e.names)))
             estimate, error = e.params[kept].mean(axis=0), np.sqrt(v.total)
             df = self._rule.df(v, self.m - each, e.df_complete)
             figures.append([estimate, error, self._p(self._t(estimate, error), df)])

@@ -62,9 +62,8 @@ class Regression:
                 "groups= takes one column, or in a mixed model up to three nested ones."
             )
         effect_columns = self.random.columns if self.random else []
-        self.needed = list(
-            dict.fromkeys([*self.formula.columns, *effect_columns, *self.row_options.needed])
-        )
+        needed = *self.formula.columns, *effect_columns, *self.row_options.needed
+        self.needed = list(dict.fromkeys(needed))
         self._sampling = Sampling(design, original)
         extra = [*self.subset.columns, *self._sampling.columns]
         self.columns = list(dict.fromkeys([*self.needed, *extra]))
@@ -86,9 +85,8 @@ class Regression:
         terms, levels = self.design.right.names, self.design.outcome_levels
         self.kept = [k for k, term in enumerate(terms) if model.intercept or term != "Intercept"]
         effects = self.random_design.right.names if self.random_design else []
-        names = Names(
-            name, levels, [terms[k] for k in self.kept], effects, self.row_options.columns
-        )
+        kept = [terms[k] for k in self.kept]
+        names = Names(name, levels, kept, effects, self.row_options.columns)
         model.learn(names, self.row_options.recorded)
         if levels is not None:
             self._check_levels(levels, fitted[0], orders)
@@ -105,9 +103,8 @@ class Regression:
                 f"The outcome {self.outcome!r} has {len(levels)} labels. Use model='multinomial' "
                 "or 'ordinal', or turn it into numbers, as codes() does."
             )
-        for name in (
-            self.formula.outcome[0].columns if type(self.model) is MODELS["ordinal"] else ()
-        ):
+        is_ordinal = type(self.model) is MODELS["ordinal"]
+        for name in self.formula.outcome[0].columns if is_ordinal else ():
             ordered = name in orders or getattr(frame[name].dtype, "ordered", False)
             if is_labelled(frame[name]) and not ordered:
                 raise GerbilError(
@@ -169,9 +166,7 @@ class Regression:
             outcome = outcome.argmax(axis=1)
         elif outcome.shape[1] == 1:
             outcome = outcome[:, 0]
-        values = {
-            option: self.row_options.values(option, used) for option in self.row_options.columns
-        }
+        values = {name: self.row_options.values(name, used) for name in self.row_options.columns}
         if self.random_design:
             values["effects"] = self.random_design.matrices(used, outcome=False)[0]
         self.model.check(data := Data(outcome, terms, values))

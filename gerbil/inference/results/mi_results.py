@@ -56,9 +56,8 @@ class MIResults(PooledEstimates, Summarised):
             if labels.isin(columns).any()
         }
         fields = ["statistic", "df_num", "df_denom", "pvalue"]
-        return pd.DataFrame(
-            [[getattr(t, f) for f in fields] for t in tests.values()], list(tests), fields
-        )
+        figures = [[getattr(test, field) for field in fields] for test in tests.values()]
+        return pd.DataFrame(figures, list(tests), fields)
 
     def compare(
         self, smaller: "MIResults", method: str = "D1", df_complete: float | None = None
@@ -134,12 +133,8 @@ class MIResults(PooledEstimates, Summarised):
         reach = (table["upper"] - table["estimate"]).to_numpy()
         ends = np.sort([inverse(values - reach), inverse(values + reach)], axis=0)
         error = np.abs(inverse(values + 1e-4 * error) - inverse(values - 1e-4 * error)) / 2e-4
-        columns = {
-            "predicted": inverse(values),
-            "std_error": error,
-            "lower": ends[0],
-            "upper": ends[1],
-        }
+        columns = {"predicted": inverse(values), "std_error": error}
+        columns |= {"lower": ends[0], "upper": ends[1]}
         return pd.DataFrame(columns, index)
 
     def marginal_effects(

@@ -11,18 +11,11 @@ def summary_of(results: PooledEstimates, alpha: float, exponentiate: bool) -> Su
     table = results.to_frame(alpha, exponentiate)
     first = "estimate" if results._origin.scales else "exp(coef)" if exponentiate else "coef"
     header = ["", first, "std err", "t", "P>|t|", *interval_headings(alpha)]
-    rows = [
-        [
-            label,
-            *map(figure, (r.estimate, r.std_error)),
-            f"{r.t:.3f}",
-            f"{r.p_value:.3f}",
-            *map(figure, (r.lower, r.upper)),
-            f"{r.df:.1f}" if r.df < 1e6 else "inf",
-            f"{r.fmi:.3f}",
-        ]
-        for label, r in zip(results._estimates.labels, table.itertuples(), strict=True)
-    ]
+    rows = []
+    for label, r in zip(results._estimates.labels, table.itertuples(), strict=True):
+        test = *map(figure, (r.estimate, r.std_error)), f"{r.t:.3f}", f"{r.p_value:.3f}"
+        df = f"{r.df:.1f}" if r.df < 1e6 else "inf"
+        rows.append([label, *test, *map(figure, (r.lower, r.upper)), df, f"{r.fmi:.3f}"])
     title, notes = results._origin.title, _notes(results, alpha)
     return Summary(title, _facts(results), [*header, "df", "FMI"], rows, notes)
 

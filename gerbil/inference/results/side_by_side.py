@@ -60,10 +60,8 @@ def summary_col(
             "if it is a list."
         )
     check_count(decimals, "decimals", 0)
-    columns = [
-        _cells(result, bool(ratio), stars, intervals, decimals)
-        for result, ratio in zip(results, ratios, strict=True)
-    ]
+    pairs = zip(results, ratios, strict=True)
+    columns = [_cells(result, bool(ratio), stars, intervals, decimals) for result, ratio in pairs]
     known = {term: term for column in columns for term in column}
     shown = (
         known if terms is None else terms if isinstance(terms, Mapping) else {t: t for t in terms}

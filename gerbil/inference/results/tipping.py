@@ -75,19 +75,13 @@ class TippingPoint(Summarised):
         count = self._table.index.nlevels
         shifts, ends = map(str, table.columns[:count]), interval_headings(self._alpha)
         header = [*shifts, "coef", "std err", *ends, "P>|t|", ""]
-        rows = [
-            [
-                *(f"{shift:g}" for shift in row[:count]),
-                *(f"{x:.4g}" for x in row[count:-2]),
-                f"{row[-2]:.3f}",
-                "changed" * row[-1],
-            ]
-            for row in table.itertuples(index=False)
-        ]
+        rows = []
+        for row in table.itertuples(index=False):
+            figures = *(f"{x:g}" for x in row[:count]), *(f"{x:.4g}" for x in row[count:-2])
+            rows.append([*figures, f"{row[-2]:.3f}", "changed" * row[-1]])
         facts = [("Term", str(self._term)), ("With no shift", f"{self._unshifted['estimate']:.4g}")]
-        return Summary(
-            "Tipping Point Analysis", facts, header, rows, [self._verdict(), *self._notes]
-        )
+        notes = [self._verdict(), *self._notes]
+        return Summary("Tipping Point Analysis", facts, header, rows, notes)
 
     def _verdict(self) -> str:
         start = (
@@ -99,11 +93,8 @@ class TippingPoint(Summarised):
         if isinstance(self.shift, pd.Series):
             count = self._table["changed"].sum()
             return f"{start} That changes at {count} of the {len(self._table)} pairs of shifts."
-        crossing = (
-            ""
-            if np.isnan(self.crossing)
-            else f", and its end passes 0 at about {self.crossing:.3g}"
-        )
+        crosses = not np.isnan(self.crossing)
+        crossing = f", and its end passes 0 at about {self.crossing:.3g}" if crosses else ""
         return f"{start} A shift of {self.shift:g} is the first to change that{crossing}."
 
 

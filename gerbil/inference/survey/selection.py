@@ -53,9 +53,8 @@ class Subset:
         """The mask of the rows that are in the subset and have all the needed cells."""
         chosen = np.ones(len(frame), bool)
         if isinstance(self._test, Expression):
-            chosen &= (
-                np.nan_to_num(self._test.evaluate(lambda name: self._operand(frame, name))) != 0
-            )
+            passed = self._test.evaluate(lambda name: self._operand(frame, name))
+            chosen &= np.nan_to_num(passed) != 0
         elif self._test is not None:
             given = callable(self._test)
             mask = self._test(frame.drop(columns=ROW)) if given else self._test[frame[ROW]]

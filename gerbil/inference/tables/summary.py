@@ -83,9 +83,7 @@ class Summary:
         top += [line(row, (0, 2)) for row in self._fact_rows()]
         body = [line(self.header, range(len(self.header))), *(line(row, (0,)) for row in self.rows)]
         parts = [top, body] if self.facts else [top * bool(self.title) + body]
-        tables = [
-            '<table class="simpletable">\n' + "\n".join(part) + "\n</table>" for part in parts
-        ]
+        tables = ['<table class="simpletable">\n' + "\n".join(own) + "\n</table>" for own in parts]
         return "\n".join(tables + [f"<p>{html.escape(note)}</p>" for note in self.notes])
 
     def as_latex(self) -> str:

@@ -69,9 +69,8 @@ class OutputColumn:
     def expand(self, each: Any, blank: Any, dtype: Any = None) -> np.ndarray:
         """One item for each cell, from one for each value."""
         items = [*each, blank]
-        return (np.fromiter(items, object) if dtype is object else np.array(items, dtype))[
-            self.places
-        ]
+        distinct = np.fromiter(items, object) if dtype is object else np.array(items, dtype)
+        return distinct[self.places]
 
     @property
     def used(self) -> np.ndarray:

@@ -34,10 +34,8 @@ def write(stack: Stack, path: Path) -> None:
     names, columns = stack.plain_names(_FORBIDDEN), list(stack.columns())
     values = [_values(stack, column) for column in columns]
     shape = stack.m + 1, stack.n
-    cells = [
-        c.expand(written, None, object).reshape(shape)
-        for c, written in zip(columns, values, strict=True)
-    ]
+    pairs = zip(columns, values, strict=True)
+    cells = [c.expand(written, None, object).reshape(shape) for c, written in pairs]
     blank = np.stack([column.places.reshape(shape) < 0 for column in columns], axis=-1)
     book = _Book()
     for k in range(1, stack.m + 1):

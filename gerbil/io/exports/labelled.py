@@ -23,13 +23,10 @@ def variables_of(stack: Stack, dialect: Dialect) -> dict[str, OutputVariable]:
     layout, book = dialect.layout, stack.book
     titles = {layout.number: MICE.number, layout.row: MICE.row, layout.rule: MICE.rule}
     titles[layout.assumption] = MICE.assumption
-    variables = {
-        name: OutputVariable(
-            np.asarray(cells, float if name in (layout.number, layout.row) else object),
-            title=titles[name],
-        )
-        for name, cells in stack.keys(layout).items()
-    }
+    variables = {}
+    for name, cells in stack.keys(layout).items():
+        dtype = float if name in (layout.number, layout.row) else object
+        variables[name] = OutputVariable(np.asarray(cells, dtype), title=titles[name])
     names = legal_names(stack, layout, dialect.name_bytes)
     for name, column in zip(names, stack.columns(), strict=True):
         variable = variables[name] = variable_of(stack, column, dialect)

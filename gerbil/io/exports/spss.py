@@ -35,11 +35,6 @@ _DIALECT = Dialect(
 
 def write(stack: Stack, path: Path) -> None:
     variables = variables_of(stack, _DIALECT)
-    write_variables(
-        "write_sav",
-        stack,
-        variables,
-        path,
-        missing_ranges=stated(variables, "missing"),
-        variable_measure=stated(variables, "measure"),
-    )
+    missing, measures = stated(variables, "missing"), stated(variables, "measure")
+    options = {"missing_ranges": missing, "variable_measure": measures}
+    write_variables("write_sav", stack, variables, path, **options)

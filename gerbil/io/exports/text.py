@@ -23,9 +23,7 @@ def write(stack: Stack, path: Path, separator: str) -> None:
     long.check_names(stack.cells.original.columns)
     keys = [OutputColumn.of(name, pd.Series(cells)) for name, cells in stack.keys(MICE).items()]
     header = [str(key.name) for key in keys]
-    columns = [
-        key.expand(_quoted(map(str, key.values), separator), fields.BLANK, object) for key in keys
-    ]
+    columns = [k.expand(_quoted(map(str, k.values), separator), fields.BLANK, object) for k in keys]
     for name, column in zip(stack.plain_names(_FORBIDDEN), stack.columns(), strict=True):
         header.append(_quoted([fields.guarded(name)], separator)[0])
         if name != name.strip() or not name:

@@ -73,11 +73,8 @@ def _numeric_levels(
 
 def _known_labels(stack: Stack, column: OutputColumn, dialect: Dialect) -> dict[float, str]:
     labels = stack.book.value_labels.get(column.name, {})
-    return {
-        float(code): cut(text, dialect.label_bytes)
-        for code, text in labels.items()
-        if not isinstance(code, str) and dialect.is_code(float(code))
-    }
+    numbers = {float(code): text for code, text in labels.items() if not isinstance(code, str)}
+    return {k: cut(text, dialect.label_bytes) for k, text in numbers.items() if dialect.is_code(k)}
 
 
 def _labelled(
@@ -111,11 +108,9 @@ def _labelled(
 def _coded(column: OutputColumn, codes: list[float], labels: list[str]) -> OutputVariable:
     """A level whose code is NaN is left out."""
     pairs = zip(map(float, codes), labels, strict=True)
-    return OutputVariable(
-        column.expand(codes, np.nan, float),
-        {code: label for code, label in pairs if not np.isnan(code)},
-        measure="ordinal" if column.ordered else "nominal",
-    )
+    by_code = {code: label for code, label in pairs if not np.isnan(code)}
+    measure = "ordinal" if column.ordered else "nominal"
+    return OutputVariable(column.expand(codes, np.nan, float), by_code, measure=measure)
 
 
 def _text(stack: Stack, column: OutputColumn, texts: list[str], dialect: Dialect) -> OutputVariable:
@@ -148,9 +143,8 @@ def _times(stack: Stack, column: OutputColumn, clock: Clock) -> OutputVariable:
     elapsed = (times - np.datetime64(clock.origin, "us")).astype(np.int64)
     if dated:
         days = elapsed // (86_400 * 10**6)
-        return OutputVariable(
-            column.expand(days * clock.per_day, np.nan, float), format=clock.date_format
-        )
+        cells = column.expand(days * clock.per_day, np.nan, float)
+        return OutputVariable(cells, format=clock.date_format)
     ticks, rest = np.divmod(elapsed, 10**6 // clock.per_second)
     if rest.any() or any(getattr(value, "nanosecond", 0) for value in values):
         stack.note(column.name, f"times may be off by a few microseconds. {KEEP}")

@@ -37,11 +37,8 @@ def typed(table: Table, options: Options) -> pd.DataFrame:
     columns = _named(table.columns)
     names = [column.name for column in columns]
     known_columns(options.text, names, "The text option")
-    found = [
-        column if isinstance(column, Parsed) else find_numbers(column)
-        for column in columns
-        if column.name not in options.text and not isinstance(column, Finished)
-    ]
+    unread = (c for c in columns if c.name not in options.text and not isinstance(c, Finished))
+    found = [c if isinstance(c, Parsed) else find_numbers(c) for c in unread]
     series = read_numbers([c for c in found if c is not None], table.separator, options)
     for column in columns:
         if isinstance(column, Finished):

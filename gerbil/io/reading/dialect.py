@@ -61,9 +61,7 @@ def text_grid(file: TextIO, sep: str | None, most: int | None = None) -> tuple[G
     dialect = _guessed(lines) if sep is None else _spaced(lines) if sep == " " else CsvDialect(sep)
     is_quoted = [line[:1] for line in lines[:2]] == ['"', '"']
     reader = dialect.reader(itertools.chain(lines, file), strict=True)
-    numbered = (
-        (reader.line_num, row) for row in reader if len(row) != 1 or not _FENCE.fullmatch(row[0])
-    )
+    numbered = ((reader.line_num, r) for r in reader if len(r) != 1 or not _FENCE.fullmatch(r[0]))
     try:
         return Grid(dialect.separator, is_quoted).fill(numbered, most), dialect
     except csv.Error as error:
@@ -123,10 +121,8 @@ def _if_spaces_fit(lines: list[str], rival: float) -> CsvDialect | None:
     dialect = _spaced(lines)
     rows = dialect.sample(lines)
     is_quoted = next((line for line in lines if line.strip()), "").startswith('"')
-    numeric = [
-        all(kind_of(cleaned(cell)) <= CellKind.NUMBER for cell in cells)
-        for cells in zip(*rows[1:50], strict=False)
-    ]
+    by_column = zip(*rows[1:50], strict=False)
+    numeric = [all(kind_of(cleaned(c)) <= CellKind.NUMBER for c in cells) for cells in by_column]
     splits = _is_regular(rows) and len(dialect.sample(lines, strict=True)) == len(rows)
     if splits and (is_quoted or (len(rows[0]) > 1 and any(numeric))):
         # One column of "70 kg" under "body weight" splits too.

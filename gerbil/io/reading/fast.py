@@ -40,9 +40,8 @@ def fast_table(source: Path | bytes, options: Options) -> Table | None:
         forecast = _forecast(grid, header, options)
         columns = _columns(source, file, grid, header, forecast, options)
         if not (forecast.is_watched or _only_points(columns)):
-            columns = _columns(
-                source, file, grid, header, replace(forecast, is_watched=True), options
-            )
+            watched = replace(forecast, is_watched=True)
+            columns = _columns(source, file, grid, header, watched, options)
         return Table(columns, grid.separator, header.has_row_names)
     return None
 
@@ -55,12 +54,9 @@ def _top(file: BinaryIO, options: Options) -> tuple[Grid, Header]:
     finally:
         text.detach()
     header = find_header(grid, options.header)
-    if (
-        {len(row) for row in grid.rows[header.first :]} != {len(header.names)}
-        or len(header.names) < 2
-        or dialect.is_aligned
-        or dialect.separator not in "\t;,| "
-    ):
+    is_even = {len(row) for row in grid.rows[header.first :]} == {len(header.names)}
+    is_usual = not dialect.is_aligned and dialect.separator in "\t;,| "
+    if not (is_even and is_usual) or len(header.names) < 2:
         raise Irregular
     return grid, header
 
@@ -70,9 +66,7 @@ def _forecast(grid: Grid, header: Header, options: Options) -> Forecast:
     proofs: dict[int, set[str]] = {}
     labelled, verbatim, spellings = {}, set(), {"", "NA"}
     for place, raw in enumerate(map(set, zip(*rows, strict=True))):
-        blanks = {
-            cell for cell in raw if is_missing(text := cleaned(cell)) or text in options.missing
-        }
+        blanks = {c for c in raw if is_missing(text := cleaned(c)) or text in options.missing}
         cells = set(map(cleaned, raw - blanks))
         numerals = [found for found in map(numeral, cells) if found and not found.unit]
         spellings |= blanks
@@ -142,10 +136,8 @@ def _columns(
     columns = [job.result() for job in jobs]
     failed = [place for place, column in enumerate(columns) if column is None]
     texts = filled_rows(parse(source, forecast, failed), scan) if failed else {}
-    return [
-        column or Coded(names[place], texts.pop(place), lines, options.missing)
-        for place, column in enumerate(columns)
-    ]
+    numbered = enumerate(columns)
+    return [c or Coded(names[k], texts.pop(k), lines, options.missing) for k, c in numbered]
 
 
 def _only_points(columns: list[AnyColumn]) -> bool:

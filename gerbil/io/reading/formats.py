@@ -136,9 +136,8 @@ def _read(path: Path, options: Options, source: str) -> pd.DataFrame:
         )
     if suffix in _PARQUET:
         return _read_parquet(path)
-    read = (
-        r_frames.r_variables if suffix in r_frames.SUFFIXES else statistical.statistical_variables
-    )
+    is_r = suffix in r_frames.SUFFIXES
+    read = r_frames.r_variables if is_r else statistical.statistical_variables
     return labelled_frame(read(path, options), options.not_applicable, source)
 
 

@@ -133,11 +133,8 @@ def read_numbers(
 ) -> dict[str, pd.Series]:
     """The columns by name, without those that prove to be text."""
     firm = _shown([c for c in columns if isinstance(c, Parsed) or not c.lists])
-    columns = [
-        c
-        for c in columns
-        if isinstance(c, Parsed) or not _is_lists(c, firm, separator, options.decimal)
-    ]
+    context = firm, separator, options.decimal
+    columns = [c for c in columns if isinstance(c, Parsed) or not _is_lists(c, *context)]
     if options.decimal and (odd := [c.name for c in columns if options.decimal not in c.marks]):
         raise GerbilError(
             f"The numbers in {listed(odd)} do not fit the decimal mark {options.decimal!r}. Change "
@@ -149,11 +146,10 @@ def read_numbers(
             mark = _mark_of(column, shown, separator, options.decimal)
             series[column.name] = _with_limits(column, mark)
             continue
-        values = (
-            column.values
-            if isinstance(column, Parsed)
-            else _values(column, _mark_of(column, shown, separator, options.decimal))
-        )
+        if isinstance(column, Parsed):
+            values: np.ndarray | None = column.values
+        else:
+            values = _values(column, _mark_of(column, shown, separator, options.decimal))
         if values is None:
             continue
         values = _without_codes(values, options.missing)

@@ -61,9 +61,8 @@ def _variable(name: str, node: Node) -> LabelledVariable:
         values, hidden = values.mask(is_coded), values[is_coded]
     elif node.type == "REAL" and "integer64" not in node.classes:
         hidden = _tags(node.value)
-    return LabelledVariable(
-        values, hidden, labels, ranges, False, "".join(filter(None, node.texts("label")))
-    )
+    title = "".join(filter(None, node.texts("label")))
+    return LabelledVariable(values, hidden, labels, ranges, False, title)
 
 
 def _tags(numbers: np.ndarray) -> pd.Series:

@@ -87,11 +87,8 @@ def saved_objects(path: Path, encoding: str | None) -> dict[str, Node]:
     try:
         if opener_for(content[5 * is_workspace :]):
             raise ValueError("it is compressed twice")  # rdata would unpack it with no limit
-        saved = parser.parse_data(
-            content,
-            altrep_constructor_dict=_expanders(parser),
-            extension=".rda" if is_workspace else ".rds",
-        )
+        kind, expanders = ".rda" if is_workspace else ".rds", _expanders(parser)
+        saved = parser.parse_data(content, altrep_constructor_dict=expanders, extension=kind)
     except GerbilError:
         raise
     except _DAMAGE as error:

@@ -46,9 +46,7 @@ def statistical_variables(path: Path, options: Options) -> dict[str, LabelledVar
         labels = meta.variable_value_labels
         if kind == "sas7bdat" and (catalog := path.with_suffix(".sas7bcat")).exists():
             formats = readstat.read_sas7bcat(str(catalog), **encoding)[1].value_labels
-            labels = {
-                name: formats[f] for name, f in meta.variable_to_label.items() if f in formats
-            }
+            labels = {k: formats[f] for k, f in meta.variable_to_label.items() if f in formats}
     except readstat_errors() as error:
         raise GerbilError(
             f"It cannot be read as a {path.suffix} file ({error}). Save it again, or give the "
@@ -106,12 +104,8 @@ def _one_member(path: Path, sheet: str | int | None) -> Iterator[str]:
         if len(found) < 2:
             yield str(path)
             return
-        names = [
-            content[start + 2 * _RECORD : start + 3 * _RECORD][
-                8 : 16 if version == b"MEMBER" else 40
-            ]
-            for start, version in found
-        ]
+        records = ((content[at + 2 * _RECORD : at + 3 * _RECORD], kind) for at, kind in found)
+        names = [record[8 : 16 if kind == b"MEMBER" else 40] for record, kind in records]
         place = chosen([name.decode("latin-1").strip() for name in names], sheet, "member")
         edges = [*(start for start, _ in found), len(content)]
         with tempfile.TemporaryDirectory() as folder:

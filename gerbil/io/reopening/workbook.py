@@ -51,9 +51,7 @@ def is_export(path: str | os.PathLike[str]) -> bool:
 def read(path: Path) -> tuple[ImputedCells, str]:
     with _opened(path) as book:
         about = [[cell.value for cell in row] for row in _rows(book[excel.ABOUT])]
-        sheets = {
-            title: _sheet(book[title]) for title in book.sheetnames if _SHEET.fullmatch(title)
-        }
+        sheets = {name: _sheet(book[name]) for name in book.sheetnames if _SHEET.fullmatch(name)}
     names, first, _ = next(iter(sheets.values()))
     for title, (sheet_names, cells, _) in sheets.items():
         if sheet_names != names or cells.shape != first.shape or not cells.size:

@@ -84,9 +84,8 @@ class Builder:
         return self._written((op, a.register, b.register * (op >= Op.ADD), 0.0), example, reads)
 
     def table(self, value: Value, points: np.ndarray, heights: np.ndarray) -> Value:
-        points, heights = (
-            np.asarray(array, float)[np.isfinite(heights)] for array in (points, heights)
-        )
+        finite = np.isfinite(heights)
+        points, heights = (np.asarray(array, float)[finite] for array in (points, heights))
         if len(points) < 2 or not value.reads:
             return self.constant(
                 float(np.interp(value.example[0], points, heights)) if len(points) else np.nan

@@ -122,11 +122,8 @@ class Compiler:
             return self.number(ast.Name(str(variable.name)))
         codes, points = self.plan.codebook.codes(variable.name), self._points(variable)
         numbers = [codes.get(label, "") for label in variable.codec.labels]
-        heights = (
-            points + 1
-            if any(isinstance(code, str) for code in numbers)
-            else np.array(numbers, float)
-        )
+        lacks_codes = any(isinstance(code, str) for code in numbers)
+        heights = points + 1 if lacks_codes else np.array(numbers, float)
         return self.code(variable).through(points, heights)
 
     def code(self, variable: Variable) -> Value:

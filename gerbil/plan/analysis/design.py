@@ -62,9 +62,8 @@ def with_random_coefficients(plan: Plan, depths: list[int]) -> Plan:
     for index, depth in enumerate(depths, len(plan.variables)):
         clusters = plan.clusters[depth - 1]
         start = rng.standard_normal(len(clusters))
-        variable = Variable(
-            f"(random {index})", index, None, start[clusters.codes], np.zeros(0, np.intp)
-        )
+        name, blank = f"(random {index})", np.zeros(0, np.intp)
+        variable = Variable(name, index, None, start[clusters.codes], blank)
         settings = {"kind": "continuous", "transform": "none", "support": np.sort(start)}
         added.append(variable.changed(role=Role.PREDICTOR, depth=depth, dependent=True, **settings))
     return dataclasses.replace(plan, variables=(*plan.variables, *added))
@@ -76,9 +75,8 @@ def design_of(plan: Plan, analysis: Analysis) -> Design:
     compiler, formula = Compiler(plan, builder), SafeFormula(analysis.formula)
     slopes = SafeFormula(analysis.re_formula or "1").terms
     stated = [*_products(compiler, [*formula.terms, *slopes]), *_offsets(compiler, analysis)]
-    predictors = [
-        v for v in plan.variables if v.modelled and any(v.index in t.reads for t in stated)
-    ]
+    read = {index for term in stated for index in term.reads}
+    predictors = [v for v in plan.variables if v.modelled and v.index in read]
     assert formula.outcome is not None
     outcome = response(compiler, analysis, formula.outcome, predictors)
     terms = _fixed_terms(compiler, stated, predictors, outcome, rows)
@@ -182,9 +180,7 @@ def _curves(compiler: Compiler, variable: Variable) -> list[Value]:
     if variable.kind in ("binary", "categorical") or len(known) < _ROWS_FOR_CURVES:
         return []
     points, code = grid(known, _CURVE_POINTS), compiler.builder.input(variable.index)
-    return [
-        code.through(points, heights) for heights in make_basis(variable).terms(variable, points).T
-    ]
+    return [code.through(points, row) for row in make_basis(variable).terms(variable, points).T]
 
 
 class _Span:

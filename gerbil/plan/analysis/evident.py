@@ -81,11 +81,8 @@ def _is_rough(
     if len(rows := thinned(rows, _MOST_ROWS)) < TREE_ROWS:
         return True
     scores = normal_scores(outcome.observed[rows])
-    others = [
-        v
-        for v in plan.variables
-        if v.modelled and v not in (outcome, without) and v.kind != "censored"
-    ]
+    modelled = (v for v in plan.variables if v.modelled)
+    others = [v for v in modelled if v not in (outcome, without) and v.kind != "censored"]
     blocks = {v.index: make_basis(v).terms(v, v.observed[rows]) for v in others}
     closest = sorted(blocks, key=lambda k: -abs(blocks[k][:, 0] @ scores))[:CLOSEST]
     used = sorted({*closest, *(v.index for v in members if v is not outcome)})
@@ -116,11 +113,8 @@ def _of_survival(plan: Plan, nonlinear: list[NonlinearTerm]) -> Analysis | None:
         known = ~np.isnan(v.observed)
         return abs(np.corrcoef(normal_scores(v.observed[known]), residuals[known])[0, 1])
 
-    able = [
-        v
-        for v in plan.imputed
-        if can_be_term(plan, v) and v.missing_share >= _LEAST_SHARE and len(v.support) > 1
-    ]
+    patchy = (v for v in plan.imputed if v.missing_share >= _LEAST_SHARE)
+    able = [v for v in patchy if can_be_term(plan, v) and len(v.support) > 1]
     strong = [v for v in sorted(able, key=strength, reverse=True) if strength(v) > _STRONG]
     pair = {time.index, event.index}
     terms = [t for t in nonlinear if t.response in pair and not {t.a, t.b} & pair]

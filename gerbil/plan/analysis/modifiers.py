@@ -35,9 +35,8 @@ def modified_terms(
     screen = Screen(np.array([*held, *(value.example for value in candidates)]))
     missed = np.isnan(variable.observed[rows]).astype(float)
     thresholds = np.r_[np.zeros(len(held)), np.full(len(candidates), _F_TO_ENTER)]
-    chosen = screen.choose(
-        missed[None], ~variable.skipped[rows], thresholds, len(held) + _MOST_MODIFIERS
-    )
+    most = len(held) + _MOST_MODIFIERS
+    chosen = screen.choose(missed[None], ~variable.skipped[rows], thresholds, most)
     for modifier in (candidates[k - len(held)] for k in chosen if k >= len(held)):
         for term in stated:
             if variable.index in term.reads and not term.reads & modifier.reads:

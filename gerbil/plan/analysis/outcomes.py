@@ -54,14 +54,9 @@ def response(
     _check_range(model, value, node)
     blank = [v for v in read if not v.complete]
     # Its own likelihood can draw one column of levels or whole numbers, of which no child tells.
-    drawable = len(blank) < 2 and all(
-        v in outcome_columns
-        and (v.discrete or v.whole)
-        and v not in plan.gates()
-        and not v.depth
-        and v.ranges is None
-        for v in blank
-    )
+    plain = (v for v in outcome_columns if v not in plan.gates() and not v.depth)
+    able = {v for v in plain if (v.discrete or v.whole) and v.ranges is None}
+    drawable = len(blank) < 2 and able.issuperset(blank)
     if drawable and model in ("poisson", "negativebinomial"):
         as_predictors = [value, (value + 1).apply(Op.LOG)]
         return Response(value, outcome_columns, COUNTS, as_predictors=as_predictors)
@@ -70,9 +65,8 @@ def response(
         places = value.through(levels, np.arange(len(levels)))
         return Response(places, outcome_columns, LOGISTIC, as_predictors=[places])
     linear = model in ("ols", "mixed") and len(read) == 1
-    return Response(
-        value, outcome_columns, transform=_transform(compiler, value, *read) if linear else ""
-    )
+    transform = _transform(compiler, value, *read) if linear else ""
+    return Response(value, outcome_columns, transform=transform)
 
 
 def _check_range(model: str, value: Value, node: ast.expr) -> None:

@@ -88,9 +88,7 @@ class Program(Instructions):
         n = len(next(iter(table.values())))
         columns = [table.get(index, np.broadcast_to(np.nan, n)) for index in self.inputs]
         parts = (slice(first, min(first + CHUNK_ROWS, n)) for first in range(0, n, CHUNK_ROWS))
-        return np.hstack(
-            [self._run([c[part] for c in columns], part.stop - part.start) for part in parts]
-        )
+        return np.hstack([self._run([c[at] for c in columns], at.stop - at.start) for at in parts])
 
     def _run(self, columns: list[np.ndarray], n: int) -> np.ndarray:
         registers = list[np.ndarray]()

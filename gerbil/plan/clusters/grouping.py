@@ -27,10 +27,8 @@ def grouped(frame: pd.DataFrame, names: Sequence[Hashable]) -> tuple[Clusters, .
         codes = pd.factorize(2 * len(frame) * codes + inner)[0]
         clusters = Clusters(frame.columns.get_loc(name), codes)
         labels = frame[list(names[:count])].iloc[clusters.rows()].astype(object)
-        keys = [
-            None if blank else tuple(row)
-            for row, blank in zip(labels.to_numpy(), labels.isna().any(axis=1), strict=True)
-        ]
+        rows = zip(labels.to_numpy(), labels.isna().any(axis=1), strict=True)
+        keys = [None if blank else tuple(row) for row, blank in rows]
         found.insert(0, Clusters(clusters.column, codes, pd.Index(keys, tupleize_cols=False)))
     return tuple(found)
 

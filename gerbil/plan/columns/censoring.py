@@ -50,11 +50,9 @@ def _ranged(plan: Plan, variable: Variable, censored: Censored) -> Variable:
             ranged = ~np.isnan(values) & (event == 0)
         ranges[:, 0 if right else 1] = values if censored.limit is None else censored.limit
     ranges = np.where(np.isnan(ranges), [-np.inf, np.inf], ranges)
-    return variable.changed(
-        ranges=np.where(ranged[:, None], ranges, np.nan),
-        values=np.where(ranged, np.nan, values),
-        blank=np.union1d(variable.blank, np.flatnonzero(ranged)),
-    )
+    ranges, values = np.where(ranged[:, None], ranges, np.nan), np.where(ranged, np.nan, values)
+    blank = np.union1d(variable.blank, np.flatnonzero(ranged))
+    return variable.changed(ranges=ranges, values=values, blank=blank)
 
 
 def _numbers(variable: Variable, owner: object) -> np.ndarray:

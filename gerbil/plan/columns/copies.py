@@ -29,11 +29,8 @@ def converted(plan: Plan, relation: Copy, values: np.ndarray, back: bool = False
     if relation.line is not None:
         intercept, slope = relation.line
         result = (values - intercept) / slope if back else intercept + slope * values
-        return (
-            result.round()
-            if plan.variables[relation.source if back else relation.copy].whole
-            else result
-        )
+        is_whole = plan.variables[relation.source if back else relation.copy].whole
+        return result.round() if is_whole else result
     assert relation.pairs is not None
     keys, results = relation.pairs.T[::-1] if back else relation.pairs.T
     order = np.argsort(keys)

@@ -99,10 +99,8 @@ def suspicious_codes(support: np.ndarray, counts: np.ndarray) -> list[float]:
     coded = np.zeros(len(support), bool)
     coded[ends] = np.isin(support[ends], _CODES)
     found: list[float] = []
-    for values, tally, code in [
-        (support, counts, coded),
-        (-support[::-1], counts[::-1], coded[::-1]),
-    ]:
+    sides = (support, counts, coded), (-support[::-1], counts[::-1], coded[::-1])
+    for values, tally, code in sides:
         # Try the lowest k values as codes. The second round mirrors the column to try the highest.
         for k in range(int(np.argmin(code)) if not code.all() else len(code), 0, -1):
             rest = values[k:][~(code[k:] & (values[k:] > 50))]

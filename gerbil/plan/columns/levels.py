@@ -29,9 +29,8 @@ def rising_levels(variable: Variable) -> np.ndarray:
     if not isinstance(codec, Labels) or codec.ordered:
         return variable.support
     labels = [codec.labels[int(code)] for code in variable.support]
-    order = list(
-        getattr(codec.dtype, "categories", sorted(labels, key=None if codec.numeric else str))
-    )
+    rising = sorted(labels, key=None if codec.numeric else str)
+    order = list(getattr(codec.dtype, "categories", rising))
     return variable.support[np.argsort([order.index(label) for label in labels])]
 
 

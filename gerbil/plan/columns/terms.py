@@ -37,9 +37,8 @@ class Basis:
 
     def features(self, variable: Variable, values: np.ndarray) -> np.ndarray:
         if self.form in ("levels", "steps"):
-            dummies = places_in(self.points, values, variable)[:, None] == np.arange(
-                len(self.points)
-            )
+            places = places_in(self.points, values, variable)
+            dummies = places[:, None] == np.arange(len(self.points))
             return dummies[:, 1:] if self.form == "levels" else np.c_[values, dummies[:, 1:-1]]
         if self.form in POWERS:
             return raised(values, POWERS[self.form])[:, None]
@@ -108,9 +107,8 @@ def make_basis(variable: Variable, as_printed: bool = False) -> Basis:
         commonest_first = np.argsort(-counts, kind="stable")
         shares = counts[commonest_first][1:] / len(values)
         size = len(shares)
-        return Basis(
-            "levels", support[commonest_first], knots, knots, shares, np.zeros((0, size)), size
-        )
+        levels = support[commonest_first]
+        return Basis("levels", levels, knots, knots, shares, np.zeros((0, size)), size)
     if variable.survival is not None and not as_printed:
         form, (support, scores) = "hazard", variable.survival.hazard
         logs = np.log(np.interp(values, support, scores) + _HAZARD_FLOOR * scores[-1])

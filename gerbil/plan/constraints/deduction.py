@@ -14,12 +14,8 @@ _NEGLIGIBLE = 0.1
 def deduced(plan: Plan) -> Plan:
     plan = filled_from_clusters(with_sources_deduced(plan))
     table = plan.table()
-    steps = [
-        (rule, v)
-        for rule in plan.constraints
-        for v in plan.members(rule)
-        if _settles(plan, rule, v)
-    ]
+    pairs = ((rule, v) for rule in plan.constraints for v in plan.members(rule))
+    steps = [(rule, v) for rule, v in pairs if _settles(plan, rule, v)]
     while sum(_deduce(plan, rule, variable, table) for rule, variable in steps):
         pass
     settled = (v for v in plan.variables if table[v.index] is not v.values)

@@ -60,17 +60,15 @@ def _shortfall(kind: type, difference: np.ndarray, rule: Constraint) -> np.ndarr
 
 def links(chain: ast.Compare) -> Iterator[ast.expr]:
     """a < b < c as a < b and b < c."""
-    for left, op, right in zip(
-        [chain.left, *chain.comparators], chain.ops, chain.comparators, strict=False
-    ):
+    operands = [chain.left, *chain.comparators]
+    for left, op, right in zip(operands, chain.ops, chain.comparators, strict=False):
         yield ast.Compare(left, [op], [right])
 
 
 def _are_numbers(plan: Plan, rule: Constraint, sides: Sides) -> bool:
     named = {rule.expression.column_of(side) for side in sides}
-    labelled = (
-        v for v in plan.members(rule) if isinstance(v.codec, Labels) and not v.codec.numeric
-    )
+    members = plan.members(rule)
+    labelled = (v for v in members if isinstance(v.codec, Labels) and not v.codec.numeric)
     quoted = any(isinstance(getattr(side, "value", None), str) for side in sides)
     return not quoted and not any(str(v.name) in named for v in labelled)
 
@@ -129,9 +127,8 @@ def solve(plan: Plan, rule: Constraint, table: Table, unknown: Variable) -> np.n
         with np.errstate(all="ignore"):
             step = misses * (now - before) / (misses - missed)
         # A step onto an undefined value, as the log of zero is, goes half way back.
-        after = np.where(
-            np.isnan(misses), (now + before) / 2, now - np.where(np.isfinite(step), step, 0)
-        )
+        secant = now - np.where(np.isfinite(step), step, 0)
+        after = np.where(np.isnan(misses), (now + before) / 2, secant)
         before, missed = np.where(np.isnan(misses), [before, missed], [now, misses])
         now, moved = after.clip(low, high), np.abs(after.clip(low, high) - now)
         if not (moved > 1e-12 * (np.abs(now) + support[-1] - support[0])).any():
@@ -143,10 +140,8 @@ def grid(plan: Plan, rule: Constraint, sides: Sides, variable: Variable) -> np.n
     """The sides' difference along a member's range, with the other members at typical values."""
     along = np.quantile(_seen(variable), np.linspace(0, 1, 9), method="nearest")
     along = along[np.r_[True, np.diff(along) > 1e-5 * np.ptp(along)]]  # 0.1 + 0.2 is 0.3
-    table = {
-        v.index: np.full(len(along), np.quantile(_seen(v), 0.6, method="nearest"))
-        for v in plan.members(rule)
-    }
+    usual = {v.index: np.quantile(_seen(v), 0.6, method="nearest") for v in plan.members(rule)}
+    table = {index: np.full(len(along), value) for index, value in usual.items()}
     return difference(plan, rule, sides, table | {variable.index: along})
 
 

@@ -106,9 +106,8 @@ class _Chooser:
             return int(((blanks > 1) & ~np.isnan(v.values)).sum())
 
         able = [v for v in able if v is total or v not in self._analysed]
-        smooth = [
-            v for v in able if v.kind in ("continuous", "count") and reach(plan, rule, sides, v)
-        ]
+        numbers = (v for v in able if v.kind in ("continuous", "count"))
+        smooth = [v for v in numbers if reach(plan, rule, sides, v)]
         best = min(
             smooth, key=lambda v: (open_rows(v), -abs(reach(plan, rule, sides, v))), default=None
         )

@@ -26,9 +26,8 @@ def read(plan: Plan, text: str, found: bool = False) -> Constraint:
     sides = equation[0] if equation else as_inequality(plan, rule)
     if sides is None:
         spreads = (np.ptp(v.support) / 4 for v in members if len(v.support) and not v.discrete)
-        return replace(
-            rule, scale=max(spreads, default=1.0) or 1.0, tolerance=_rounding(plan, rule, 1)
-        )
+        scale = max(spreads, default=1.0) or 1.0
+        return replace(rule, scale=scale, tolerance=_rounding(plan, rule, 1))
     reaches = np.abs([reach(plan, rule, sides, v) for v in members])
     rule = replace(rule, scale=float(np.linalg.norm(reaches)) or 1.0)
     rule = replace(rule, tolerance=_rounding(plan, rule, rule.scale, sides))
@@ -62,9 +61,7 @@ def _total(plan: Plan, rule: Constraint, sides: Sides) -> Variable | None:
     if any(isinstance(node, ast.Div | ast.Pow) for side in sides for node in ast.walk(side)):
         return None
     signs = np.sign([reach(plan, rule, sides, v) for v in members])
-    lone = [
-        v for v, sign in zip(members, signs, strict=True) if sign and (signs == sign).sum() == 1
-    ]
+    lone = [v for v, s in zip(members, signs, strict=True) if s and (signs == s).sum() == 1]
     return lone[-1] if lone else None
 
 
@@ -111,8 +108,6 @@ def exempt(plan: Plan, rule: Constraint) -> np.ndarray:
     rows = broken_as_observed(plan, rule)
     if not rule.skips_blanks or rule.total is None:
         return rows
-    blank = [
-        plan.frame.iloc[:, v.index].isna().to_numpy() | np.isnan(v.values)
-        for v in plan.members(rule)
-    ]
+    members = plan.members(rule)
+    blank = [plan.frame.iloc[:, v.index].isna().to_numpy() | np.isnan(v.values) for v in members]
     return rows | (np.any(blank, axis=0) & ~np.isnan(plan.variables[rule.total].values))

@@ -41,18 +41,15 @@ class Working:
             index = len(variables)
             model = like.plan.variables[index] if like else None
             variables.append(_proxy(whole, rule, index, model))
-            rules += [
-                dataclasses.replace(rule, outputs=(), proxy=""),
-                *_equations(whole, rule, variables[-1]),
-            ]
+            rules.append(dataclasses.replace(rule, outputs=(), proxy=""))
+            rules += _equations(whole, rule, variables[-1])
             proxies[index] = rule
             first = min((order.index(k) for k in rule.outputs if k in order), default=len(order))
             order.insert(first, index)
         for index in proxies:
             for other in variables[index].unlinked:
-                variables[other] = variables[other].changed(
-                    unlinked=variables[other].unlinked | {index}
-                )
+                unlinked = variables[other].unlinked | {index}
+                variables[other] = variables[other].changed(unlinked=unlinked)
         plan = dataclasses.replace(
             whole, variables=tuple(variables), constraints=tuple(rules), model_order=tuple(order)
         )
@@ -127,9 +124,7 @@ def _equations(plan: Plan, rule: Constraint, proxy: Variable) -> list[Constraint
     name, outputs = spelling.name(proxy), plan.at(rule.outputs)
     if rule.proxy == "category":
         texts = [f"{spelling.name(v)} == ({name} == {k})" for k, v in enumerate(outputs)]
-        return [
-            Constraint(text, outputs=(v.index,)) for text, v in zip(texts, outputs, strict=True)
-        ]
+        return [Constraint(t, outputs=(v.index,)) for t, v in zip(texts, outputs, strict=True)]
     sides = as_inequality(plan, rule)
     assert sides is not None
     greater, lesser = (f"({rule.expression.spelled(side)})" for side in sides)

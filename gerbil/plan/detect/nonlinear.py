@@ -64,12 +64,10 @@ def find_nonlinear_terms(plan: Plan, without: Collection[int] = ()) -> list[Nonl
     closest = min(len(variables) - 1, CLOSEST)
     bar = special.chdtri(1, _FALSE_ALARMS / (len(variables) * closest * (closest + 1) / 2))
     for k, response in ((k, v) for k, v in enumerate(variables) if not v.depth):
-        closeness[
-            k, [j for j, v in enumerate(variables) if j == k or v.index in response.unlinked]
-        ] = -1
-        near = [
-            j for j in np.argsort(-closeness[k], kind="stable")[:CLOSEST] if closeness[k, j] >= 0
-        ]
+        banned = [j for j, v in enumerate(variables) if j == k or v.index in response.unlinked]
+        closeness[k, banned] = -1
+        ranked = np.argsort(-closeness[k], kind="stable")
+        near = [j for j in ranked[:CLOSEST] if closeness[k, j] >= 0]
         pairs = [
             (a, b)
             for a, b in itertools.combinations_with_replacement(sorted(near), 2)
@@ -120,14 +118,12 @@ class _Search:
         first, second = np.array(pairs).T
         products = self.scores[first] * self.scores[second]
         rows = self.known[first] & self.known[second] & self.seen
-        products = rows * (
-            products - ((products * rows).sum(axis=1) / rows.sum(axis=1).clip(1))[:, None]
-        )
+        means = (products * rows).sum(axis=1) / rows.sum(axis=1).clip(1)
+        products = rows * (products - means[:, None])
         products *= self.residuals
         t = np.abs(products.sum(axis=1)) / np.sqrt(np.einsum("ij,ij->i", products, products) + 1e-9)
-        likely = (
-            pairs[k] for k in np.argsort(-t, kind="stable")[:_MOST_TESTED] if t[k] > _SCREENING_T
-        )
+        ranked = np.argsort(-t, kind="stable")
+        likely = (pairs[k] for k in ranked[:_MOST_TESTED] if t[k] > _SCREENING_T)
         held = ((a, b, share) for a, b in likely if (share := self._explained(a, b)))
         yield from itertools.islice(held, _MOST_FOUND)
 

@@ -108,9 +108,7 @@ def _are_paired(time: Variable, event: Variable) -> bool:
 def _censored_level(event: Variable) -> float | None:
     if isinstance(event.codec, Labels) and not event.codec.numeric:
         labels = (str(event.codec.labels[int(level)]).lower() for level in event.support)
-        levels = [
-            k for k, label in zip(event.support, labels, strict=True) if _CENSORED.search(label)
-        ]
+        levels = [k for k, t in zip(event.support, labels, strict=True) if _CENSORED.search(t)]
         if len(levels) != 1:
             return None
         order = sorted(event.support, key=lambda level: level != levels[0])
@@ -125,9 +123,8 @@ def _with_hazard(time: Variable, event: Variable, censored: float) -> Variable:
     if died.sum() < FEWEST_ROWS:
         return time
     survival = Survival(event.index, float(censored), nelson_aalen(time.observed[both], died))
-    return time.changed(survival=survival).because(
-        f"a survival time, with the event {event.name!r}"
-    )
+    reason = f"a survival time, with the event {event.name!r}"
+    return time.changed(survival=survival).because(reason)
 
 
 def _noted(plan: Plan, time: Variable, refusing: str, obstacle: str) -> Variable:

@@ -35,17 +35,13 @@ class Codebook:
 
     def unasked(self, name: Hashable) -> np.ndarray:
         """The rows in which a column must stay blank."""
-        parts: list[Any] = [
-            *self.not_applicable.get(name, {}).values(),
-            self.untraced.get(name, []),
-        ]
+        parts: list[Any] = [*self.not_applicable.get(name, {}).values()]
+        parts.append(self.untraced.get(name, []))
         return np.concatenate(parts).astype(np.intp)
 
     def codes(self, name: Hashable) -> dict[str, Any]:
         """The file's code for each of a column's categories."""
-        return {
-            text: code for code, text in category_names(self.value_labels.get(name, {})).items()
-        }
+        return {text: k for k, text in category_names(self.value_labels.get(name, {})).items()}
 
     def label(self, name: Hashable, value: Any) -> str:
         return value if isinstance(value, str) else self.value_labels[name][value]
@@ -59,9 +55,7 @@ class Codebook:
 def category_names(labels: Mapping[Any, str]) -> dict[Any, str]:
     """Codes that share a label are told apart by their numbers."""
     counts = Counter(labels.values())
-    return {
-        code: text if counts[text] == 1 else f"{text} ({code})" for code, text in labels.items()
-    }
+    return {k: text if counts[text] == 1 else f"{text} ({k})" for k, text in labels.items()}
 
 
 def attach(frame: pd.DataFrame, attrs: dict[str, Any]) -> None:
@@ -77,9 +71,7 @@ def codebook_of(data: Any, frame: pd.DataFrame) -> Codebook:
     book = Codebook()
     if not isinstance(data, pd.DataFrame):
         return book
-    kept = (
-        getattr(getattr(dtype, "categories", None), _ON_CATEGORIES, None) for dtype in data.dtypes
-    )
+    kept = (getattr(getattr(t, "categories", None), _ON_CATEGORIES, None) for t in data.dtypes)
     sources = [*{id(attrs): attrs for attrs in kept if attrs}.values(), data.attrs]
     traced: list[Marks] = []
     for attrs in sources:
@@ -121,9 +113,8 @@ def interpreted(book: Codebook, frame: pd.DataFrame, spec: Spec) -> Codebook:
             non_answers[name] = odd
         unordered = getattr(column.dtype, "ordered", True) is False
         if declared is None and unordered and column.nunique() > 2:
-            codes = _answer_codes(
-                column, book.codes(name), [*odd, *spec.missing_codes.get(name, ())]
-            )
+            hidden = [*odd, *spec.missing_codes.get(name, ())]
+            codes = _answer_codes(column, book.codes(name), hidden)
             if len(codes) > 2:
                 candidates[name] = codes
     return dataclasses.replace(book, non_answers=non_answers, scales=find_orders(frame, candidates))
@@ -148,11 +139,8 @@ def _non_answers(column: pd.Series, labels: Mapping[Any, str]) -> list[Any]:
 
 def _answer_codes(column: pd.Series, codes: Mapping[str, Any], odd: list[Any]) -> dict[str, float]:
     """The file's code for each answer, if these are numbers that rise."""
-    labels = [
-        label
-        for label in column.cat.categories.tolist()
-        if not (label in odd or is_non_answer(label))
-    ]
+    every = column.cat.categories.tolist()
+    labels = [label for label in every if not (label in odd or is_non_answer(label))]
     if any(isinstance(codes.get(label, ""), str) for label in labels):
         return {}
     found = {label: float(codes[label]) for label in labels}

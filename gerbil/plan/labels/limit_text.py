@@ -56,9 +56,8 @@ def _has_limits(column: pd.Series, fewest: int) -> bool:
         return False
     try:
         cells = pd.Series(column.dropna().unique().tolist(), dtype=object)
-        words = cells[
-            pd.to_numeric(cells[:200], errors="coerce").reindex(cells.index, fill_value=0).isna()
-        ]
+        numbers = pd.to_numeric(cells[:200], errors="coerce")
+        words = cells[numbers.reindex(cells.index, fill_value=0).isna()]
         if not all(map(limit_of, words)):
             return False
         words = cells[pd.to_numeric(cells, errors="coerce").isna()]

@@ -56,9 +56,8 @@ class Marks(dict[Hashable, list[Any]]):
 
     def _by_index(self, index: pd.Index, hashes: dict[Hashable, np.ndarray]) -> np.ndarray | None:
         """The file's row for each of the frame's, if the cells bear the index out."""
-        rows = (
-            pd.RangeIndex(self._hashes.shape[1]).get_indexer(index) if index.nlevels == 1 else None
-        )
+        numbers = pd.RangeIndex(self._hashes.shape[1])
+        rows = numbers.get_indexer(index) if index.nlevels == 1 else None
         if rows is None or (rows < 0).any():
             return None
         votes = 0
@@ -92,9 +91,8 @@ class Marks(dict[Hashable, list[Any]]):
         alike = np.flatnonzero((self._hashes[:, rows[known]] == hashes[known]).all(axis=1))
         if not len(alike):
             return None
-        return list(self._names)[
-            alike[np.count_nonzero(self._hashes[alike][:, rows], axis=1).argmin()]
-        ]
+        counts = np.count_nonzero(self._hashes[alike][:, rows], axis=1)
+        return list(self._names)[alike[counts.argmin()]]
 
 
 def hashed(column: pd.Series) -> np.ndarray:
@@ -107,6 +105,5 @@ def hashed(column: pd.Series) -> np.ndarray:
         plain = np.asarray(values, float)
     else:
         plain = np.array([str(value) for value in values.tolist()], object)
-    return np.append(pd.util.hash_array(plain) % 65535 + 1, np.uint64(_BLANK)).astype(np.uint16)[
-        places
-    ]
+    hashes = np.append(pd.util.hash_array(plain) % 65535 + 1, np.uint64(_BLANK))
+    return hashes.astype(np.uint16)[places]

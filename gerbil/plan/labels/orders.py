@@ -61,11 +61,9 @@ def _places(column: pd.Series, codes: Mapping[str, float]) -> np.ndarray:
 
 def _is_battery(places: np.ndarray, peers: list[np.ndarray]) -> bool:
     """Whether it rises with a column of the same labels, and not merely by repeating it."""
-    return len(peers) >= _FEWEST_IN_BATTERY and any(
-        (np.abs(places - peer) > 0).sum() > (places == peer).sum()
-        and _rises(places, normal_scores(peer)[None])
-        for peer in peers
-    )
+    unlike = (p for p in peers if (np.abs(places - p) > 0).sum() > (places == p).sum())
+    rising = (_rises(places, normal_scores(peer)[None]) for peer in unlike)
+    return len(peers) >= _FEWEST_IN_BATTERY and any(rising)
 
 
 def _rises(places: np.ndarray, scores: np.ndarray) -> bool:

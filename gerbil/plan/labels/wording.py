@@ -83,11 +83,8 @@ def show_order(labels: Sequence[str], codes: Sequence[float]) -> bool:
     if all(re.fullmatch(r"\D+ \d+", text) for text in texts):
         return False  # "Group 1" and "Group 2" are names
     found = [_NUMBER.search(text) for text in texts]
-    numbers = [
-        float(re.sub(r"[.,](?=\d{3})", "", n[0]).replace(",", "."))
-        for n in found
-        if n and _is_one(n[0])
-    ]
+    written = (n[0] for n in found if n and _is_one(n[0]))
+    numbers = [float(re.sub(r"[.,](?=\d{3})", "", text).replace(",", ".")) for text in written]
     steps = [b - a for a, b in itertools.pairwise(numbers)]
     inner = all(found[1:-1]) and len(numbers) >= _MOST * len(texts)
     return inner and (min(steps) >= 0 or max(steps) <= 0) and len(set(numbers)) >= len(numbers) - 1

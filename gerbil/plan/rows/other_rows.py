@@ -151,9 +151,8 @@ def follow(old: Plan, given: pd.DataFrame, codebook: Codebook) -> Plan:
             values = codec.encode(column)
             if np.isinf(values).any():
                 raise GerbilError(f"Column {v.name!r} holds infinity. Replace it with NaN.")
-            held = np.isnan(values) | (
-                (values % 1 == 0) & (values >= codec.low) & (values <= codec.high)
-            )
+            within = (values >= codec.low) & (values <= codec.high)
+            held = np.isnan(values) | ((values % 1 == 0) & within)
             if isinstance(codec, Numbers) and codec.whole and not held.all():
                 codec = Numbers(pd.Series(values, name=v.name))
             elif isinstance(codec, Labels) or column.isna().any():

@@ -41,9 +41,8 @@ class Evidence:
             unsettled = np.isnan(plan.evaluate(child.condition, plan.table())) & ~closed
             answered = np.any([~np.isnan(c.observed) for c in children], axis=0)
             if (unsettled & answered).any() or child.condition.text in (rates or ()):
-                self._gates.append(
-                    _SharedCondition(child, child.condition.text, unsettled, answered)
-                )
+                text = child.condition.text
+                self._gates.append(_SharedCondition(child, text, unsettled, answered))
         above = {parent for gate in self._gates for parent in plan.ancestors(gate.child)}
         self.inputs = sorted(above, key=lambda v: v.index)
         self.gates = [v for v in self.inputs if v.role == Role.IMPUTED]
@@ -95,9 +94,8 @@ class Evidence:
             rows = self.rows[broken]
             trial = {v.index: table[v.index][broken] for v in self.inputs}
             for gate in self.gates:
-                change = np.isnan(gate.values[rows]) & (
-                    rng.random(len(rows)) < (0.5, 1)[attempt % 2]
-                )
+                share = (0.5, 1)[attempt % 2]
+                change = np.isnan(gate.values[rows]) & (rng.random(len(rows)) < share)
                 trial[gate.index][change] = rng.choice(gate.support, change.sum())
             # A row that stays broken keeps its values, unless it now breaks fewer rules.
             better = (new := self.log_weight(trial, rows, certain)) > weight[broken]

@@ -151,12 +151,9 @@ def find_skips(plan: Plan, in_order: bool = False) -> dict[Variable, Skip]:
 
     `in_order` takes only gates that come before their children in the sequence of models.
     """
-    children = [
-        v
-        for v in plan.sequence
-        if v.role == Role.IMPUTED and not v.condition and v.ranges is None
-        if len(v.targets) >= FEWEST_ROWS and v.name not in plan.codebook.not_applicable
-    ]
+    free = (v for v in plan.sequence if v.role == Role.IMPUTED and not v.condition)
+    plain = (v for v in free if v.ranges is None and v.name not in plan.codebook.not_applicable)
+    children = [v for v in plain if len(v.targets) >= FEWEST_ROWS]
     if not children:
         return {}
     gates = by_column(_Gate, filter(spelling.can_be_named, plan.covariates + plan.sequence), plan.n)

@@ -35,12 +35,9 @@ def prepared(frame: pd.DataFrame, spec: Spec) -> tuple[pd.DataFrame, Spec]:
         varying = time_varying(frame, trial)
         aside += [name for name in varying if name != trial.outcome and name not in spec.derived]
     types = {trial.arm: "categorical"} if frame[trial.arm].nunique() > 2 else {}
-    return frame, replace(
-        spec,
-        types=types | _outcome_types(frame, trial) | dict(spec.types),
-        ignore=list(dict.fromkeys([*spec.ignore, *aside])),
-        clusters=keys[:1],
-    )
+    types = types | _outcome_types(frame, trial) | dict(spec.types)
+    ignore = list(dict.fromkeys([*spec.ignore, *aside]))
+    return frame, replace(spec, types=types, ignore=ignore, clusters=keys[:1])
 
 
 def _outcome_types(frame: pd.DataFrame, trial: Trial) -> dict[Hashable, str]:
@@ -123,11 +120,8 @@ def _as_baseline(variable: Variable, visits: Visits) -> Variable:
     variable = variable.because("taken as a baseline column")
     blank = np.isnan(visits.plan.variables[variable.index].values)
     for missed in visits.missed:
-        if (
-            0 < blank.mean() < 1
-            and 0 < missed.mean() < 1
-            and np.corrcoef(blank, missed)[0, 1] > _ALIKE
-        ):
+        both_vary = 0 < blank.mean() < 1 and 0 < missed.mean() < 1
+        if both_vary and np.corrcoef(blank, missed)[0, 1] > _ALIKE:
             return variable.noted(
                 "it is blank where a visit was missed, so it seems to come after baseline; the "
                 "arms are compared at equal values of it, which hides their difference, so put it "

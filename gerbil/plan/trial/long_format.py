@@ -80,6 +80,4 @@ def with_every_visit(frame: pd.DataFrame, trial: Trial) -> pd.DataFrame:
         return frame
     first = frame.index.max() + 1 if frame.index.dtype.kind in "iu" else n
     index = frame.index.append(pd.RangeIndex(first, first + len(who)))
-    return assemble(
-        [extended(name, column) for name, column in frame.items()], index, frame.columns
-    )
+    return assemble([extended(name, own) for name, own in frame.items()], index, frame.columns)

@@ -87,9 +87,8 @@ class Visits:
             table[index][self.plan.variables[index].targets] = values
         outcome = self.whole[self.trial.outcome]
         by_row = {v.index: table[v.index][self._subjects] for v in self.whole.imputed}
-        by_row[outcome.index] = np.array([table[k] for k in self.columns])[
-            self._numbers, self._subjects
-        ]
+        by_visit = np.array([table[k] for k in self.columns])
+        by_row[outcome.index] = by_visit[self._numbers, self._subjects]
         return {v.index: by_row[v.index][v.targets] for v in self.whole.imputed}
 
 

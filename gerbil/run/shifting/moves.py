@@ -82,9 +82,8 @@ class Add(Move):
             self.whole, self._unit = True, " days"
 
     def number(self, amount: Any) -> float:
-        timed = (
-            self._unit and not isinstance(amount, numbers.Real | str) and hasattr(amount, "__abs__")
-        )
+        is_other = not isinstance(amount, numbers.Real | str)
+        timed = self._unit and is_other and hasattr(amount, "__abs__")
         return super().number(pd.Timedelta(amount) / pd.Timedelta(days=1) if timed else amount)
 
     def moved(self, imputation: int, amounts: np.ndarray) -> np.ndarray:

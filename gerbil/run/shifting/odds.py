@@ -66,12 +66,8 @@ def _cumulative_logit(places: np.ndarray, features: np.ndarray, count: int) -> l
         values, residuals, weights = logit_rows(index, above)
         score = np.r_[-residuals.sum(axis=1), features @ residuals.sum(axis=0)]
         cross = -weights @ features.T
-        information = np.block(
-            [
-                [np.diag(weights.sum(axis=1)), cross],
-                [cross.T, (features * weights.sum(axis=0)) @ features.T],
-            ]
-        )
+        of_features = (features * weights.sum(axis=0)) @ features.T
+        information = np.block([[np.diag(weights.sum(axis=1)), cross], [cross.T, of_features]])
         return Point(values.sum(), score, information).penalised(theta, _RIDGE)
 
     return np.split(maximise(at, np.zeros(count + len(features)), 30)[0], [count])

@@ -61,9 +61,8 @@ class Shifter:
         new = ImputedCells.from_tables(plan, self._record.dtypes, tables)
         dtypes = {k: dtype for k, dtype in cells.dtypes.items() if k not in new.filled} | new.dtypes
         assumption = " ".join(filter(None, [cells.assumption, *words]))
-        return replace(
-            cells, filled=cells.filled | new.filled, dtypes=dtypes, assumption=assumption
-        )
+        filled = cells.filled | new.filled
+        return replace(cells, filled=filled, dtypes=dtypes, assumption=assumption)
 
     def _one(self, imputation: int, amounts: np.ndarray) -> tuple[Table, int]:
         """The blank cells of the columns that change, and how many cells stopped short."""
@@ -77,9 +76,8 @@ class Shifter:
         rng = np.random.default_rng(self._record.rng(*self._key, imputation))
         table = after.with_opened_filled(table, self._record, self._cells, imputation, rng)
         changed = (v for v in after.changed if v in plan.fillable)
-        return {v.index: table[v.index][v.blank] for v in changed}, int(
-            (np.abs(new - wanted) > 0).sum()
-        )
+        moved = int((np.abs(new - wanted) > 0).sum())
+        return {v.index: table[v.index][v.blank] for v in changed}, moved
 
     def _within_rules(self, table: Table, old: np.ndarray, new: np.ndarray) -> np.ndarray:
         """Each cell goes as far as it can with no rule broken that its row obeyed."""
@@ -110,9 +108,8 @@ class Shifter:
 
 def _shiftable(plan: Plan, name: Hashable) -> Variable:
     variable = plan[name]
-    sources = (
-        [plan.source_of(variable)] if variable.role == Role.COPY else plan.inputs(variable.formula)
-    )
+    is_copy = variable.role == Role.COPY
+    sources = [plan.source_of(variable)] if is_copy else plan.inputs(variable.formula)
     for rule in plan.constraints:
         if variable.index in rule.outputs and rule.proxy == "category":
             raise GerbilError(

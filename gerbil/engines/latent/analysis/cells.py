@@ -45,9 +45,8 @@ def latent_cells(
     units = np.flatnonzero(np.isnan(by_unit.observed) | by_unit.complete)
     layout, columns = table.blocks.layout, table.structure.columns(by_unit)
     latent = columns - table.structure.p
-    bounds = table.blocks.bounds[
-        layout.offsets[latent, None] + layout.codes[layout.at(units, latent)]
-    ]
+    codes = layout.codes[layout.at(units, latent)]
+    bounds = table.blocks.bounds[layout.offsets[latent, None] + codes]
     bounds = np.where(by_unit.complete, [-np.inf, np.inf], bounds.astype(float))
     z = table.blocks.z[layout.at(units, columns)].clip(bounds[..., 0], bounds[..., 1])
     table.blocks.z[layout.at(units, columns)] = z
@@ -85,12 +84,8 @@ def outcome_cells(
     )
     if variable.discrete:
         return MissingCells(variable.index, dependents, dependents.slots, levels=allowed)
-    return MissingCells(
-        variable.index,
-        dependents,
-        dependents.slots,
-        ends=(max(variable.low, min(support[0], 0)), variable.high, np.ptp(support)),
-    )
+    ends = max(variable.low, min(support[0], 0)), variable.high, np.ptp(support)
+    return MissingCells(variable.index, dependents, dependents.slots, ends=ends)
 
 
 def _parts(encoding: Encoding) -> tuple[np.ndarray, Encoding | None]:
@@ -127,15 +122,10 @@ def _dependents(
     changed = [k for k in range(count) if variable.index in program.reads[k]]
     starts = np.r_[0, np.cumsum(sizes)].astype(np.intp)
     batches = np.unique(np.r_[np.searchsorted(starts, np.arange(0, len(rows), _BATCH)), len(sizes)])
-    monitored = [
-        k
-        for k in changed
-        if design.kinds[k] in (LINE, NONLINEAR, OUTCOME_TERM) and not variable.complete
-    ]
-    outcome = [
-        *(k + 1 for k in design.places(OUTCOME_TERM)),
-        *structure.columns(table.plan.variables[design.outcome_columns[0]]),
-    ]
+    stated = (k for k in changed if design.kinds[k] in (LINE, NONLINEAR, OUTCOME_TERM))
+    monitored = [] if variable.complete else list(stated)
+    outcome = [k + 1 for k in design.places(OUTCOME_TERM)]
+    outcome += [*structure.columns(table.plan.variables[design.outcome_columns[0]])]
     return DependentTerms(
         program.inputs.index(variable.index),
         program.only([*changed, count]),

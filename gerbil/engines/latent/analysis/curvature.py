@@ -22,9 +22,8 @@ def fit_curvature(
 
     for step in range(steps + 1):
         height, gradient = outcome.evaluate()
-        curvature = np.array(
-            [gradient - gradient_beside(k) for k in np.flatnonzero(free).tolist()]
-        )[:, free]
+        beside = np.array([*map(gradient_beside, np.flatnonzero(free).tolist())])
+        curvature = (gradient - beside)[:, free]
         curvature = (curvature + curvature.T) / (2 * _DIFFERENCE)
         # A Cauchy prior's log density is convex in its tails.
         scales = np.where(prior.cauchy > 0, prior.cauchy, np.inf)[free]

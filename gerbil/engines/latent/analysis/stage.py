@@ -72,9 +72,8 @@ class CompatibleAnalysis(Stage):
         self._risk = risk and risk.by_slot(slots, size)
         values = np.zeros((len(design.program.inputs), size))
         for row, v in zip(values, plan.at(design.program.inputs), strict=True):
-            row[slots] = (
-                np.nan_to_num(v.values, nan=v.high) if v.role == Role.CONSTANT else v.values
-            )
+            is_constant = v.role == Role.CONSTANT
+            row[slots] = np.nan_to_num(v.values, nan=v.high) if is_constant else v.values
         self._random = range(len(plan.variables) - len(design.random_depths), len(plan.variables))
         self._cells = [
             latent_cells(tables, design, v, values)
@@ -88,13 +87,10 @@ class CompatibleAnalysis(Stage):
 
         y, acceptances = self._write_terms(values)
         known = y[~np.isnan(y)]
-        theta, baseline = fixed or (
-            self._first_theta(known),
-            np.zeros(len(risk.deaths) if risk else 0),
-        )
-        self._free = free_parameters(
-            table.level, design, len(theta) - table.structure.p, len(tables) > 1
-        )
+        intervals = len(risk.deaths) if risk else 0
+        theta, baseline = fixed or (self._first_theta(known), np.zeros(intervals))
+        extra = len(theta) - table.structure.p
+        self._free = free_parameters(table.level, design, extra, len(tables) > 1)
         self.prior = prior or outcome_prior(table.structure, design, self._free, len(known))
         outcome = OutcomeState(y, theta, np.eye(len(theta))[self._free], baseline)
         self._first = AnalysisState(values, outcome, acceptances)
@@ -113,9 +109,7 @@ class CompatibleAnalysis(Stage):
         if table.start is not None:
             table.start.gram = gram_of(table.blocks.z[: layout.fitted_blocks])
         for dependents in (cells.dependents for cells in self._cells):
-            wrong = ~np.isfinite(outputs[np.ix_(dependents.columns - 1, dependents.slots)]).all(
-                axis=0
-            )
+            wrong = ~np.isfinite(outputs[np.ix_(dependents.columns - 1, dependents.slots)]).all(0)
             undefined = np.logical_or.reduceat(wrong, dependents.starts[:-1]).view(np.uint8)
             acceptances.append(Acceptances(np.zeros(len(undefined), np.int32), undefined))
         return outputs[-1].copy(), acceptances
@@ -171,30 +165,22 @@ class CompatibleAnalysis(Stage):
                 assert outcome is not None
                 return OutcomeCells(rows, outcome, *shared, cells.levels, cells.ends)
             assert kernel.codes is not None
-            knots = kernel.table.knots_by_variable(kernel.knots).get(
-                cells.variable, cells.first_knots
-            )
-            return LatentCells(
-                rows, outcome, *shared, kernel.rows, cells.decoding, kernel.codes, knots
-            )
+            moving = kernel.table.knots_by_variable(kernel.knots)
+            knots = moving.get(cells.variable, cells.first_knots)
+            own, codes = kernel.rows, kernel.codes
+            return LatentCells(rows, outcome, *shared, own, cells.decoding, codes, knots)
 
         cells = list(map(compiled, self._cells, state.acceptances))
         return Compatible(rows, outcome, cells, len(self._design.kinds), self._fixed)
 
     def draw(self, kernels: Sequence[Kernel], state: AnalysisState) -> AnalysisDraw:
         cells, least = self._cells, _SELDOM * kernels[0].sampler.iteration
-        return AnalysisDraw(
-            {
-                c.variable: state.values[c.dependents.source, c.target_slots]
-                for c in cells
-                if len(c.target_slots)
-            },
-            [state.outcome.theta.copy(), state.outcome.baseline.copy()],
-            {
-                c.variable: int((t.moves < least).sum())
-                for c, t in zip(cells, state.acceptances, strict=True)
-            },
-        )
+        reported = (c for c in cells if len(c.target_slots))
+        values = {c.variable: state.values[c.dependents.source, c.target_slots] for c in reported}
+        pairs = zip(cells, state.acceptances, strict=True)
+        seldom = {c.variable: int((accepted.moves < least).sum()) for c, accepted in pairs}
+        parameters = [state.outcome.theta.copy(), state.outcome.baseline.copy()]
+        return AnalysisDraw(values, parameters, seldom)
 
     def decoded(self, drawn: AnalysisDraw, values: Table, parameters: ParameterDraw) -> Table:
         """A gate has since been drawn in the light of its children, and so keeps that value."""
@@ -204,9 +190,7 @@ class CompatibleAnalysis(Stage):
 
     def review(self, drawn: list[AnalysisDraw]) -> dict[str, Any]:
         """Of the chain in which the most cells seldom moved."""
-        most = {
-            v.name: max(each.seldom.get(v.index, 0) for each in drawn) for v in self._plan.imputed
-        }
+        most = {v.name: max(d.seldom.get(v.index, 0) for d in drawn) for v in self._plan.imputed}
         if total := sum(most.values()):
             warn(
                 f"{total:,} cells of {listed(name for name in most if most[name])} moved in under "

@@ -48,9 +48,8 @@ def add_terms(level: Level, analysis: AnalysisModel, plan: Plan) -> None:
     for v in level.plan.at(level.structure.encodings):
         unread = set(v.unlinked)  # variables whose terms it may not use
         if v.index in analysis.incomplete_predictors:
-            unread |= set(
-                analysis.incomplete_predictors[analysis.incomplete_predictors.index(v.index) :]
-            )
+            order = analysis.incomplete_predictors
+            unread |= set(order[order.index(v.index) :])
         cut = {first + k for k, reads in enumerate(design.program.reads) if reads & unread} & every
         if v.index in design.outcome_columns:
             banned = every if design.family else set(analysis.incomplete_predictors)
@@ -76,9 +75,8 @@ def free_parameters(level: Level, design: Design, extra: int, clustered: bool) -
     structure, p = level.structure, level.structure.p
     unlinked = [k for v in level.plan.at(design.outcome_columns) for k in v.unlinked]
     unlinked = np.setdiff1d(unlinked, structure.owners[1 : 1 + len(design.kinds)]).tolist()
-    free = np.r_[
-        ~np.isin(structure.owners[:p], unlinked), np.full(extra, design.family == LOGISTIC)
-    ]
+    linked = ~np.isin(structure.owners[:p], unlinked)
+    free = np.r_[linked, np.full(extra, design.family == LOGISTIC)]
     free[1:][design.places(OUTCOME_TERM)] = False
     free[p - structure.q * clustered : p] = False  # the latent columns' effects
     free[0] = design.family != HAZARDS

@@ -33,21 +33,18 @@ class CollapsedKernel(Kernel):
         self.stream.state[:] = state.random
         self.z = state.z if state.z.dtype == np.float32 else aligned(state.z.astype(np.float32))
         self.bounds, layout = state.bounds.astype(np.float32), table.blocks.layout
-        self._layout = dataclasses.replace(
-            layout, codes=layout.codes if self.codes is None else self.codes
-        )
-        self._network = Network(
-            self.z, self.bounds, self._layout, graph.states, graph.starts, graph.parents
-        )
+        codes = layout.codes if self.codes is None else self.codes
+        self._layout = dataclasses.replace(layout, codes=codes)
+        links = graph.states, graph.starts, graph.parents
+        self._network = Network(self.z, self.bounds, self._layout, *links)
         self._slopes = np.asarray(self._network.slopes)
         self._variances = np.asarray(self._network.variances)
         self._slopes[:], self._variances[:] = state.coefficients[graph.predictors], state.variances
         self._knots = Knots(table.knot_moves, layout.offsets)
         self.knots = np.asarray(self._knots.knots)
         self.knots[:] = state.knots
-        self._set_noncentred(
-            state.tuning.get("noncentred", np.zeros((len(self._variances),) * 2, np.uint8))
-        )
+        centred = np.zeros((len(self._variances),) * 2, np.uint8)
+        self._set_noncentred(state.tuning.get("noncentred", centred))
 
     @cached_property
     def rows(self) -> Rows:
@@ -62,9 +59,8 @@ class CollapsedKernel(Kernel):
             prior.ridge[used], prior.cauchy[used], prior.df, squares, prior.max_variance
         )
         parts = self._network, self._knots, self._graph, table.blocks.probit, by_link, self.stream
-        self.sampler = CollapsedSampler(
-            *parts, table.monitored, self.rows if steps else None, steps
-        )
+        rows = self.rows if steps else None
+        self.sampler = CollapsedSampler(*parts, table.monitored, rows, steps)
         owners = table.structure.owners[table.structure.p :]
         np.asarray(self.sampler.knots_move)[:] = ~np.isin(owners, list(table.equations.fixed_knots))
         for name in self._origin.tuning.keys() & _TUNED:

@@ -47,15 +47,11 @@ def make_descendants(graph: Graph, noncentred: np.ndarray) -> Descendants:
         slots[carried] = 1 + np.arange(len(carried))
         inputs = places[:, carried]
         reached = np.flatnonzero((places[:, j] >= 0) | (inputs >= 0).any(axis=1) | (slots > 0))
-        rows.append(
-            np.c_[np.arange(q), slots, places[:, j], noncentred[j] == WHERE_MOVABLE][reached]
-        )
+        movable = noncentred[j] == WHERE_MOVABLE
+        rows.append(np.c_[np.arange(q), slots, places[:, j], movable][reached])
         equations, movers = np.nonzero(inputs[reached] >= 0)
         links.append(np.column_stack([movers + 1, inputs[reached[equations], movers]]))
         counts.append(np.bincount(equations, minlength=len(reached)))
-    return Descendants(
-        np.cumsum([0, *map(len, rows)], dtype=np.intp),
-        np.vstack(rows).astype(np.intp),
-        np.r_[0, np.cumsum(np.concatenate(counts))].astype(np.intp),
-        np.vstack(links).astype(np.intp),
-    )
+    starts, link_starts = np.cumsum([0, *map(len, rows)]), np.cumsum([0, *np.concatenate(counts)])
+    parts = starts, np.vstack(rows), link_starts, np.vstack(links)
+    return Descendants(*(part.astype(np.intp) for part in parts))

@@ -115,9 +115,7 @@ def lay_out(
                 codes = codes.astype(np.int32, copy=False)
             z[:, p + j] = in_blocks(column.values, 0)
             codes[:, j] = column_codes = in_blocks(column.codes, FROZEN)
-            drawn[:, j] = (
-                (column.bounds[:, 0] <= column.bounds[:, 1]).take(column_codes).any(axis=1)
-            )
+            drawn[:, j] = np.less_equal(*column.bounds.T).take(column_codes).any(axis=1)
             known[:, j] = ((column_codes >= FROZEN) & exists).any(axis=1) | variable.dependent
             bounds.append(column.bounds)
             probit.append(column.probit)

@@ -82,9 +82,8 @@ class LatentTable:
                 slopes = linalg.solve(shrunk[np.ix_(used, used)], gram[p + j, used], assume_a="pos")
             coefficients[j, used] = slopes
             squares[j] = shrunk[p + j, p + j] - slopes @ gram[p + j, used]
-        return Parameters(
-            coefficients, np.where(self.blocks.probit, 1, (squares / n).clip(1e-4, 4)), {}
-        )
+        variances = np.where(self.blocks.probit, 1, (squares / n).clip(1e-4, 4))
+        return Parameters(coefficients, variances, {})
 
 
 def posterior_table(
@@ -119,9 +118,8 @@ def posterior_table(
 def likelihood_table(level: Level, seed: np.random.SeedSequence) -> LatentTable:
     """With no prior, for EM."""
     blocks, equations = lay_out(level.plan, level.structure), _flat(level, "method='ml'")
-    table = _table(
-        level, blocks, equations, regression_start(blocks, equations.predictors, Stream(seed))
-    )
+    start = regression_start(blocks, equations.predictors, Stream(seed))
+    table = _table(level, blocks, equations, start)
     table.maximise = True
     return table
 
@@ -153,9 +151,7 @@ def _flat(level: Level, option: str) -> Equations:
     plan, structure = level.plan, level.structure
     predictors = structure.possible_predictors(plan)
     counts = zip(plan.at(structure.owners[structure.p :]), predictors.sum(axis=1), strict=True)
-    if thin := {
-        v.name: None for v, count in counts if plan.n - np.isnan(v.observed).sum() <= count + 1
-    }:
+    if thin := {v.name: None for v, k in counts if (~np.isnan(v.observed)).sum() <= k + 1}:
         raise GerbilError(
             f"With {option} there is no prior, and {listed(thin)} has too few observed values for "
             "its predictors. Use the default method, or list fewer in Spec's predictors."

@@ -54,9 +54,8 @@ class DenseKernel(Kernel):
                 tuning["randoms"] if "randoms" in tuning else first_randoms(self.stream, count)
             )
             monitor = Monitor(self.z, table.blocks.probit, table.monitored)
-            self._shards = Shards(
-                rows, layout, relaxations(table), table.knot_moves, monitor, randoms
-            )
+            relax = relaxations(table)
+            self._shards = Shards(rows, layout, relax, table.knot_moves, monitor, randoms)
         self._margins = self._shards.margins if self._shards else Margins(rows, table.knot_moves)
         self.knots = np.asarray(self._margins.knots)
         self._coefficients = np.asarray(self._regressions.coefficients)
@@ -109,9 +108,8 @@ def regressions_of(table: LatentTable, n: float, dtype: Any) -> Regressions:
     if equations.prior is not None:
         jitter = max(0.01, 1e-6 * n * (dtype == np.float32))
     predictors, probit = equations.predictors.view(np.uint8), table.blocks.probit
-    return Regressions(
-        predictors, probit, equations.prior, table.maximise, jitter, relaxations(table)[0]
-    )
+    relax = relaxations(table)[0]
+    return Regressions(predictors, probit, equations.prior, table.maximise, jitter, relax)
 
 
 def relaxations(table: LatentTable) -> tuple[np.ndarray, np.ndarray]:

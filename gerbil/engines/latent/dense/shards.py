@@ -79,15 +79,10 @@ class Shards:
         self.rows, self.margins = rows, Margins(rows, knot_moves)
         self.before_redraw: Callable[[], None] | None = None  # a step on all the rows
         cuts = np.linspace(0, len(rows.z), len(randoms) + 1).round().astype(int).tolist()
-        self._shards = [
-            _Shard(
-                Rows(rows.z[a:b], rows.bounds, layout.of_blocks(a, b), *relax, leader=rows),
-                knot_moves,
-                monitor.of_blocks(a, b),
-                random,
-            )
-            for (a, b), random in zip(itertools.pairwise(cuts), randoms, strict=True)
-        ]
+        self._shards = []
+        for (a, b), random in zip(itertools.pairwise(cuts), randoms, strict=True):
+            part = Rows(rows.z[a:b], rows.bounds, layout.of_blocks(a, b), *relax, leader=rows)
+            self._shards.append(_Shard(part, knot_moves, monitor.of_blocks(a, b), random))
 
     @property
     def randoms(self) -> np.ndarray:

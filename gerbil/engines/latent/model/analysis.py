@@ -40,27 +40,16 @@ class AnalysisModel:
         plan = with_random_coefficients(whole, design.random_depths)
         random = range(len(whole.variables), len(plan.variables))
         # Donors would undo what the sampler has made of these.
-        kept = {
-            *self.incomplete_predictors,
-            *(design.outcome_columns if design.family or len(random) else ()),
-        }
-        plan = plan.changed(
-            [
-                *(v.changed(dependent=v.complete or v.index in kept) for v in plan.at(self.order)),
-                *(v.changed(role=Role.CARRIED) for v in plan.at(self.left_out)),
-            ]
-        )
+        kept = {*self.incomplete_predictors}
+        kept |= set(design.outcome_columns if design.family or len(random) else ())
+        drawn = (v.changed(dependent=v.complete or v.index in kept) for v in plan.at(self.order))
+        carried = (v.changed(role=Role.CARRIED) for v in plan.at(self.left_out))
+        plan = plan.changed([*drawn, *carried])
         out = set(self.left_out)
-        ruled = (
-            v
-            for v in plan.rules
-            if not any(a.index in out and len(a.targets) for a in plan.ancestors(v))
-        )
-        return with_roles(
-            plan.changed(
-                model_order=(*self.order, *random), rule_order=tuple(v.index for v in ruled)
-            )
-        )
+        blank = {v.index for v in plan.at(out) if len(v.targets)}
+        ruled = (v for v in plan.rules if blank.isdisjoint(a.index for a in plan.ancestors(v)))
+        rule_order = tuple(v.index for v in ruled)
+        return with_roles(plan.changed(model_order=(*self.order, *random), rule_order=rule_order))
 
     def with_outcome_typed(self, plan: Plan) -> Plan:
         """So that its latent column is the outcome as the analysis takes it."""
@@ -71,18 +60,12 @@ class AnalysisModel:
             return plan.changed([first.changed(transform=design.transform)])
         if self.needs_donors(plan):
             unbounded = {"low": -np.inf, "high": np.inf, "whole": False}
-            return plan.changed(
-                [first.changed(kind="continuous", transform=design.transform, **unbounded)]
-            )
+            normal = first.changed(kind="continuous", transform=design.transform, **unbounded)
+            return plan.changed([normal])
         if first.kind == "categorical":
             return plan.changed([first.changed(kind="ordinal")])
-        return plan.changed(
-            [
-                first.changed(
-                    transform="empirical" if first.kind == "continuous" else first.transform
-                )
-            ]
-        )
+        transform = "empirical" if first.kind == "continuous" else first.transform
+        return plan.changed([first.changed(transform=transform)])
 
     def needs_donors(self, plan: Plan) -> bool:
         """Whether a linear model's outcome is normal for the sampler alone, and needs donors."""
@@ -98,18 +81,15 @@ def choose_analysis_model(plan: Plan, design: Design, narrow: bool) -> AnalysisM
     others = [v for v in plan.variables if v.modelled and v not in analysed]
     auxiliary = _best_auxiliary(plan, analysed, others) if narrow else set(others)
     # A later predictor has an earlier one's curves, so a binary's groups can differ in spread.
-    by_detail = sorted(
-        plan.sequence, key=lambda v: (not v.depth, v.kind in ("binary", "categorical"))
-    )
+    coarse = ("binary", "categorical")
+    by_detail = sorted(plan.sequence, key=lambda v: (not v.depth, v.kind in coarse))
     incomplete_predictors = [v.index for v in by_detail if v.index in design.predictors]
     later = [v for v in plan.sequence if v in auxiliary]
     later = [*_following(plan, design, [v for v in plan.covariates if v in auxiliary]), *later]
     outcome_columns = [] if design.family else design.outcome_columns
     order = [*incomplete_predictors, *outcome_columns, *(v.index for v in later)]
     if all(plan.variables[index].depth for index in order):
-        order.append(
-            design.outcome_columns[0]
-        )  # the sampler needs a column, though none reads this one
+        order.append(design.outcome_columns[0])  # the sampler needs a column, though none reads it
     left_out = [v.index for v in others if v not in auxiliary]
     left_out += [index for index in design.outcome_columns if index not in order]
     return AnalysisModel(design, order, incomplete_predictors, left_out)
@@ -127,9 +107,8 @@ def _following(plan: Plan, design: Design, complete: list[Variable]) -> list[Var
         return []
     terms = program.only([*design.places(LINE, SPARE_LINE), *nonlinear]).evaluate(plan.table())
     rows = np.flatnonzero(np.isfinite(terms).all(axis=0))
-    given = [
-        make_basis(v).without_curves().terms(v).T for v in plan.at(design.predictors) if v.complete
-    ]
+    known = (v for v in plan.at(design.predictors) if v.complete)
+    given = [make_basis(v).without_curves().terms(v).T for v in known]
     basis = np.vstack([np.ones(plan.n), *given, terms])[:, rows].T
     if (df := len(rows) - basis.shape[1]) < 10:
         return []
@@ -162,11 +141,8 @@ def _best_auxiliary(
         chosen |= {*screen.choose(blocks[place][:4], seen, floor * enter, most + _MOST_AUXILIARY)}
         if len(variable.targets):
             missed = (~seen & ~variable.skipped).astype(np.float32)[None]
-            chosen |= {
-                *screen.choose(
-                    missed, ~variable.skipped, floor * _F_TO_BALANCE, most + _MOST_BALANCING
-                )
-            }
+            rows, thresholds = ~variable.skipped, floor * _F_TO_BALANCE
+            chosen |= {*screen.choose(missed, rows, thresholds, most + _MOST_BALANCING)}
     kept = {able[k] for k in owners[sorted(chosen)] if k >= 0} | set(analysed)
     kept |= {v for v in others if v.ranges is not None or v.name == plan.spec.weights}
     return (kept | {gate for v in kept for gate in plan.ancestors(v)}) & set(others)

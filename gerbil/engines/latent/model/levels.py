@@ -45,9 +45,8 @@ class Level:
 
     def add(self, source: int, values: np.ndarray) -> int:
         index, support = len(self.sources), np.array([values.min(), values.max()])
-        variable = Variable(
-            f"(added {index})", index, None, values, np.zeros(0, np.intp), "continuous"
-        )
+        name, blank = f"(added {index})", np.zeros(0, np.intp)
+        variable = Variable(name, index, None, values, blank, "continuous")
         variable = variable.changed(role=Role.PREDICTOR, transform="none", support=support)
         self.plan = dataclasses.replace(self.plan, variables=(*self.plan.variables, variable))
         self.sources.append(source)
@@ -148,9 +147,8 @@ def _flat(plan: Plan, depth: int, clusters: Clusters | None) -> Plan:
 
 
 def _structure(whole: Plan, flat: Plan, only_predicting: Collection[int]) -> Structure:
-    flat = flat.changed(
-        v.changed(role=Role.CARRIED) for v in flat.covariates if not np.ptp(v.values)
-    )
+    constant = (v for v in flat.covariates if not np.ptp(v.values))
+    flat = flat.changed(v.changed(role=Role.CARRIED) for v in constant)
     if not flat.sequence:
         return Structure({v.index: make_basis(v).without_curves() for v in flat.covariates}, {})
     structure = make_structure(flat, "all", only_predicting)

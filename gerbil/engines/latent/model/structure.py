@@ -111,9 +111,8 @@ def make_structure(plan: Plan, mode: str, only_predicting: Collection[int] = ())
     bases = choose_bases(covariates, scores, known, rows, mode)
     terms = [bases[v.index].terms(v, v.observed[rows]).T for v in covariates]
     pool = np.vstack([*terms, scores], dtype=np.float32)
-    owners = np.repeat(
-        [*bases, *(v.index for v in sequence)], [*map(len, terms), *[1] * len(scores)]
-    )
+    widths = [*map(len, terms), *[1] * len(scores)]
+    owners = np.repeat([*bases, *(v.index for v in sequence)], widths)
     sizes = np.sqrt(np.einsum("ij,ij->i", pool, pool)) + 1e-9
 
     def predictors(variable: Variable, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -16,9 +16,8 @@ def make_nesting(blocks: Blocks, monitored: Monitored, parents: list[np.ndarray]
     clusters = np.zeros(blocks.layout.codes[:, 0].shape, np.int32)
     clusters.reshape(-1)[blocks.layout.slots] = parents[0]
     groupings = itertools.accumulate(parents, lambda inner, outer: outer[inner])
-    pairs = np.column_stack(
-        [monitored.cells, *(_pairs(blocks, monitored, codes) for codes in groupings)]
-    )
+    others = (_pairs(blocks, monitored, codes) for codes in groupings)
+    pairs = np.column_stack([monitored.cells, *others])
     return Nesting(clusters, *_shifts(blocks, clusters), pairs, monitored.starts, blocks.probit)
 
 

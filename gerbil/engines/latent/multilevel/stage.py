@@ -37,9 +37,8 @@ class RandomEffects(Stage):
         parents = [t.level.parents for t in tables[level:] if t.level.parents is not None]
         self._nesting = make_nesting(lower.blocks, lower.monitored, parents)
         owners, first = upper.level.owners.tolist(), upper.structure.q - lower.structure.q
-        self.statistics = [
-            (k, MOMENTS if j < first else _WITHIN_CLUSTERS) for j, k in enumerate(owners)
-        ]
+        self.statistics = [(k, MOMENTS) for k in owners[:first]]
+        self.statistics += [(k, _WITHIN_CLUSTERS) for k in owners[first:]]
         self.statistics += above.statistics if above else ()
 
     def adjust_priors(self, priors: list[Prior]) -> None:
@@ -50,9 +49,8 @@ class RandomEffects(Stage):
         # Means and effects do not narrow the prior of the slopes within clusters.
         added = lower.level.added & (np.arange(p + q) < p)
         width = max((~added & ~structure.curves()).sum(), 4)
-        wider = default_prior(
-            structure, lower.equations.predictors, lower.blocks.probit, lower.start, width
-        )
+        predictors = lower.equations.predictors
+        wider = default_prior(structure, predictors, lower.blocks.probit, lower.start, width)
         below.cauchy[:, ~added] = np.maximum(below.cauchy, wider.cauchy)[:, ~added]
         below.cauchy[np.arange(q), p - q + np.arange(q)] = _LOADING_SCALE
 

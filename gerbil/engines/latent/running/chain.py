@@ -68,9 +68,7 @@ class Chain:
             stage.adapt(self.kernels, state)
 
     def state(self) -> ChainState:
-        return ChainState(
-            [kernel.state() for kernel in self.kernels], [state for _, state in self.stages]
-        )
+        return ChainState([k.state() for k in self.kernels], [state for _, state in self.stages])
 
     def draw(self) -> Draw:
         drawn = [stage.draw(self.kernels, state) for stage, state in self.stages]

@@ -21,9 +21,7 @@ def mixing_time(conditional: Posterior) -> int:
     stages = max((stage.scans for stage in conditional.stages), default=0)
     assert table.fixed is not None
     layout, structure = table.blocks.layout, table.structure
-    drawn = (layout.drawn.astype(bool) & (np.arange(structure.q) < layout.tails[:, None])).any(
-        axis=0
-    )
+    drawn = (layout.drawn.astype(bool) & (np.arange(structure.q) < layout.tails[:, None])).any(0)
     if drawn.sum() < 2:
         return stages + 1
     return stages + scans_to_mix(table.fixed.precision()[:, structure.p :][np.ix_(drawn, drawn)])
@@ -67,9 +65,8 @@ def imputations_in_turn(
     for conditional in conditionals:
         if last is not None:
             _start_from(conditional.tables[0].blocks, last)
-        chain = Chain(
-            conditional, first_state(conditional, np.random.SeedSequence(rng.integers(2**63)))
-        )
+        seed = np.random.SeedSequence(rng.integers(2**63))
+        chain = Chain(conditional, first_state(conditional, seed))
         chain.run(mixing_time(conditional) * (2 if last is None else 1))
         last = chain.kernels[0].z
         yield decode(conditional, chain.draw(), rng)

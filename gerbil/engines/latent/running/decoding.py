@@ -71,16 +71,13 @@ def _decode_level(
 
     def values() -> Table:
         moved = latent | {k: latent[k] + shifts[k] for k in latent.keys() & shifts.keys()}
-        return {
-            k: structure.encodings[k].decode(z, draw.parameters.knots.get(k))
-            for k, z in moved.items()
-        }
+        knots = draw.parameters.knots
+        return {k: structure.encodings[k].decode(z, knots.get(k)) for k, z in moved.items()}
 
     if not evidence.gates:
         return values(), draw.parameters
-    sampler = GateSampler(
-        evidence, structure, draw.parameters, table.blocks.layout, draw.bounds, rng
-    )
+    layout = table.blocks.layout
+    sampler = GateSampler(evidence, structure, draw.parameters, layout, draw.bounds, rng)
     z, rates = sampler.condition(draw.gate_rows, filled_table(plan, values() | given))
     for index, cells in latent.items():
         variable = plan.variables[index]

@@ -34,13 +34,9 @@ def draw_each(plan: Plan, structure: Structure, parameters: Parameters, noise: R
                 sd, mean = parameters.variances[j] ** 0.5, z[rows] @ parameters.coefficients[j]
             ends = (low[j, rows] - mean) / sd, (high[j, rows] - mean) / sd
             z[rows, p + j] = mean + sd * _truncated(*ends, noise.uniform(rows, scan, j))
-    return {
-        v.index: structure.encodings[v.index].decode(
-            z[np.ix_(v.targets, structure.columns(v))].T, parameters.knots.get(v.index)
-        )
-        for v in plan.at(structure.encodings)
-        if len(v.targets)
-    }
+    imputed = (v for v in plan.at(structure.encodings) if len(v.targets))
+    cells = {v.index: z[np.ix_(v.targets, structure.columns(v))].T for v in imputed}
+    return {k: structure.encodings[k].decode(cells[k], parameters.knots.get(k)) for k in cells}
 
 
 def _truncated(low: np.ndarray, high: np.ndarray, uniform: np.ndarray) -> np.ndarray:

@@ -28,9 +28,8 @@ def expectation_maximisation(table: LatentTable, cap: int) -> tuple[Parameters, 
     order = np.flatnonzero(partial)[np.lexsort(missing[partial].T)]
     rows, missing = rows[order], missing[order].view(np.uint8)
 
-    regressions = Regressions(
-        table.equations.predictors.view(np.uint8), table.blocks.probit, maximise=True
-    )
+    allowed = table.equations.predictors.view(np.uint8)
+    regressions = Regressions(allowed, table.blocks.probit, maximise=True)
     views = np.asarray(regressions.coefficients), np.asarray(regressions.variances)
     estimate, unused = table.first_parameters(), Stream(np.random.SeedSequence(0))
     before, last_step, distances = np.zeros(1), np.inf, []

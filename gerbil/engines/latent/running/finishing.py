@@ -38,9 +38,8 @@ def complete_all(
 ) -> list[Table]:
     """Each one's blank cells. This empties `imputations`."""
     runner.progress.stage("mending" if mend else "completing", len(imputations))
-    return _drain(
-        runner.for_rows(plan.n), _complete_one, (plan, mend), imputations, seed, bool(mend)
-    )
+    runner = runner.for_rows(plan.n)
+    return _drain(runner, _complete_one, (plan, mend), imputations, seed, bool(mend))
 
 
 def _decode_one(posterior: Posterior, task: tuple[Draw, np.random.SeedSequence]) -> Imputation:
@@ -51,9 +50,8 @@ def _complete_one(
     shared: tuple[Plan, Mend | None], task: tuple[Imputation, np.random.SeedSequence]
 ) -> Table:
     (plan, mend), (imputation, seed) = shared, task
-    return complete(
-        plan, mend(imputation, np.random.default_rng(seed)) if mend else imputation.values
-    )
+    values = mend(imputation, np.random.default_rng(seed)) if mend else imputation.values
+    return complete(plan, values)
 
 
 def _drain(
@@ -67,6 +65,5 @@ def _drain(
     """Map over the items, each with a seed, and empty their list on the way to bound memory."""
     batch = _BATCH * runner.workers if runner.executor is None else len(items)
     tasks = ((items.pop(0), task_seed) for task_seed in seed.spawn(len(items)))
-    return list(
-        (runner.remembered if worth_keeping else runner.stream)(function, shared, tasks, batch)
-    )
+    run = runner.remembered if worth_keeping else runner.stream
+    return list(run(function, shared, tasks, batch))

@@ -64,8 +64,6 @@ def _fix_slow_parameters(kernel: Kernel, squares: np.ndarray, sparse: bool) -> N
     determined = is_determined(kernel) & (table.blocks.probit == 0)
     determined[list(table.equations.anchors)] = False
     fixed = table.structure.owners[table.structure.p :][determined & sparse]
-    table.equations = replace(
-        table.equations,
-        prior=replace(prior, ridge=ridge, cauchy=0 * ridge),
-        fixed_knots={k: knots for k, knots in kernel.parameters().knots.items() if k in fixed},
-    )
+    knots = {k: own for k, own in kernel.parameters().knots.items() if k in fixed}
+    prior = replace(prior, ridge=ridge, cauchy=0 * ridge)
+    table.equations = replace(table.equations, prior=prior, fixed_knots=knots)

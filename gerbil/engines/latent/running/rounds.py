@@ -6,7 +6,7 @@ follow the clock.
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -34,9 +34,8 @@ def advance(
     posterior: Posterior, segment: Segment
 ) -> tuple[ChainState | None, np.ndarray, list[Draw]]:
     origin, statistics, draws = segment.origin, [], []
-    chain = Chain(
-        posterior, origin if isinstance(origin, ChainState) else first_state(posterior, origin)
-    )
+    state = origin if isinstance(origin, ChainState) else first_state(posterior, origin)
+    chain = Chain(posterior, state)
     for gap in np.diff([0, *segment.times]).tolist():
         statistics.append(chain.run(gap))
         draws.append(chain.draw())
@@ -64,11 +63,8 @@ class Rounds:
         """Each chain has a seed or a state as its origin. The `seed` names them in a checkpoint."""
         self.posterior, self.runner, self.origins = posterior, runner, origins
         self._name, self._pace = name_of("chains", seed), 0.0  # iterations a second
-        self._remote = [
-            o.kernels[0]
-            for o in origins
-            if isinstance(o, ChainState) and isinstance(o.kernels[0], RemoteKernel)
-        ]
+        lowest = (origin.kernels[0] for origin in origins if isinstance(origin, ChainState))
+        self._remote = [kernel for kernel in lowest if isinstance(kernel, RemoteKernel)]
         self._kept: Round | None = None
 
     def begin(self) -> None:
@@ -113,11 +109,9 @@ class Rounds:
         self.origins, statistics, draws = map(list, zip(*results, strict=True))
         self.posterior.drop_start()
         release_memory(self.posterior.plan.n * self.posterior.tables[0].structure.d)
-        return replace(
-            done,
-            statistics=np.concatenate([done.statistics, np.array(statistics, np.float32)], axis=1),
-            draws=[before + more for before, more in zip(done.draws, draws, strict=True)],
-        )
+        joined = np.concatenate([done.statistics, np.array(statistics, np.float32)], axis=1)
+        pairs = zip(done.draws, draws, strict=True)
+        return Round(done.start, joined, [before + more for before, more in pairs])
 
     def _keep(self, checkpoint: Checkpoint, done: Round) -> None:
         with checkpoint.timed():

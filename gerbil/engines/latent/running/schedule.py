@@ -124,19 +124,15 @@ class _Schedule:
         self.traces.ignored |= posterior.model.restarted
         self.each = math.ceil(effort.m / self.chains)
         self.may_collapse = posterior.is_dense and table.equations.prior is not None
-        self.stage = (
-            "sampling"
-            if posterior.is_dense or posterior.model.sparse
-            else "sampling with the collapsed kernel"
-        )
+        switched = not (posterior.is_dense or posterior.model.sparse)
+        self.stage = "sampling" + " with the collapsed kernel" * switched
         if origins is None:
             self._check_memory()
 
     def _check_memory(self) -> None:
         table, effort = self.posterior.tables[0], self.effort
-        at_once = (
-            effort.burn_in and self.each == 1 and not (self.may_collapse or self.runner.checkpoint)
-        )
+        resumes = self.may_collapse or self.runner.checkpoint
+        at_once = effort.burn_in and self.each == 1 and not resumes
         cells = (self.posterior.start.kernels[0] if self.posterior.start else table.blocks).z
         limits.check_memory(
             ((self.runner.n_jobs if at_once else self.chains) + 2) * cells.nbytes
@@ -145,9 +141,7 @@ class _Schedule:
         )
 
     def run(self) -> Sampled:
-        return (
-            self._automatic() if self.effort.burn_in is None else self._fixed(self.effort.burn_in)
-        )
+        return self._fixed(self.effort.burn_in) if self.effort.burn_in else self._automatic()
 
     def _automatic(self) -> Sampled:
         spacing, cap = self.effort.spacing, self.effort.cap or self.defaults.cap
@@ -248,16 +242,10 @@ class _Schedule:
             warn(f"The chains are too short to show convergence. {remedy}", ConvergenceWarning)
         elif failing.any():
             worst = table[~table["converged"]].sort_values("ess").index
-            warn(
-                f"The imputations of {listed(worst)} have not converged. {remedy}",
-                ConvergenceWarning,
-            )
-        facts: dict[str, Any] = {
-            "chains": self.chains,
-            "iterations": len(self.traces),
-            "burn_in": min(draws),
-            "spacing": spacing,
-        }
+            problem = f"The imputations of {listed(worst)} have not converged."
+            warn(f"{problem} {remedy}", ConvergenceWarning)
+        facts: dict[str, Any] = {"chains": self.chains, "iterations": len(self.traces)}
+        facts |= {"burn_in": min(draws), "spacing": spacing}
         facts |= {"sampler": "collapsed"} if self.posterior.model.sparse else {}
         in_order = [draw for each in draws.values() for draw in each][: self.effort.m]
         return Sampled(in_order, table, traces, facts, self.traces.ignored)

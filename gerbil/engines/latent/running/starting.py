@@ -44,9 +44,8 @@ def _from_cells(table: LatentTable, stream: Stream) -> KernelState:
         first = table.first_parameters()
     else:
         printed_start(blocks, stream)
-        first = Parameters(
-            np.zeros(table.equations.predictors.shape), np.ones(table.structure.q), {}
-        )
+        q, d = table.equations.predictors.shape
+        first = Parameters(np.zeros((q, d)), np.ones(q), {})
     knots = np.concatenate([[], *(moves.knots for moves in table.knot_moves)])
     cells = blocks.z, blocks.bounds.copy(), copy.copy(table.codes)
     return KernelState(*cells, first.coefficients, first.variances, knots, stream.state)
@@ -58,18 +57,10 @@ def _dispersed(
     """With its cells drawn under dispersed parameters, and with a stream of its own."""
     assert table.start is not None
     z, bounds, codes = aligned(state.z), state.bounds.copy(), copy.copy(state.codes)
-    tuning = {
-        name: copy.copy(value)
-        for name, value in state.tuning.items()
-        if name not in ("gram", "randoms")
-    }
+    tuning = {k: copy.copy(v) for k, v in state.tuning.items() if k not in ("gram", "randoms")}
     state = replace(state, z=z, bounds=bounds, codes=codes, random=stream.state, tuning=tuning)
-    far = replace(
-        table,
-        fixed=dispersed(state, table.start, table.blocks.probit, rng),
-        start=None,
-        knot_moves=[],
-    )
+    fixed = dispersed(state, table.start, table.blocks.probit, rng)
+    far = replace(table, fixed=fixed, start=None, knot_moves=[])
     assert far.fixed is not None
     given = replace(
         state, coefficients=far.fixed.coefficients, variances=far.fixed.variances, knots=np.zeros(0)
@@ -87,9 +78,8 @@ def dispersed(
 
     R-hat can show a slow chain only if the starts are overdispersed (Gelman and Rubin 1992).
     """
-    size = _STANDARD_ERRORS / np.sqrt(start.gram[0, 0] * start.information) + _SHIFT * (
-        1 - start.observed
-    )
+    size = _STANDARD_ERRORS / np.sqrt(start.gram[0, 0] * start.information)
+    size += _SHIFT * (1 - start.observed)
     shift, stretch, spread = size.clip(max=1) * rng.standard_normal((3, len(size)))
     gram = gram_of(state.z[:: -(-len(state.z) // _BLOCKS)])
     slopes = state.coefficients

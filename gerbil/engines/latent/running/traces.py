@@ -61,12 +61,8 @@ class Traces:
                 slowest, rhat = judged[diagnosis.ess[judged].argmin()], diagnosis.rhat[judged].max()
                 if index >= 0:
                     traces[index] = self._values[:, :, slowest // 3, slowest % 3].copy()
-                rows[self._names[index]] = (
-                    rhat,
-                    diagnosis.ess[slowest],
-                    self._measures[slowest],
-                    not failing[judged].any(),
-                )
+                measure, converged = self._measures[slowest], not failing[judged].any()
+                rows[self._names[index]] = rhat, diagnosis.ess[slowest], measure, converged
         names = pd.Index(list(rows), name="column", tupleize_cols=False)
         table = pd.DataFrame(list(rows.values()), names, ["rhat", "ess", "slowest", "converged"])
         return table.astype({"rhat": float, "ess": float, "converged": bool}), traces

@@ -36,9 +36,8 @@ class Dropouts(Stage):
         self.variables = visits.plan.at(visits.columns)
         moved = (visits.attended < len(visits.columns)) & (visits.strategies != "mar")
         self.rows = np.flatnonzero(moved & (table.fixed is None))
-        keys = list(
-            zip(visits.strategies[self.rows], visits.attended[self.rows].tolist(), strict=True)
-        )
+        attended = visits.attended[self.rows].tolist()
+        keys = list(zip(visits.strategies[self.rows], attended, strict=True))
         self.patterns = {key: np.array([key == other for other in keys]) for key in set(keys)}
         arm = visits.plan[visits.trial.arm]
         assert arm.codec is not None
@@ -73,9 +72,8 @@ class Dropouts(Stage):
         gap = units * (total @ slopes[:, self.arm_columns] @ self.to_reference)
         moves = np.zeros((count, len(self.visits.attended)))
         for (strategy, d), chosen in self.patterns.items():
-            moved = MOVES[strategy](
-                means[:, chosen], gap[:, chosen], units * covariance * units.T, d
-            )
+            scaled = units * covariance * units.T
+            moved = MOVES[strategy](means[:, chosen], gap[:, chosen], scaled, d)
             moves[d:, self.rows[chosen]] = moved / units[d:]
         return {v.index: row[v.targets] for v, row in zip(self.variables, moves, strict=True)}
 
@@ -100,6 +98,4 @@ class Dropouts(Stage):
         """Each ordinal visit's cut points that lie above a level which every visit has."""
         common = set.intersection(*(set(v.support[:-1].tolist()) for v in self.variables))
         above = {v: np.flatnonzero(np.isin(v.support[:-1], list(common))) for v in self.variables}
-        return {
-            v: cuts if len(cuts) else np.arange(len(v.support) - 1) for v, cuts in above.items()
-        }
+        return {v: own if len(own) else np.arange(len(v.support) - 1) for v, own in above.items()}

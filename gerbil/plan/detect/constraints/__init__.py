@@ -14,11 +14,8 @@ from gerbil.spec.expression import Expression
 
 def search(plan: Plan) -> tuple[Plan, list[str]]:
     """The plan with its copies, and the texts of the other rules. Each bears on a blank cell."""
-    able = [
-        v
-        for v in plan.variables
-        if v.modelled and not v.formula and v.ineligible is None and v.ranges is None
-    ]
+    modelled = (v for v in plan.variables if v.modelled and not v.formula)
+    able = [v for v in modelled if v.ineligible is None and v.ranges is None]
     if not any(len(v.blank) for v in able):
         return plan, []
     gates = {parent for rule in plan.rules for parent in plan.inputs(rule.condition)}
@@ -33,12 +30,8 @@ def search(plan: Plan) -> tuple[Plan, list[str]]:
     for find in (dummies.find, products.find, bins.find, orders.find):
         found = _merged(found, find(able))
     found = orders.without_implied(found)
-    found = [
-        rule
-        for rule in found
-        if any(np.isnan(v.values).any() for v in rule.members)
-        and not copied & {v.index for v in rule.members}
-    ]
+    found = [rule for rule in found if any(np.isnan(v.values).any() for v in rule.members)]
+    found = [rule for rule in found if not copied & {v.index for v in rule.members}]
     for rule in (rule for rule in found if rule.by_name):
         plan = _with_guess_noted(plan, rule)
     return plan, [rule.text for rule in found]

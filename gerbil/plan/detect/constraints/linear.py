@@ -18,9 +18,8 @@ def candidates(columns: list[np.ndarray]) -> Iterator[list[int]]:
         return
     blanks = sum(np.isnan(column).astype(np.int32) for column in columns)
     rows = np.argsort(blanks, kind="stable")[: max(_SAMPLE, 2 * len(columns))]
-    sample = np.array(
-        [(c[rows] - np.nanmean(c)) / (np.nanmax(c) - np.nanmin(c) or 1) for c in columns]
-    )
+    scaled = ((c[rows] - np.nanmean(c)) / (np.nanmax(c) - np.nanmin(c) or 1) for c in columns)
+    sample = np.array(list(scaled))
     complete = sample[:, ~np.isnan(sample).any(axis=0)]
     if complete.shape[1] >= len(columns) + 10:
         yield from _by_sweeping(complete)
@@ -38,9 +37,8 @@ def _by_sweeping(complete: np.ndarray) -> Iterator[list[int]]:
             yield [*np.flatnonzero(swept & (np.abs(gram[k]) > 1e-5)).tolist(), k]
             continue
         if gram[k, k] <= _NEARLY * variances[k]:
-            errors = np.sqrt(
-                gram[k, k] * np.abs(gram.diagonal()) / (complete.shape[1] - swept.sum())
-            )
+            df = complete.shape[1] - swept.sum()
+            errors = np.sqrt(gram[k, k] * np.abs(gram.diagonal()) / df)
             yield [*np.flatnonzero(swept & (np.abs(gram[k]) > _LEAST_T * errors)).tolist(), k]
         sweep(gram, k)
         swept[k] = True

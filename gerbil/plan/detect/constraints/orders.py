@@ -45,9 +45,8 @@ def _leaves_no_room(lesser: Variable, greater: Variable) -> bool:
 def _measure(variable: Variable) -> str:
     if isinstance(variable.codec, Times):
         return "durations" if variable.codec.duration else "dates"
-    return (
-        "numbers" if isinstance(variable.codec, Numbers) and variable.kind != "categorical" else ""
-    )
+    is_numeric = isinstance(variable.codec, Numbers) and variable.kind != "categorical"
+    return "numbers" if is_numeric else ""
 
 
 def _holds(lesser: np.ndarray, greater: np.ndarray, chance: float, dates: bool) -> bool:
@@ -61,9 +60,8 @@ def _holds(lesser: np.ndarray, greater: np.ndarray, chance: float, dates: bool) 
     share = _share_broken(lesser, greater, 0.0)
     if not dates:
         scores = normal_scores(lesser), normal_scores(greater)
-        link = (
-            scores[0] @ scores[1] / max(np.linalg.norm(scores[0]) * np.linalg.norm(scores[1]), 1e-9)
-        )
+        size = np.linalg.norm(scores[0]) * np.linalg.norm(scores[1])
+        link = scores[0] @ scores[1] / max(size, 1e-9)
         share = min(share, _share_broken(lesser, greater, min(link, 1 - 1e-9)))
     return broken <= _OF_EXPECTED * n * share and special.pdtr(broken, n * share) < chance
 

@@ -15,18 +15,12 @@ _LEAST_POSITIVE = 0.5  # of a column's values, since the search sees only their 
 
 
 def find(variables: list[Variable]) -> list[Found]:
-    able = [
-        v
-        for v in variables
-        if isinstance(v.codec, Numbers) and v.kind != "categorical" and v.support[0] >= 0
-        if len(v.support) >= FEWEST_VALUES
-        and np.mean(v.values[~np.isnan(v.values)] > 0) > _LEAST_POSITIVE
-    ]
+    numbers = (v for v in variables if isinstance(v.codec, Numbers) and v.kind != "categorical")
+    amounts = (v for v in numbers if v.support[0] >= 0 and len(v.support) >= FEWEST_VALUES)
+    able = [v for v in amounts if np.mean(v.values[~np.isnan(v.values)] > 0) > _LEAST_POSITIVE]
     logs = [np.log(np.where(v.values > 0, v.values, np.nan)) for v in able]
-    found = (
-        _product([able[k] for k in places], [logs[k] for k in places])
-        for places in linear.candidates(logs)
-    )
+    sets = linear.candidates(logs)
+    found = (_product([able[k] for k in places], [logs[k] for k in places]) for places in sets)
     return [rule for rule in found if rule is not None]
 
 
@@ -48,10 +42,8 @@ def _product(members: list[Variable], logs: list[np.ndarray]) -> Found | None:
         return None
     values = np.array([v.values for v in members])
     values = values[:, ~np.isnan(values).any(axis=0)]
-    tried = (
-        _solved(members, whole / -whole[k], values, k)
-        for k in np.flatnonzero(np.abs(whole) == 1)[::-1]
-    )
+    unit_powers = np.flatnonzero(np.abs(whole) == 1)[::-1]
+    tried = (_solved(members, whole / -whole[k], values, k) for k in unit_powers)
     # The column that was computed misses its formula by no more than its own rounding.
     return min(filter(None, tried), key=lambda pair: pair[0], default=(0, None))[1]
 
@@ -64,9 +56,8 @@ def _solved(
     units = np.array([rounding_unit(column) for column in values])
     with np.errstate(all="ignore"):
         product = np.prod(values[others] ** powers[others, None], axis=0)
-        rough = np.nan_to_num(
-            np.abs(powers[others]) * units[others] / 2 @ (1 / values[others]), posinf=0
-        )
+        halves = np.abs(powers[others]) * units[others] / 2
+        rough = np.nan_to_num(halves @ (1 / values[others]), posinf=0)
         ratios = values[place] / product
     defined = np.isfinite(product)
     centre = np.median(ratios[np.isfinite(ratios) & (ratios > 0)])
@@ -83,11 +74,8 @@ def _solved(
     slack = rounded_up(worst) if worst > 1e-13 * given.max() else 0.0
 
     def raised(sign: int) -> list[str]:
-        chosen = (
-            (v, abs(k))
-            for v, k, other in zip(members, powers, others, strict=True)
-            if other and k * sign > 0
-        )
+        each = zip(members, powers, others, strict=True)
+        chosen = ((v, abs(k)) for v, k, other in each if other and k * sign > 0)
         return [spelling.name(v) + f" ** {k:g}" * bool(k != 1) for v, k in chosen]
 
     above = [spelling.number(factor)] * (factor != 1 or not raised(1)) + raised(1)

@@ -35,9 +35,8 @@ def find(variables: list[Variable], gates: Collection[Variable]) -> tuple[list[C
 
 
 def _numbers(variable: Variable) -> tuple[str, np.ndarray]:
-    return (
-        spelling.as_number(variable) if spelling.can_be_named(variable) else ("", variable.values)
-    )
+    is_named = spelling.can_be_named(variable)
+    return spelling.as_number(variable) if is_named else ("", variable.values)
 
 
 def _needed(
@@ -51,9 +50,7 @@ def _needed(
     idle = parts < max(residuals.std(), _EXACT * np.ptp(cells[-1]))
     if not idle.any():
         return members
-    return _needed(
-        [v for v, drop in zip(members, [*idle, False], strict=True) if not drop], numbers
-    )
+    return _needed([v for v, out in zip(members, [*idle, False], strict=True) if not out], numbers)
 
 
 def _as_copy(source: Variable, copy: Variable) -> Copy | None:
@@ -98,16 +95,12 @@ def _sum(members: list[Variable], numbers: list[tuple[str, np.ndarray]]) -> list
         misses = misses[misses <= max(bound, allowed) * (1 + 1e-6)]
         least = (np.abs(weights) * cells.std(axis=1)).min()
         coarse = np.sqrt(np.mean(misses**2)) > FINE * least
-        if (
-            coarse
-            or allowed > 1.05 * bound + _EXACT * size
-            or len(misses) < len(members) + RULE_ROWS
-        ):
+        is_loose = coarse or allowed > 1.05 * bound + _EXACT * size
+        if is_loose or len(misses) < len(members) + RULE_ROWS:
             return []
     slack = rounded_up(misses.max()) if misses.max() > 1e-13 * np.abs(cells).max() else 0.0
-    return [
-        Found(_text([term for term, _ in numbers], weights, constant, total, slack), tuple(members))
-    ]
+    text = _text([term for term, _ in numbers], weights, constant, total, slack)
+    return [Found(text, tuple(members))]
 
 
 def _total(weights: np.ndarray, cells: np.ndarray) -> int | None:
@@ -151,10 +144,8 @@ def _totals_of_the_answered(
         if len(members) < 3 or cells is None or any(known <= set(members) for known in seen):
             continue
         weights = np.append(linear.fit(cells)[0], -1)
-        if (
-            np.abs(np.abs(weights) - 1).max() < 1e-5
-            and (total := _total(weights, cells)) is not None
-        ):
+        is_plain = np.abs(np.abs(weights) - 1).max() < 1e-5
+        if is_plain and (total := _total(weights, cells)) is not None:
             weights = (weights / -weights[total]).round()
             if np.abs(weights @ cells).max() <= _EXACT * np.ptp(cells[total]):
                 terms = [spelling.name(v) for v in members]

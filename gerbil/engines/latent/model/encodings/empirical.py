@@ -180,17 +180,8 @@ def counted(
         if sizes[0] > 1:
             knots, segments = np.r_[-outermost, knots], segments + 1
     estimated = not as_printed
-    return Empirical(
-        support,
-        counts,
-        segments,
-        knots,
-        estimated,
-        closed,
-        variable.whole,
-        variable.low,
-        variable.high,
-    )
+    limits = variable.whole, variable.low, variable.high
+    return Empirical(support, counts, segments, knots, estimated, closed, *limits)
 
 
 def ordinal(variable: Variable, setting: Setting) -> Encoding:

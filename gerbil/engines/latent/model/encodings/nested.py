@@ -39,9 +39,7 @@ class Nested(Encoding):
         unknown, columns = missing_codes(variable), []
         for k in range(self.width):
             mean = special.ndtri(self.counts[k] / self.counts[k:].sum())
-            typical = mean + np.array(
-                [0, 0, 0, *interval_means(np.array([-np.inf, -mean, np.inf]))]
-            )
+            typical = mean + np.r_[0, 0, 0, interval_means(np.array([-np.inf, -mean, np.inf]))]
             codes = np.where(places >= k, FIRST_SEGMENT + (places == k), unknown)
             columns.append(LatentColumn(codes, _BOUNDS, typical[codes], probit=True))
         return columns
