@@ -6,11 +6,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from gerbil.api.each_row import each_row_of
 from gerbil.api.impute import impute
 from gerbil.errors import GerbilError, listed, optional
 from gerbil.plan.frames import as_frame
 from gerbil.plan.labels.codebook import codebook_of
+from gerbil.run.each_row import EachRow
 from gerbil.spec.declarations import as_spec
 
 optional("sklearn", "sklearn")
@@ -75,7 +75,8 @@ class GerbilImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         spec = replace(spec, types={**single, **spec.types}, clusters=[])
         options: dict[str, Any] = {"method": self.method, "rng": rng, "n_jobs": self.n_jobs or 1}
         self.imputations_ = impute(table, spec, 1, progress=False, **options)
-        self._columns, self._each_row = table.columns, each_row_of(self.imputations_)
+        record, cells = self.imputations_._made("A transformer"), self.imputations_._cells
+        self._columns, self._each_row = table.columns, EachRow(record, cells)
         return self
 
     def transform(self, X: Any) -> Any:

@@ -103,10 +103,8 @@ class Checks(ABC):
         view = self._checked.view
         with Runner(n_jobs, progress).running("simulating", count) as runner:
             plan, tables = predictive.replicates(view, count, view.record.seed_for(rng, 3), runner)
-            return [
-                ImputedCells.from_tables(plan, view.record.dtypes, [table]).frame(0)
-                for table in tables
-            ]
+            runs = (ImputedCells.from_tables(plan, view.record.dtypes, [t]) for t in tables)
+            return [run.frame(0) for run in runs]
 
     def posterior_predictive(
         self,

@@ -109,9 +109,8 @@ class Sensitivity(Analyses):
         index = points if paired else pd.Index(grids[0], name=names[0])
         notes = [f"Each shift {shifter.move.meaning()}.", *said]
         figures = pd.DataFrame(np.array(rows, float), index, FIGURES)
-        return TippingPoint(
-            figures, table.loc[term, FIGURES], term, shifter.move.neutral, alpha, notes
-        )
+        neutral, at_zero = shifter.move.neutral, table.loc[term, FIGURES]
+        return TippingPoint(figures, at_zero, term, neutral, alpha, notes)
 
     def _shifter(self, column: Hashable, how: str | None) -> Shifter:
         (name,) = self._names([column], "The shift")

@@ -22,11 +22,8 @@ class _Parser(argparse.ArgumentParser):
             found, rest = super().parse_known_args(args, namespace)
         finally:
             self.formula.required = True
-        if (
-            found.formula is None
-            and not found.spec
-            and Path(found.file).suffix.lower() != ".gerbil"
-        ):
+        lacks_model = found.formula is None and not found.spec
+        if lacks_model and Path(found.file).suffix.lower() != ".gerbil":
             self.error("give a FORMULA, or a --spec that declares an analysis")
         return found, rest
 

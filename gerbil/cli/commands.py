@@ -214,14 +214,7 @@ def _unshifted(
         taken = {name for _, name in named_columns(declared)}
         if idle := [name for name in (design.replicates if design else ()) if name not in taken]:
             declared = replace(declared, ignore=[*declared.ignore, *idle])
-    return impute_table(
-        table,
-        declared,
-        20 if arguments.m is None else arguments.m,
-        method=arguments.method or "gibbs",
-        rng=arguments.seed,
-        n_jobs=arguments.jobs,
-        by=arguments.apart,
-        checkpoint=arguments.checkpoint,
-        progress=False if arguments.quiet else "auto",
-    )
+    m, method = 20 if arguments.m is None else arguments.m, arguments.method or "gibbs"
+    running = {"n_jobs": arguments.jobs, "checkpoint": arguments.checkpoint, "rng": arguments.seed}
+    running["progress"] = False if arguments.quiet else "auto"
+    return impute_table(table, declared, m, method=method, by=arguments.apart, **running)

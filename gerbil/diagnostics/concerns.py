@@ -40,15 +40,11 @@ def ranked(view: View, found: list[Finding]) -> dict[Variable, list[Finding]]:
 
 
 def concern_table(columns: dict[Variable, list[Finding]]) -> pd.DataFrame:
-    rows = [
-        (
-            v.missing_share,
-            bool(raised),
-            " ".join(finding.problem for finding in raised),
-            " ".join(dict.fromkeys(finding.remedy for finding in raised if finding.remedy)),
-        )
-        for v, raised in columns.items()
-    ]
+    rows = []
+    for v, raised in columns.items():
+        problems = " ".join(finding.problem for finding in raised)
+        remedies = dict.fromkeys(finding.remedy for finding in raised if finding.remedy)
+        rows.append((v.missing_share, bool(raised), problems, " ".join(remedies)))
     names = ["missing_share", "flagged", "finding", "remedy"]
     return pd.DataFrame(rows, column_index(list(columns)), names).astype({"flagged": bool})
 

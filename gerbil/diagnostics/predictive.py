@@ -119,10 +119,6 @@ def _p_values(pairs: np.ndarray) -> pd.DataFrame:
     completed, synthetic = pairs.swapaxes(0, 1)
     fewer = np.minimum((synthetic >= completed).sum(axis=0), (synthetic <= completed).sum(axis=0))
     valid = np.isfinite(pairs).all(axis=1).sum(axis=0)
-    return pd.DataFrame(
-        {
-            "completed": pd.DataFrame(completed).mean(),
-            "synthetic": pd.DataFrame(synthetic).mean(),
-            "p_value": np.where(valid, np.minimum(2 * (fewer + 1) / (valid + 1), 1), np.nan),
-        }
-    )
+    p_value = np.where(valid, np.minimum(2 * (fewer + 1) / (valid + 1), 1), np.nan)
+    real, replicated = pd.DataFrame(completed).mean(), pd.DataFrame(synthetic).mean()
+    return pd.DataFrame({"completed": real, "synthetic": replicated, "p_value": p_value})

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import special
 
 from gerbil._ext.donors import forward_selection
+from gerbil.compute.newton import maximise
 from gerbil.diagnostics.bins import binned, whitened
 from gerbil.diagnostics.view import View, is_nominal
 from gerbil.inference.models.canonical import logit
-from gerbil.inference.models.newton import maximise
 from gerbil.plan import Variable
 from gerbil.plan.scales import normal_scores
 from gerbil.plan.thresholds import HANDFUL
@@ -88,16 +88,9 @@ def comparisons(view: View) -> Iterator[Comparison]:
         controls = np.c_[sample[:, chosen], score, hinges]
         ones = np.ones(len(rows))
         controls = np.c_[ones, whitened(controls - controls.mean(axis=0), ones)]
-        yield Comparison(
-            variable,
-            cells,
-            imputed,
-            _logistic(controls, imputed),
-            controls,
-            sample[:, :grouped],
-            owners[:grouped],
-            int(owners[chosen[0]]) if len(chosen) else None,
-        )
+        propensity, strata = _logistic(controls, imputed), (sample[:, :grouped], owners[:grouped])
+        strongest = int(owners[chosen[0]]) if len(chosen) else None
+        yield Comparison(variable, cells, imputed, propensity, controls, *strata, strongest)
 
 
 def _groups(variable: Variable, values: np.ndarray) -> np.ndarray:

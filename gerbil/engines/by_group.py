@@ -44,11 +44,10 @@ class GroupFits:
                 fit = fit or DonorFit(None, True, False, [{}] * (imputation + 1))
                 plan = _like(taken(new, members), fitted)
                 draws |= fit.context(imputation)
-                drawn = (
-                    fit.draw_rows(fitted, draws, plan, imputation, rng)
-                    if plan.imputed
-                    else complete(plan, {})
-                )
+                if plan.imputed:
+                    drawn = fit.draw_rows(fitted, draws, plan, imputation, rng)
+                else:
+                    drawn = complete(plan, {})
                 parts.append((members, drawn))
         return _joined(new, parts)
 

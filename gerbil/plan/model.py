@@ -102,6 +102,11 @@ class Variable(_Immutable):
     def changed(self, **fields: Any) -> "Variable":
         return dataclasses.replace(self, **fields)
 
+    def at_rows(self, rows: np.ndarray, is_blank: np.ndarray) -> "Variable":
+        given = {name: getattr(self, name) for name in ("values", "ineligible", "ranges")}
+        taken = {name: cells[rows] for name, cells in given.items() if cells is not None}
+        return self.changed(blank=np.flatnonzero(is_blank[rows]), **taken)
+
     def because(self, reason: str) -> "Variable":
         return self.changed(reasons=(*self.reasons, reason))
 

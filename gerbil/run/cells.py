@@ -127,9 +127,8 @@ class ImputedCells:
         return bool(replaced.any() and flags.dtype.kind in "iufb" and (flags[replaced] == 0).all())
 
     def frame(self, imputation: int, positions: Sequence[int] | None = None) -> pd.DataFrame:
-        names = (
-            self.original.columns if positions is None else self.original.columns[list(positions)]
-        )
+        every = self.original.columns
+        names = every if positions is None else every[list(positions)]
         chosen = range(len(names)) if positions is None else positions
         return assemble([self.column(k, [imputation]) for k in chosen], self.original.index, names)
 

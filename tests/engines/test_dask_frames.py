@@ -17,9 +17,9 @@ from statsmodels.tools import numdiff
 import gerbil
 from gerbil import GerbilError, Spec, SurveyDesign
 from gerbil.compute import worker_states
+from gerbil.compute.newton import maximise
 from gerbil.compute.partitions import _cut
 from gerbil.inference.dask import irls
-from gerbil.inference.models.newton import maximise
 from gerbil.plan.rows import sampled
 
 SHORT = gerbil.Gibbs(burn_in=40, spacing=4)

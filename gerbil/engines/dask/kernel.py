@@ -47,13 +47,8 @@ class DaskKernel(RemoteKernel):
         np.asarray(self._regressions.coefficients)[:] = first.coefficients
         np.asarray(self._regressions.variances)[:] = first.variances
         parts = self._regressions, self._knots, gram, Stream(seed)
-        self.sampler = Coordinator(
-            *parts,
-            lambda request: total(workers.ask(request)),
-            [],
-            alternates(table, gram[0, 0]),
-            fixed=True,
-        )
+        alternate = alternates(table, gram[0, 0])
+        self.sampler = Coordinator(*parts, lambda r: total(workers.ask(r)), [], alternate, True)
         self.adapt()
         for _ in range(_SETTLING):
             self.sampler.run(np.empty((1, table.structure.q, 3)), 1)

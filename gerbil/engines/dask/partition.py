@@ -93,14 +93,12 @@ class LatentPartition(WorkerState):
         )
 
     def restore(self, snapshot: _Parts) -> None:
-        self._parts = parts = replace(
-            snapshot, z=aligned(snapshot.z), bounds=snapshot.bounds.copy()
-        )
+        z, bounds = aligned(snapshot.z), snapshot.bounds.copy()
+        self._parts = parts = replace(snapshot, z=z, bounds=bounds)
         self._rows = rows = Rows(parts.z, parts.bounds, parts.layout, *parts.relax)
         monitor = Monitor(parts.z, parts.probit, parts.monitored)
-        self._shards = Shards(
-            rows, parts.layout, parts.relax, parts.knot_moves, monitor, parts.randoms
-        )
+        manner = parts.layout, parts.relax, parts.knot_moves
+        self._shards = Shards(rows, *manner, monitor, parts.randoms)
         if parts.parameters is not None:
             rows.set_parameters(*parts.parameters)
         for array, values in zip(self._shards.scratch, parts.scratch or (), strict=False):

@@ -8,6 +8,7 @@ predictor, and too small a one shortens its intervals as an outcome.
 
 import numpy as np
 
+from gerbil.compute.newton import Point, maximise
 from gerbil.plan import Variable
 from gerbil.plan.thresholds import HANDFUL
 
@@ -16,7 +17,7 @@ _LARGEST_COUNT = 1e6  # since every value up to it is tallied
 _SPIKE = 1.5  # a value this many times as common as both its neighbours is a heap
 _ZERO_SPIKE = 2.0  # zeros are inflated at this many times what the ones and twos predict
 _WIDEST_RATIO = 3.0  # of a recipient's mean to its donor's, which limits extrapolation
-_LONGEST_STEP, _MOST_STEPS = 3.0, 25  # of Newton's method, so that exp cannot overflow
+_MOST_STEPS = 25  # of Newton's method, which takes about six
 
 
 def is_smooth_count(variable: Variable) -> bool:
@@ -66,16 +67,14 @@ def rescaled(
 
 
 def _log_linear(values: np.ndarray, design: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The Poisson regression of the values over their mean, by damped Newton steps."""
-    weights, slopes = weights / weights.sum(), np.zeros(design.shape[1])
+    """The Poisson regression of the values over their mean."""
+    weights = weights / weights.sum()
     values = values / max(weights @ values, 1e-300)
-    for _ in range(_MOST_STEPS):
-        fitted = np.exp(design @ slopes)
-        information = (design.T * (weights * fitted)) @ design
-        information += 1e-6 * information[0, 0] * np.eye(len(slopes))
-        step = np.linalg.solve(information, (weights * (values - fitted)) @ design)
-        change = np.abs(design @ step).max()
-        slopes += step / max(1, change / _LONGEST_STEP)
-        if change < 0.01:
-            break
-    return slopes
+
+    def at(slopes: np.ndarray) -> Point:
+        fitted = np.exp(logs := (design @ slopes).clip(max=300))
+        score, curvature = (weights * (values - fitted)) @ design, design.T * (weights * fitted)
+        point = Point(weights @ (values * logs - fitted), score, curvature @ design)
+        return point.penalised(slopes, 1e-6)
+
+    return maximise(at, np.zeros(design.shape[1]), _MOST_STEPS)[0]

@@ -224,9 +224,8 @@ class DonorPool:
         predictors, always = self.predictors(variable), [0, *self._effects_of([variable.index])]
         if variable.index in self._outcome_columns:
             always += range(self.analysed.start, self.d)
-        if plan.spec.weights is not None and (
-            weights := self.terms.get(plan[plan.spec.weights].index)
-        ):
+        weighted = plan.spec.weights is not None
+        if weighted and (weights := self.terms.get(plan[plan.spec.weights].index)):
             always.append(weights.start)
         if screen is not None:
             outcomes = terms.start + np.arange(terms.width if terms.power is None else 1)

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import linalg
 from statsmodels.genmod import families
 
+from gerbil.compute.newton import maximise
 from gerbil.errors import GerbilError, listed, optional
 from gerbil.inference.dask.irls import GlmRows, Sums, sums_at
 from gerbil.inference.dask.rows import DaskDataSets, example_of, numbered
@@ -21,7 +22,6 @@ from gerbil.inference.formula.design import caller_namespace
 from gerbil.inference.models import MODELS, model_kind
 from gerbil.inference.models.families import KNOWN_SCALE, is_linear
 from gerbil.inference.models.library import check_converged
-from gerbil.inference.models.newton import maximise
 from gerbil.inference.regression.fitting import Regression
 from gerbil.inference.survey.design import SurveyDesign, weights_of
 

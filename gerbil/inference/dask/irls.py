@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 from statsmodels.genmod import families
 
+from gerbil.compute.newton import Point
 from gerbil.inference.models.canonical import logit_rows
-from gerbil.inference.models.newton import Point
 
 _TOLERANCE = 1e-9  # of a step's squared length in standard errors, so in any unit of the outcome
 

@@ -149,14 +149,11 @@ class SurvivalCurves(Summarised):
     def summary(self, alpha: float = 0.05) -> Summary:
         """The table of `medians`, to print or export as `MIResults.summary` is."""
         table, origin = self.medians(alpha), self._origin
-        rows = [
-            [
-                ", ".join(map(str, group)) or "all",
-                *(f"{count:,.1f}".removesuffix(".0") for count in figures[:2]),
-                *("not reached" if np.isnan(time) else f"{time:.6g}" for time in figures[2:]),
-            ]
-            for group, figures in zip(self._curves, table.to_numpy(), strict=True)
-        ]
+        rows = []
+        for group, figures in zip(self._curves, table.to_numpy(), strict=True):
+            counts = (f"{count:,.1f}".removesuffix(".0") for count in figures[:2])
+            times = ("not reached" if np.isnan(time) else f"{time:.6g}" for time in figures[2:])
+            rows.append([", ".join(map(str, group)) or "all", *counts, *times])
         m = len(next(iter(self._curves.values())).steps)
         facts = [*origin.facts, ("Pooling", self._rule.title), ("No. Imputations", str(m))]
         header = [", ".join(map(str, self._by)), "rows", "events", "median"]

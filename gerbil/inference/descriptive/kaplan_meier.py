@@ -76,9 +76,8 @@ def kaplan_meier(follow_up: FollowUp, sample: AnySample) -> KaplanMeier:
     units, scales = changes["unit"].to_numpy(), sample.stratum_scales(follow_up.rows)
     strata = sample.strata[units]
     squares = _squares(changes, units, scales[strata], greenwood)
-    squares -= _squares(
-        changes, strata, (scales * ~sample.lonely / sample.sizes)[strata], greenwood
-    )
+    factors = (scales * ~sample.lonely / sample.sizes)[strata]
+    squares -= _squares(changes, strata, factors, greenwood)
     return KaplanMeier(times, survival, survival**2 * squares.clip(0), sample.df(follow_up.rows))
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from gerbil.inference.models.newton import Point
+from gerbil.compute.newton import Point
 
 
 def logit_rows(index: np.ndarray, outcome: np.ndarray) -> tuple[np.ndarray, ...]:

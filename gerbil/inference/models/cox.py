@@ -7,12 +7,12 @@ import numpy as np
 from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.genmod.families import links
 
+from gerbil.compute.newton import Point, maximise
 from gerbil.errors import GerbilError, check_choice, check_count, listed
 from gerbil.inference.estimates.estimate import Estimate, criteria
 from gerbil.inference.models.base import Adapter, Data, Facts, Likelihood, Names, no_likelihood
 from gerbil.inference.models.covariance import count_clusters
 from gerbil.inference.models.library import check_converged
-from gerbil.inference.models.newton import Point, maximise
 from gerbil.inference.models.partial_likelihood import PartialLikelihood, RiskSets
 from gerbil.inference.models.scaling import Scaling
 from gerbil.inference.survey.samples import sums_by

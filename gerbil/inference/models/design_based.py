@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gerbil.compute.newton import maximise
 from gerbil.errors import GerbilError, listed
 from gerbil.inference.estimates.estimate import Estimate
 from gerbil.inference.models import weighted
@@ -13,7 +14,6 @@ from gerbil.inference.models.base import Adapter, Data, Facts
 from gerbil.inference.models.categorical import CURVES, Multinomial, Ordered
 from gerbil.inference.models.cox import Cox
 from gerbil.inference.models.library import check_converged
-from gerbil.inference.models.newton import maximise
 from gerbil.inference.survey.design import SurveyDesign, covariance_type
 from gerbil.inference.survey.replicates import ReplicatedSample
 from gerbil.inference.survey.sampling import DesignSample

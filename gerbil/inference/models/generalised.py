@@ -11,6 +11,7 @@ from statsmodels.discrete import discrete_model
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
+from gerbil.compute.newton import maximise
 from gerbil.errors import GerbilError
 from gerbil.inference.estimates.estimate import Estimate, criteria
 from gerbil.inference.models import canonical
@@ -24,7 +25,6 @@ from gerbil.inference.models.families import (
     has_trials,
 )
 from gerbil.inference.models.library import QUIET, SandwichModel, check_converged
-from gerbil.inference.models.newton import maximise
 from gerbil.inference.models.scaling import Scaling
 
 _SEPARATED = 1e10  # a ratio of two scaled terms' variances that only separation gives

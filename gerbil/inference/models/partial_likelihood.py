@@ -6,7 +6,7 @@ first event, and takes Breslow's residuals under Efron's ties.
 
 import numpy as np
 
-from gerbil.inference.models.newton import Point
+from gerbil.compute.newton import Point
 
 
 class RiskSets:

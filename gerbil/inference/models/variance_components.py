@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize
 
-from gerbil.inference.models.newton import central_differences
+from gerbil.compute.newton import central_differences
 from gerbil.inference.survey.samples import sums_by
 
 _STEP = 1e-3  # relative to a parameter's size: long, since second differences lose digits

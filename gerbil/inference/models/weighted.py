@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from statsmodels.genmod.generalized_linear_model import GLM
 
+from gerbil.compute.newton import Point, maximise
 from gerbil.inference.models.base import Data
 from gerbil.inference.models.categorical import CURVES, Multinomial, Ordered
 from gerbil.inference.models.cox import Cox
 from gerbil.inference.models.families import as_shares, has_trials, is_linear
-from gerbil.inference.models.newton import Point, maximise
 from gerbil.inference.models.scaling import Scaling
 
 

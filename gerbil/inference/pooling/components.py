@@ -31,11 +31,7 @@ def pooled(each: list[Components], rule: Rule, tail: float) -> pd.DataFrame:
         return odds / (1 + odds * is_odds)
 
     estimate = shown(values).mean(axis=0)
-    columns = {
-        "estimate": estimate,
-        "std_error": error * (1 - estimate * is_odds) ** 2,
-        "lower": np.minimum(shown(ends[0]), estimate),
-        "upper": shown(ends[1]),
-        "fmi": rule.fmi(variances, len(each), freedom),
-    }
+    columns = {"estimate": estimate, "std_error": error * (1 - estimate * is_odds) ** 2}
+    columns |= {"lower": np.minimum(shown(ends[0]), estimate), "upper": shown(ends[1])}
+    columns["fmi"] = rule.fmi(variances, len(each), freedom)
     return pd.DataFrame(columns, each[0].names)

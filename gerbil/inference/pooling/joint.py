@@ -74,14 +74,8 @@ def _d1_df(k: int, m: int, riv: float, df_complete: float) -> float:
     two, four = observed - 2 * (1 + a), observed - 4 * (1 + a)
     if t <= 4 or four <= 0:  # outside Reiter's expansion: join the two df as Barnard and Rubin do
         return 1 / (1 / _large_sample_df(k, m, riv) + (1 + riv) / observed)
-    series = (
-        two / ((1 + a) ** 2 * four)
-        + 8 * two / ((1 + a) * four**2)
-        + 4 / ((1 + a) * four)
-        + 4 / (four * two)
-        + 16 * two / four**3
-        + 8 / four**2
-    )
+    series = two / ((1 + a) ** 2 * four) + 8 * two / ((1 + a) * four**2) + 4 / ((1 + a) * four)
+    series += 4 / (four * two) + 16 * two / four**3 + 8 / four**2
     return 4 + 1 / (1 / four + a**2 * series / (t - 4))
 
 

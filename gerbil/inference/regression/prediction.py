@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from gerbil.compute.newton import central_differences
 from gerbil.errors import GerbilError, listed
 from gerbil.inference.models.base import Curve
-from gerbil.inference.models.newton import central_differences
 from gerbil.inference.regression.fitting import Regression
 
 

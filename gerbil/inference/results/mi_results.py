@@ -50,11 +50,9 @@ class MIResults(PooledEstimates, Summarised):
         if regression is not None:
             coding = regression.design.right
             groups = {term: coding.names[part] for term, part in coding.slices.items()}
-        tests = {
-            term: self.wald_test(np.eye(len(names))[labels.isin(columns)])
-            for term, columns in groups.items()
-            if labels.isin(columns).any()
-        }
+        held = {term: labels.isin(columns) for term, columns in groups.items()}
+        unit = np.eye(len(names))
+        tests = {term: self.wald_test(unit[rows]) for term, rows in held.items() if rows.any()}
         fields = ["statistic", "df_num", "df_denom", "pvalue"]
         figures = [[getattr(test, field) for field in fields] for test in tests.values()]
         return pd.DataFrame(figures, list(tests), fields)

@@ -88,16 +88,10 @@ def design_of(plan: Plan, analysis: Analysis) -> Design:
     for index, value in enumerate(multipliers, len(plan.variables)):
         terms.append((RANDOM, value * builder.input(index)))
     terms += [(OUTCOME_TERM, value.standardised()) for value in outcome.as_predictors]
-    design = Design(
-        analysis,
-        builder.program([*(value for _, value in terms), outcome.value]),
-        [kind for kind, _ in terms],
-        outcome.family,
-        [v.index for v in outcome.outcome_columns],
-        [v.index for v in predictors],
-        outcome.transform,
-        depths,
-    )
+    program = builder.program([*(value for _, value in terms), outcome.value])
+    kinds, family = [kind for kind, _ in terms], outcome.family
+    columns = [v.index for v in outcome.outcome_columns], [v.index for v in predictors]
+    design = Design(analysis, program, kinds, family, *columns, outcome.transform, depths)
     _check_defined(plan, design, outcome)
     return design
 

@@ -76,10 +76,9 @@ def find_nonlinear_terms(plan: Plan, without: Collection[int] = ()) -> list[Nonl
             if not (variables[a].depth and variables[b].depth)
         ]
         search = _Search(scores, known, units, k, near, response.kind != "continuous", bar)
-        found += [
-            NonlinearTerm(response.index, variables[a].index, variables[b].index, share)
-            for a, b, share in search.among(pairs)
-        ]
+        for a, b, share in search.among(pairs):
+            factors = variables[a].index, variables[b].index
+            found.append(NonlinearTerm(response.index, *factors, share))
     return found
 
 

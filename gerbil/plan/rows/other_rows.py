@@ -25,12 +25,7 @@ def taken(plan: Plan, rows: np.ndarray, copies: np.ndarray | int = 0) -> Plan:
     def part(v: Variable) -> Variable:
         blank = np.zeros(plan.n, bool)
         blank[v.blank] = True
-        return v.changed(
-            values=v.values[rows],
-            blank=np.flatnonzero(blank[rows]),
-            ineligible=None if v.ineligible is None else v.ineligible[rows],
-            ranges=None if v.ranges is None else v.ranges[rows],
-        )
+        return v.at_rows(rows, blank)
 
     clusters = tuple(renumbered(c, rows, copies) for c in plan.clusters)
     frame = plan.frame.iloc[rows]

@@ -37,11 +37,8 @@ def time_varying(frame: pd.DataFrame, trial: Trial) -> list[Hashable]:
         pairs = np.unique(np.c_[subjects, codes][codes >= 0], axis=0)
         return len(pairs) > len(np.unique(pairs[:, 0]))
 
-    return [
-        name
-        for name, column in frame.items()
-        if name in (trial.visit, trial.outcome) or varies(column)
-    ]
+    keys = trial.visit, trial.outcome
+    return [name for name, column in frame.items() if name in keys or varies(column)]
 
 
 def with_every_visit(frame: pd.DataFrame, trial: Trial) -> pd.DataFrame:

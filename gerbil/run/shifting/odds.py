@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from gerbil.compute.newton import Point, maximise
 from gerbil.engines.donors.nonlinearity import least_squares
 from gerbil.engines.donors.pool import DonorPool
 from gerbil.engines.donors.sweeper import FilledRows
 from gerbil.inference.models.canonical import logit_rows
-from gerbil.inference.models.newton import Point, maximise
 from gerbil.plan import Variable
 from gerbil.run.cells import ImputedCells
 from gerbil.run.record import Record

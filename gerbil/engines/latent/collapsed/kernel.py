@@ -8,7 +8,6 @@ import numpy as np
 
 from gerbil._ext.collapsed import CollapsedSampler
 from gerbil._ext.gibbs import Step
-from gerbil._ext.inputs import Prior
 from gerbil._ext.margins import Knots
 from gerbil._ext.network import Network
 from gerbil._ext.rows import Rows, aligned
@@ -55,9 +54,8 @@ class CollapsedKernel(Kernel):
         table, used, prior = self.table, self._graph.predictors, self.table.equations.prior
         assert prior is not None
         squares = np.maximum(prior.squares, _LEAST_VARIANCE * table.plan.n)
-        by_link = Prior(
-            prior.ridge[used], prior.cauchy[used], prior.df, squares, prior.max_variance
-        )
+        by_link = dataclasses.replace(prior, ridge=prior.ridge[used], cauchy=prior.cauchy[used])
+        by_link.squares = squares
         parts = self._network, self._knots, self._graph, table.blocks.probit, by_link, self.stream
         rows = self.rows if steps else None
         self.sampler = CollapsedSampler(*parts, table.monitored, rows, steps)

@@ -37,11 +37,9 @@ def make_knot_moves(
 
 def knot_moves_of(blocks: Blocks, anchors: Mapping[int, int]) -> list[KnotMoves]:
     """With no anchor, two knots are needed to set a column's location and scale."""
-    return [
-        make_knot_moves(j, knots, _segment_counts(blocks, j), anchors.get(j))
-        for j, knots in blocks.knots.items()
-        if len(knots) > 2 or j in anchors
-    ]
+    moving = {j: own for j, own in blocks.knots.items() if len(own) > 2 or j in anchors}
+    counts = {j: _segment_counts(blocks, j) for j in moving}
+    return [make_knot_moves(j, own, counts[j], anchors.get(j)) for j, own in moving.items()]
 
 
 def choose_anchors(blocks: Blocks) -> dict[int, int]:

@@ -125,25 +125,13 @@ def _flat(plan: Plan, depth: int, clusters: Clusters | None) -> Plan:
             v = v.changed(role=Role.CARRIED)
         if clusters is None:
             return v
-        rows = telling_rows(clusters, v)
-        return v.changed(
-            values=v.values[rows],
-            blank=np.flatnonzero(np.isnan(v.values[rows]) & ~v.skipped[rows]),
-            ineligible=None if v.ineligible is None else v.ineligible[rows],
-            ranges=None if v.ranges is None else v.ranges[rows],
-        )
+        return v.at_rows(telling_rows(clusters, v), np.isnan(v.values) & ~v.skipped)
 
     ruled = (v for v in plan.rules if all(a.depth >= depth for a in plan.ancestors(v)))
-    return with_roles(
-        plan.changed(
-            map(by_unit, plan.variables),
-            frame=plan.frame if clusters is None else plan.frame.iloc[clusters.rows()],
-            rule_order=tuple(v.index for v in ruled),
-            copies=(),
-            constraints=(),
-            clusters=(),
-        )
-    )
+    frame = plan.frame if clusters is None else plan.frame.iloc[clusters.rows()]
+    order, own = tuple(v.index for v in ruled), map(by_unit, plan.variables)
+    flat = plan.changed(own, frame=frame, rule_order=order, copies=(), constraints=(), clusters=())
+    return with_roles(flat)
 
 
 def _structure(whole: Plan, flat: Plan, only_predicting: Collection[int]) -> Structure:

@@ -7,9 +7,9 @@ import pytest
 from scipy import optimize, special
 from statsmodels.genmod import families
 
+from gerbil.compute.newton import maximise
 from gerbil.inference.dask.irls import GlmRows, sums_at
 from gerbil.inference.models.canonical import logit, logit_rows
-from gerbil.inference.models.newton import maximise
 
 X = np.c_[np.ones(200), np.linspace(-2, 2, 200)]
 
