@@ -22,7 +22,8 @@ def may_be_slow(posterior: Posterior, pilot: Kernel) -> bool:
     start, determined = posterior.tables[0].start, is_determined(pilot)
     assert start is not None
     if defaults_for(posterior) is SMALL:
-        return bool(np.any(determined | (start.information < _AMPLE_INFORMATION)))
+        has_effects = len(posterior.tables) > 1  # which small clusters hardly identify
+        return has_effects or bool(np.any(determined | (start.information < _AMPLE_INFORMATION)))
     return bool(np.any(determined & (start.observed < 1 - _OFTEN_MISSING)))
 
 
