@@ -47,3 +47,4 @@ nav:
   - Benchmarks: benchmarks.md
   - API reference: api.md
   - Architecture: architecture.md
+  - Contributing: contributing.md

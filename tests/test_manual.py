@@ -11,6 +11,7 @@ from matplotlib import pyplot
 
 import gerbil
 from gerbil.cli import main
+from gerbil.engines.latent import interface, posterior
 from gerbil.io.spec_file import read_spec
 
 ROOT = Path(__file__).parents[1]
@@ -39,6 +40,16 @@ def test_examples_run_with_only_the_warnings_shown(page, tmp_path, monkeypatch, 
         Path("example.toml").write_text(block)
         assert read_spec("example.toml").types
     assert "gerbil: warning" not in capsys.readouterr().err
+
+
+def test_example_of_a_stage_works(people, monkeypatch):
+    names = vars(interface).copy()
+    exec(*blocks(ROOT / "docs" / "architecture.md", "py"), names)
+    table, spec = people[["y", "x"]], gerbil.Spec(transforms={"y": "none"})
+    before = gerbil.impute(table, spec, 2, rng=1)[0]["y"]
+    monkeypatch.setattr(posterior, "_stages", lambda *_: [names["Offset"](0, 1.0)])
+    moves = (gerbil.impute(table, spec, 2, rng=1)[0]["y"] - before)[table["y"].isna()]
+    assert moves.tolist() == pytest.approx([table["y"].std(ddof=0)] * len(moves), rel=0.01)
 
 
 @pytest.mark.parametrize("name", gerbil.__all__)

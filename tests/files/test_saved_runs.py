@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from checks import ENGINES, assert_same, impute_quietly
+from checks import ENGINES, assert_same, assert_same_model, impute_quietly
 from matplotlib.figure import Figure
 
 import gerbil
@@ -104,6 +104,13 @@ def test_format_3_still_opens_whole():
     for frame in (new, run.extend(1)[2]):
         assert frame.eval("abs(a + b - total) < 1e-9 and end >= start").all()
         assert frame.groupby("school")["size"].nunique().max() == 1
+
+
+def test_format_5_still_opens_whole():
+    run, expected = gerbil.load(DATA / "format5.gerbil"), pd.read_csv(DATA / "format5.csv")
+    pd.testing.assert_frame_equal(run.long(), expected, check_dtype=False)
+    assert run.plan.loc["y", "prior"].startswith("Cauchy")
+    assert_same_model(run.extend(1), run)
 
 
 @pytest.mark.parametrize("name", ["analysis", "trial"])

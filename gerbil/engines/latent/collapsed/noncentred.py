@@ -12,7 +12,7 @@ from gerbil._ext.inputs import Descendants
 from gerbil.engines.latent.collapsed.network import Graph
 from gerbil.engines.latent.model.structure import Parameters
 
-WHERE_MISSING, WHERE_MOVABLE = 1, 2
+WHERE_MISSING, WHERE_MOVABLE = 1, 2  # codes of `choose_noncentred`
 _LEAST_FEEDBACK = 0.03  # of the information in a column's observed cells
 _TIGHT = 2.0  # times a cell's own precision
 _MOST_NONCENTRED = 12  # for one column, since each adds a pass over the rows

@@ -12,7 +12,7 @@ from gerbil.plan import Plan
 
 _BLOCK_CELLS = 90_000  # a block stays in the second-level cache
 _TILE = 48  # rows, as in _ext/strip.h
-_PLAIN_HEIGHT, _BYTE = 240, 256
+_PLAIN_HEIGHT, _BYTE = 240, 256  # rows of a block, a multiple of any vector; codes that fit a byte
 _SHORTEST_TAIL = 8  # fewer trailing columns mix better under the over-relaxed scan
 
 

@@ -28,8 +28,8 @@ from gerbil.plan.columns.levels import places_in
 from gerbil.plan.scales import heaps, mid_scores
 from gerbil.plan.thresholds import HANDFUL
 
-MOST_CUT_POINTS = 50
-_LONG = 50_000
+MOST_CUT_POINTS = 50  # each is one more parameter to draw, and more would hold few cells
+_LONG = 50_000  # values, which outgrow the cache
 _SEGMENT_WIDTH, _SEGMENT_COUNT = 0.5, 15  # the least, in normal scores and in cells
 
 

@@ -15,7 +15,7 @@ from gerbil.plan.scales import POWERS, heaps, raised
 # The log likelihood by which a power must beat no transform.
 _HANDICAPS = {1.0: 0.0, 0.0: 2.0, 0.5: 3.0}
 _CENSORED_HANDICAPS = _HANDICAPS | {0.1: 4.0, 0.2: 4.0, 0.3: 4.0, 0.4: 4.0, 0.75: 4.0}
-_MISFIT_LEVEL = 0.01
+_MISFIT_LEVEL = 0.01  # low, since a power extrapolates better than an empirical margin
 _QUANTILES = np.array([0.005, 0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97, 0.995])
 
 

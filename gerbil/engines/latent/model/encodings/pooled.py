@@ -8,7 +8,7 @@ from gerbil.engines.latent.model.encodings.base import Encoding, LatentColumn
 from gerbil.engines.latent.model.encodings.nested import Nested
 from gerbil.plan import Variable
 
-_FEWEST_ROWS, _ENOUGH_ROWS, _LEAST_SHARE = 10, 30, 0.01
+_FEWEST_ROWS, _ENOUGH_ROWS, _LEAST_SHARE = 10, 30, 0.01  # a rarer level shows no predictors
 
 
 @dataclass
