@@ -91,7 +91,7 @@ def ordinal(rng: np.random.Generator, n: int) -> Tables:
 
 
 def auxiliary(rng: np.random.Generator, n: int) -> Tables:
-    """The square, with an incomplete outcome, a complete proxy of it and an incomplete proxy of x."""
+    """The square, with an incomplete outcome, a complete proxy of it and an incomplete one of x."""
     table, (u, v) = square(rng, n)[0], rng.standard_normal((2, n))
     table = table.assign(of_y=table["y"] + u, of_x=table["x"] + 0.7 * v)
     seen = special.expit(0.7 + _standard(table["of_y"].to_numpy()))

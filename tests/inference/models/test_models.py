@@ -40,8 +40,9 @@ def ordered(formula, d):
 
 QUIET = {"disp": False, "maxiter": 500}
 TIGHT = QUIET | {"gtol": 1e-8, "warn_convergence": False}
-# Away from the median, the robust covariance rests on the signs of residuals that are zero.
-QUANTILES = [{"q": 0.3, "p_tol": 1e-10, "vcov": "iid"}, {"q": 0.5, "p_tol": 1e-10}]
+# Away from the median, the robust covariance rests on the signs of residuals that are zero. At the
+# median itself, the estimate need not be unique.
+QUANTILES = [{"q": 0.3, "p_tol": 1e-10, "vcov": "iid"}, {"q": 0.499, "p_tol": 1e-10}]
 CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "school"}}
 CASES = [
     ("y", "ols", {}, lambda f, d: smf.ols(f, d).fit()),

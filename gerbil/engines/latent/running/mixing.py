@@ -14,6 +14,7 @@ from gerbil.engines.latent.running.schedule import LEAST_ESS, PATIENCE, SMALL, d
 from gerbil.engines.latent.running.traces import Traces
 
 _AMPLE_INFORMATION = 0.25  # of a latent column's, observed: a scan then removes that much error
+_IF_FOUND = 2  # times the patience, since an analysis's steps are slow even where it fits
 _OFTEN_MISSING = 1 / 3  # of a column's cells, many of which are then missing with its partners'
 
 
@@ -31,6 +32,8 @@ def slow_variables(posterior: Posterior, seed: np.random.SeedSequence, runner: R
     """With -1 among them if all the columns drift together."""
     runner.progress.stage("checking the mixing")
     defaults = defaults_for(posterior)
+    is_found = posterior.model.analysis and posterior.plan.spec.analysis is None
+    patience = PATIENCE * (_IF_FOUND if is_found else 1)
     origins, length = seed.spawn(defaults.chains), defaults.burn_in + defaults.window
     traces = Traces(posterior, defaults.chains, defaults.good_rhat)
     while True:
@@ -39,5 +42,5 @@ def slow_variables(posterior: Posterior, seed: np.random.SeedSequence, runner: R
         traces.add(np.array(statistics, np.float32))
         diagnosis = traces.diagnose(len(traces) - len(traces) // 4)
         rounds = diagnosis.multiple_needed(LEAST_ESS) * len(traces) / length
-        if not 0 < rounds.max() <= PATIENCE:
-            return set(traces.owners[rounds > PATIENCE / 2].tolist())
+        if not 0 < rounds.max() <= patience:
+            return set(traces.owners[rounds > patience / 2].tolist())
