@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gerbil.api.impute import impute
-from gerbil.errors import GerbilError, listed, optional
+from gerbil.errors import optional
 from gerbil.plan.frames import as_frame
 from gerbil.plan.labels.codebook import codebook_of
 from gerbil.run.each_row import EachRow
@@ -32,7 +32,8 @@ class GerbilImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
 
     This is for prediction. One imputation gives no valid standard errors: for those, use
     `gerbil.impute`. A DataFrame comes back as a DataFrame, with its dtypes. A row's draw
-    depends on its values and the seed, and not on the other rows that come with it.
+    depends on its values and the seed, and not on the other rows that come with it. Only under
+    declared clusters or a trial do rows inform each other, as they do in `Imputations.transform`.
 
     Parameters
     ----------
@@ -66,13 +67,8 @@ class GerbilImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         table = self._table(X, reset=True)
         # A pipeline cannot take blanks, so a column that looks like a tick box is filled too.
         spec = as_spec(self.spec)
-        if spec.clusters:
-            raise GerbilError(
-                "GerbilImputer draws each row by itself, so it cannot model the clusters "
-                f"{listed(spec.clusters)}. Use gerbil.impute, and its transform for new rows."
-            )
         single = {name: "binary" for name, cells in table.items() if _has_one_value(cells)}
-        spec = replace(spec, types={**single, **spec.types}, clusters=[])
+        spec = replace(spec, types={**single, **spec.types}, clusters=spec.clusters or [])
         options: dict[str, Any] = {"method": self.method, "rng": rng, "n_jobs": self.n_jobs or 1}
         self.imputations_ = impute(table, spec, 1, progress=False, **options)
         record, cells = self.imputations_._made("A transformer"), self.imputations_._cells
@@ -86,7 +82,7 @@ class GerbilImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         given = table.set_axis(self._columns, axis=1)
         frame = as_frame(given)
         filled = self._each_row.filled(frame, codebook_of(given, frame))
-        filled = filled.iloc[:, : table.shape[1]].set_axis(table.columns, axis=1)
+        filled = filled.iloc[: len(table), : table.shape[1]].set_axis(table.columns, axis=1)
         if hasattr(X, "columns"):
             return filled
         return filled.to_numpy(np.result_type(*table.dtypes), na_value=np.nan)

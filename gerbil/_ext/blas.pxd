@@ -2,7 +2,7 @@
 # Callers check once, when they are built, that their sizes fit a C int.
 
 from scipy.linalg.cython_blas cimport (
-    daxpy, ddot, dgemm, dgemv, drot, dsyr, dsyrk, dtrmm, sgemm, sgemv, ssyrk, strmm
+    daxpy, ddot, dgemm, dgemv, drot, dsyr, dsyrk, dtrmm, saxpy, sgemm, sgemv, ssyrk, strmm
 )
 
 
@@ -88,6 +88,17 @@ cdef inline void syr(int n, double alpha, const double *x, double *a, int lda) n
 cdef inline void axpy(int n, double alpha, const double *x, double *y) noexcept nogil:
     cdef int step = 1
     daxpy(&n, &alpha, <double *>x, &step, y, &step)
+
+
+cdef inline void add_multiple(bint single, int n, double alpha, const void *x,
+                              void *y) noexcept nogil:
+    """y += alpha x"""
+    cdef float alpha_f = <float>alpha
+    cdef int step = 1
+    if single:
+        saxpy(&n, &alpha_f, <float *>x, &step, <float *>y, &step)
+    else:
+        daxpy(&n, &alpha, <double *>x, &step, <double *>y, &step)
 
 
 cdef inline double dot(int n, const double *x, const double *y) noexcept nogil:

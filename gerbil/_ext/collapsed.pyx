@@ -125,7 +125,7 @@ cdef class CollapsedSampler:
         for j in range(self.network.q):
             for link in range(self.network.starts[j], self.network.starts[j + 1]):
                 self.coefficients[j, self.network.parents[link]] = self.network.slopes[link]
-        self.rows.condition(self.coefficients, self.network.variances)
+        self.rows.standardise(self.coefficients, self.network.variances)
         self.steps.update(self.stream)
         self.network.find_residuals()
 

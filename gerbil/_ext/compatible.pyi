@@ -13,10 +13,11 @@ class OutcomeCells(Cells):
     def __init__(
         self,
         rows: Rows,
-        outcome: Outcome,
+        outcomes: Sequence[Outcome],
         dependents: DependentTerms,
         values: np.ndarray,
         accepted: Acceptances,
+        own: int,
         levels: np.ndarray,
         ends: tuple[float, float, float],
     ) -> None: ...
@@ -25,7 +26,7 @@ class LatentCells(Cells):
     def __init__(
         self,
         rows: Rows,
-        outcome: Outcome | None,
+        outcomes: Sequence[Outcome],
         dependents: DependentTerms,
         values: np.ndarray,
         accepted: Acceptances,
@@ -39,7 +40,7 @@ class Compatible(Step):
     def __init__(
         self,
         rows: Rows,
-        outcome: Outcome | None,
+        outcomes: Sequence[Outcome],
         cells: Sequence[Cells],
         terms: int,
         fixed: bool,

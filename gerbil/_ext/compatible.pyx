@@ -2,16 +2,18 @@
 
 The terms are fixed columns of the rows, and the other steps take these cells as known, so their
 joint normal still holds. A Metropolis move changes a cell and its terms together. Its target is the
-density of every equation that holds either, times the outcome's likelihood. The row's later missing
-cells are non-centred: they keep their residuals, so they cannot hold the cell to one of two modes.
+density of every equation that holds either, times the outcomes' likelihoods. The row's later
+missing cells are non-centred: they keep their residuals, so they cannot hold the cell to one of two
+modes.
 """
 
 import numpy as np
 
 from libc.math cimport INFINITY, exp, floor, isfinite, isnan, pow, sqrt
-from libc.stdint cimport int32_t, uint8_t
+from libc.stdint cimport int32_t, uint8_t, uintptr_t
+from libc.string cimport memset
 
-from gerbil._ext.blas cimport address, gemm, gemv, load, store
+from gerbil._ext.blas cimport address, axpy, gemm, gemv, load, store
 from gerbil._ext.gibbs cimport Step
 from gerbil._ext.outcome cimport Outcome
 from gerbil._ext.program cimport Interpreter, interpolate, search
@@ -19,35 +21,63 @@ from gerbil._ext.rows cimport FIRST_SEGMENT, FROZEN, Rows
 from gerbil._ext.stream cimport Stream
 
 cdef enum:
-    THIN = 4  # equations too few for a BLAS product
+    SPARSE = 6  # columns for each link, past which a BLAS product of them all is slower
 
 cdef double WIDE_SHARE = 0.2, WIDENING = 2.5  # the share and sd ratio of proposals for a far mode
+
+
+cdef class Links:
+    """The later equations that hold each latent column, with its standardised slope in each."""
+
+    cdef Py_ssize_t count  # of all the equations' predictors
+    cdef Py_ssize_t[::1] starts, equations
+    cdef double[::1] slopes
+
+    def __init__(self, Py_ssize_t q):
+        self.starts, self.equations = np.zeros(q + 1, np.intp), np.zeros(q * q // 2 + 1, np.intp)
+        self.slopes = np.zeros(len(self.equations))
+
+    cdef void find(self, Rows rows) noexcept nogil:
+        cdef Py_ssize_t j, k, p = rows.d - rows.q, link = 0
+        self.count = 0
+        for j in range(rows.q):
+            for k in range(p + j):
+                self.count += rows.scaled[j, k] != 0
+            for k in range(j + 1, rows.q):
+                if rows.scaled[k, p + j]:
+                    self.equations[link], self.slopes[link] = k, rows.scaled[k, p + j]
+                    link += 1
+            self.starts[j + 1] = link
 
 
 cdef class Cells:
     """One column's missing cells, as a `DependentTerms` describes them.
 
-    A subclass proposes their values. Arrays of a batch are [term, row] or by cell.
+    A subclass proposes their values. Arrays of a batch are [term, row], [outcome, row] or by cell.
     """
 
     cdef Rows rows
-    cdef Outcome outcome
+    cdef Links links
+    cdef list outcomes
+    cdef const uintptr_t[::1] addresses  # of the outcomes, which the loop reads without the GIL
     cdef Interpreter interpreter
     cdef Cells next_cells
     cdef Py_ssize_t source, width, latent_column, first_equation, top, partner, first, last
-    cdef bint is_outcome
+    cdef Py_ssize_t own, n_direct  # the outcome that these cells are of, or -1
     cdef const Py_ssize_t[::1] columns, starts, slots, batches
-    cdef Py_ssize_t[::1] places, code_places, noncentred
+    cdef Py_ssize_t[::1] places, code_places, direct
     cdef int32_t[:, ::1] codes
     cdef int32_t[::1] moves
     cdef uint8_t[::1] undefined
     cdef double[:, ::1] gathered, residuals, loadings, changes, deltas
-    cdef double[::1] trial, eta, new_eta, likelihood, new_likelihood, value, shift, log_hastings
+    cdef double[:, ::1] eta, new_eta, likelihood, new_likelihood
+    cdef double[::1] trial, value, shift, log_hastings
 
-    def __init__(self, Rows rows not None, Outcome outcome, terms, double[:, ::1] values not None,
+    def __init__(self, Rows rows not None, outcomes, terms, double[:, ::1] values not None,
                  accepted):
         cdef Py_ssize_t k = len(terms.columns), room
-        self.rows, self.outcome, self.source, self.width = rows, outcome, terms.source, k
+        self.rows, self.source, self.width, self.own = rows, terms.source, k, -1
+        self.outcomes, self.addresses = list(outcomes), addresses_of(outcomes, rows)
         self.columns, self.starts, self.slots = terms.columns, terms.starts, terms.slots
         self.batches, self.top, self.partner = terms.batches, terms.top, terms.partner
         self.moves, self.undefined, self.latent_column = accepted.moves, accepted.undefined, 0
@@ -56,13 +86,13 @@ cdef class Cells:
         self.interpreter = Interpreter(terms.program, values, room)
         self.places = flat_places(rows, terms.slots, rows.d)
         self.code_places = flat_places(rows, terms.slots, rows.q)
-        self.noncentred, self.codes = np.zeros(rows.q, np.intp), np.zeros((room, rows.q), np.int32)
+        self.direct, self.codes = np.zeros(rows.q, np.intp), np.zeros((room, rows.q), np.int32)
         self.gathered, self.loadings = np.zeros((rows.d, room)), np.zeros((rows.q, k + 1))
         self.residuals, self.deltas = np.zeros((rows.q, room)), np.zeros((room, rows.q))
         self.changes = np.zeros((room, k + 1))
-        self.trial, self.eta, self.new_eta = np.zeros((3, room))
-        self.likelihood, self.new_likelihood = np.zeros((2, room))
-        self.value, self.shift, self.log_hastings = np.zeros((3, room))
+        self.eta, self.new_eta = np.zeros((2, len(outcomes) + 1, room))
+        self.likelihood, self.new_likelihood = np.zeros((2, len(outcomes) + 1, room))
+        self.trial, self.value, self.shift, self.log_hastings = np.zeros((4, room))
 
     def check(self, terms, values):
         cdef Rows rows = self.rows
@@ -75,8 +105,7 @@ cdef class Cells:
                 and terms.starts[count] == len(terms.slots) and (np.diff(terms.batches) > 0).all()
                 and terms.batches.max() == count and len(terms.program.outputs) == self.width + 1
                 and ((columns > 0) & (columns < rows.d - rows.q)).all()
-                and 0 <= min(self.top, self.partner) <= max(self.top, self.partner) < rows.d
-                and (self.outcome is None or self.outcome.rows is rows)):
+                and 0 <= min(self.top, self.partner) <= max(self.top, self.partner) < rows.d):
             raise ValueError("the cells point outside their rows or terms")
 
     cdef void redraw(self, Stream stream) noexcept nogil:
@@ -86,13 +115,23 @@ cdef class Cells:
         """After its proposal was accepted."""
 
     cdef void find_loadings(self) noexcept nogil:
-        """The standardised residuals' derivatives in each term, and then in `latent_column`."""
+        """The standardised residuals' derivatives in each term, and then in `latent_column`.
+
+        The `direct` equations are those that have any.
+        """
         cdef Py_ssize_t s, j
-        for j in range(self.rows.q):
+        cdef bint reached
+        self.n_direct = 0
+        for j in range(self.first_equation, self.rows.q):
+            self.loadings[j, self.width] = (
+                self.rows.scaled[j, self.latent_column] if self.latent_column else 0
+            )
+            reached = self.loadings[j, self.width] != 0
             for s in range(self.width):
                 self.loadings[j, s] = self.rows.scaled[j, self.columns[s]]
-            if self.latent_column:
-                self.loadings[j, self.width] = self.rows.scaled[j, self.latent_column]
+                reached |= self.loadings[j, s] != 0
+            self.direct[self.n_direct] = j
+            self.n_direct += reached
 
     cdef void gather(self, Py_ssize_t batch) noexcept nogil:
         self.first, self.last = self.batches[batch], self.batches[batch + 1]
@@ -111,24 +150,38 @@ cdef class Cells:
         for k in range(self.first_equation, q):
             for r in range(count):
                 self.codes[r, k] = codes[self.code_places[start + r] + k * height]
-        if q > THIN:
-            gemm(False, b"N", b"N", <int>count, q, d, &self.gathered[0, 0], room,
-                 &self.rows.scaled[0, 0], d, 0, &self.residuals[0, 0], room)
-        for k in range(self.first_equation, q if q <= THIN else 0):
-            gemv(False, b"N", <int>count, d, &self.gathered[0, 0], room, &self.rows.scaled[k, 0],
-                 0, &self.residuals[k, 0])
-        if self.outcome is not None:
+        self.find_residuals(<int>count)
+        for k in range(self.addresses.shape[0]):
             gemv(False, b"N", <int>count, d - q, &self.gathered[0, 0], room,
-                 &self.outcome.theta[0], 0, &self.eta[0])
+                 &(<Outcome><void *>self.addresses[k]).theta[0], 0, &self.eta[k, 0])
             for r in range(count):
-                k = self.slots[start + r]
-                self.likelihood[r] = self.log_likelihood(k, self.outcome.y[k], self.eta[r])
+                self.likelihood[k, r] = self.log_likelihood(k, r, self.eta[k, r], False)
 
-    cdef inline double log_likelihood(self, Py_ssize_t slot, double y, double eta) noexcept nogil:
+    cdef void find_residuals(self, int count) noexcept nogil:
+        cdef int room = <int>self.gathered.shape[1], d = <int>self.rows.d, q = <int>self.rows.q
+        cdef Py_ssize_t j, k
+        if SPARSE * self.links.count > q * d:
+            gemm(False, b"N", b"N", count, q, d, &self.gathered[0, 0], room,
+                 &self.rows.scaled[0, 0], d, 0, &self.residuals[0, 0], room)
+            return
+        for j in range(self.first_equation, q):
+            memset(&self.residuals[j, 0], 0, count * sizeof(double))
+            for k in range(d):
+                if self.rows.scaled[j, k]:
+                    axpy(count, self.rows.scaled[j, k], &self.gathered[k, 0], &self.residuals[j, 0])
+
+    cdef inline double log_likelihood(self, Py_ssize_t k, Py_ssize_t r, double eta,
+                                      bint proposed) noexcept nogil:
+        """Of outcome k in row r of the batch."""
+        cdef void *outcome = <void *>self.addresses[k]
+        cdef Py_ssize_t slot = self.slots[self.starts[self.first] + r]
+        cdef double y = (<Outcome>outcome).y[slot]
+        if k == self.own and proposed:
+            y = self.output(self.width, r)
         if isnan(y):
             return 0
-        cdef double rest = self.outcome.log_normaliser(y) if self.is_outcome else 0
-        return self.outcome.log_kernel(slot, y, eta) + rest
+        cdef double rest = (<Outcome>outcome).log_normaliser(y) if k == self.own else 0
+        return (<Outcome>outcome).log_kernel(slot, y, eta) + rest
 
     cdef void metropolis(self, Stream stream) noexcept nogil:
         """Accept or refuse each cell's `value` and latent `shift`, given its `log_hastings`."""
@@ -140,6 +193,7 @@ cdef class Cells:
         self.interpreter.run(&self.slots[start], self.starts[self.last] - start, self.source,
                              &self.trial[0])
         for cell in range(self.first, self.last):
+            stream.select(self.slots[self.starts[cell]])
             log_ratio = self.log_hastings[cell - self.first]
             for r in range(self.starts[cell] - start, self.starts[cell + 1] - start):
                 log_ratio += self.row_log_ratio(r, self.shift[cell - self.first])
@@ -161,7 +215,7 @@ cdef class Cells:
 
         It leaves in `deltas` each known cell's de, and each non-centred cell's move.
         """
-        cdef Py_ssize_t s, j, bound, slot, count = 0, k = self.width, p = self.rows.d - self.rows.q
+        cdef Py_ssize_t s, j, o, bound, k = self.width, p = self.rows.d - self.rows.q
         cdef double *change = &self.changes[r, 0]
         cdef double *deltas = &self.deltas[r, 0]
         cdef double moved, total, log_ratio = 0
@@ -169,47 +223,55 @@ cdef class Cells:
         change[k] = shift
         for s in range(k):
             change[s] = self.output(s, r) - self.gathered[self.columns[s], r]
-        for j in range(self.first_equation, self.rows.q):
-            total = 0
+        memset(deltas, 0, self.rows.q * sizeof(double))
+        for o in range(self.n_direct):
+            j = self.direct[o]
             for s in range(k + 1):
-                total += self.loadings[j, s] * change[s]
-            for s in range(count):
-                total += self.rows.scaled[j, p + self.noncentred[s]] * deltas[self.noncentred[s]]
+                deltas[j] += self.loadings[j, s] * change[s]
+        for j in range(self.first_equation, self.rows.q):
+            total = deltas[j]
+            if total == 0:
+                continue
             if self.codes[r, j] >= FROZEN:
-                deltas[j] = total
                 log_ratio -= total * (self.residuals[j, r] + total / 2)
                 continue
-            deltas[j], self.noncentred[count] = -total * self.rows.forward_sd[j], j
-            count += 1
+            deltas[j] = -total * self.rows.forward_sd[j]
             moved = self.gathered[p + j, r] + deltas[j]
             bound = 2 * (self.rows.offsets[j] + self.codes[r, j])
             if not (load(single, self.rows.table, bound) <= moved
                     <= load(single, self.rows.table, bound + 1)):
                 return -INFINITY
-        if self.outcome is None:
-            return log_ratio
-        total, slot = self.eta[r], self.slots[self.starts[self.first] + r]
+            for s in range(self.links.starts[j], self.links.starts[j + 1]):
+                deltas[self.links.equations[s]] += self.links.slopes[s] * deltas[j]
         for s in range(k):
-            total += change[s] * self.outcome.theta[self.columns[s]]
-        self.new_eta[r] = total
-        self.new_likelihood[r] = self.log_likelihood(
-            slot, self.output(k, r) if self.is_outcome else self.outcome.y[slot], total
-        )
-        return log_ratio + self.new_likelihood[r] - self.likelihood[r]
+            if not isfinite(change[s]):
+                return -INFINITY
+        for o in range(self.addresses.shape[0]):
+            total = self.eta[o, r]
+            for s in range(k):
+                total += change[s] * (<Outcome><void *>self.addresses[o]).theta[self.columns[s]]
+            self.new_eta[o, r] = total
+            self.new_likelihood[o, r] = self.log_likelihood(o, r, total, True)
+            log_ratio += self.new_likelihood[o, r] - self.likelihood[o, r]
+        return log_ratio
 
     cdef void accept(self, Py_ssize_t r) noexcept nogil:
-        cdef Py_ssize_t s, j, p = self.rows.d - self.rows.q, row = self.starts[self.first] + r
+        cdef Py_ssize_t s, j, p = self.rows.d - self.rows.q
+        cdef Py_ssize_t slot = self.slots[self.starts[self.first] + r]
         for s in range(self.width):
             self.put(r, self.columns[s], self.output(s, r))
         for j in range(self.first_equation, self.rows.q):
+            if self.deltas[r, j] == 0:
+                continue
             if self.codes[r, j] >= FROZEN:
                 self.residuals[j, r] += self.deltas[r, j]
             else:
                 self.put(r, p + j, self.gathered[p + j, r] + self.deltas[r, j])
-        self.interpreter.values[self.source, self.slots[row]] = self.trial[r]
-        self.eta[r], self.likelihood[r] = self.new_eta[r], self.new_likelihood[r]
-        if self.is_outcome:
-            self.outcome.y[self.slots[row]] = self.output(self.width, r)
+        self.interpreter.values[self.source, slot] = self.trial[r]
+        for s in range(self.addresses.shape[0]):
+            self.eta[s, r], self.likelihood[s, r] = self.new_eta[s, r], self.new_likelihood[s, r]
+        if self.own >= 0:
+            (<Outcome><void *>self.addresses[self.own]).y[slot] = self.output(self.width, r)
 
     cdef inline void put(self, Py_ssize_t r, Py_ssize_t column, double value) noexcept nogil:
         cdef Py_ssize_t place = self.places[self.starts[self.first] + r] + column * self.rows.height
@@ -235,6 +297,16 @@ cdef inline double bounded(double x) noexcept nogil:
     return x / sqrt(1 + x * x / 4)
 
 
+cdef addresses_of(outcomes, Rows rows):
+    cdef Outcome outcome
+    found = []
+    for outcome in outcomes:
+        if outcome is None or outcome.rows is not rows:
+            raise ValueError("the steps were built for different data")
+        found.append(<uintptr_t><void *>outcome)
+    return np.array(found, np.uintp)
+
+
 cdef flat_places(Rows rows, slots, width):
     """Of the slots' first cells, in blocks of `width` columns."""
     blocks, places = np.divmod(slots, rows.height)
@@ -244,14 +316,16 @@ cdef flat_places(Rows rows, slots, width):
 
 
 cdef class OutcomeCells(Cells):
-    """The outcome's cells. A proposal is any of the `levels`, or a whole step within `ends`."""
+    """Those of outcome `own`. A proposal is any of the `levels`, or a whole step within `ends`."""
 
     cdef const double[::1] levels
     cdef double low, high, longest_step
 
-    def __init__(self, rows, Outcome outcome not None, terms, values, accepted, levels, ends):
-        super().__init__(rows, outcome, terms, values, accepted)
-        self.is_outcome, self.levels = True, levels
+    def __init__(self, rows, outcomes, terms, values, accepted, own, levels, ends):
+        super().__init__(rows, outcomes, terms, values, accepted)
+        if not 0 <= own < len(outcomes):
+            raise ValueError("the cells are of no outcome")
+        self.own, self.levels = own, levels
         self.low, self.high, self.longest_step = ends
 
     cdef void redraw(self, Stream stream) noexcept nogil:
@@ -262,6 +336,7 @@ cdef class OutcomeCells(Cells):
             self.gather(batch)
             for _turn in range(2 if count == 2 else 4):
                 for cell in range(self.first, self.last):
+                    stream.select(self.slots[self.starts[cell]])
                     if count:
                         value = self.levels[<Py_ssize_t>(count * stream.uniform())]
                     else:
@@ -290,9 +365,9 @@ cdef class LatentCells(Cells):
     cdef bint whole
     cdef double[::1] weights, means
 
-    def __init__(self, Rows rows not None, outcome, terms, values, accepted, Rows units not None,
+    def __init__(self, Rows rows not None, outcomes, terms, values, accepted, Rows units not None,
                  decoding, codes, knots):
-        super().__init__(rows, outcome, terms, values, accepted)
+        super().__init__(rows, outcomes, terms, values, accepted)
         self.units, self.first_column = units, decoding.column
         self.levels, self.bounds = decoding.levels, decoding.bounds
         self.parts = len(decoding.bounds)
@@ -374,6 +449,7 @@ cdef class LatentCells(Cells):
         # `row_log_ratio` leaves out the equations of a cluster's level.
         cdef double unit_precision = 0 if self.units is self.rows else self.sd ** -2
         for cell in range(self.first, self.last):
+            stream.select(self.slots[self.starts[cell]])
             i, old = cell - self.first, self.latent(cell, self.part)
             mean, sd = self.means[i], self.sd
             low, high = self.bounds[self.part, cell, 0], self.bounds[self.part, cell, 1]
@@ -425,52 +501,41 @@ cdef class LatentCells(Cells):
 
 
 cdef class Compatible(Step):
-    """The outcome's parameters, unless they are `fixed`, and then the cells.
+    """The outcomes' parameters, unless they are `fixed`, and then the cells.
 
     The terms are columns 1 to `terms` of the rows.
     """
 
-    cdef Outcome outcome
+    cdef Py_ssize_t terms
+    cdef list outcomes
+    cdef const uintptr_t[::1] addresses
+    cdef Links links
     cdef Cells cells
     cdef object buffer
     cdef void *products
 
-    def __init__(self, Rows rows not None, Outcome outcome, cells, Py_ssize_t terms, bint fixed):
+    def __init__(self, Rows rows not None, outcomes, cells, Py_ssize_t terms, bint fixed):
         cdef Cells column
-        self.rows, self.outcome, self.terms = rows, None if fixed else outcome, terms
-        self.width = len(cells)
+        self.rows, self.terms, self.width, self.links = rows, terms, len(cells), Links(rows.q)
+        self.outcomes = [] if fixed else list(outcomes)
+        self.addresses = addresses_of(self.outcomes, rows)
         if not 0 <= terms < rows.d - rows.q:
             raise ValueError("the steps were built for different data")
         for column in reversed(cells):
-            if column.rows is not rows or column.next_cells is not None or column is self.cells:
+            if column.rows is not rows or column.links is not None:
                 raise ValueError("the steps were built for different data")
-            column.next_cells, self.cells = self.cells, column
+            column.next_cells, column.links, self.cells = self.cells, self.links, column
         self.buffer = np.zeros((terms + 1, rows.d), rows.z.dtype)
         self.products = address(self.buffer)
 
     cdef void update(self, Stream stream) noexcept nogil:
-        if self.outcome is not None:
-            self.outcome.update(stream)
+        cdef Py_ssize_t k
+        for k in range(self.addresses.shape[0]):
+            (<Outcome><void *>self.addresses[k]).update(stream)
         if self.cells is not None:
+            self.links.find(self.rows)
             redraw_each(self.cells, stream)
-            self.renew_gram()
-
-    cdef void renew_gram(self) noexcept nogil:
-        """The terms' products with the fixed columns."""
-        cdef Py_ssize_t block, s, k, p = self.rows.d - self.rows.q
-        cdef int height = <int>self.rows.height
-        cdef bint single = self.rows.single
-        self.rows.gram[1:self.terms + 1, :p] = 0
-        for block in range(self.rows.fitted_blocks):
-            gemm(single, b"T", b"N", <int>p, <int>self.terms, <int>self.rows.sizes[block],
-                 self.rows.column(block, 0), height, self.rows.column(block, 1), height, 0,
-                 self.products, <int>p)
-            for s in range(self.terms):
-                for k in range(p):
-                    self.rows.gram[s + 1, k] += load(single, self.products, s * p + k)
-        for s in range(1, self.terms + 1):
-            for k in range(p):
-                self.rows.gram[k, s] = self.rows.gram[s, k]
+            self.rows.renew_gram(1, self.terms + 1, self.products)
 
     cdef void summarise(self, double *out) noexcept nogil:
         if self.cells is not None:

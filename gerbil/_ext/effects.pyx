@@ -1,6 +1,6 @@
 """The clusters' effects, which join a table of rows to a table of their clusters.
 
-The q effects are the last fixed columns of the rows, and the last latent columns of the clusters.
+The q effects are fixed columns of the rows, and the last latent columns of the clusters.
 So each table is an ordinary model given them, and has an ordinary sampler.
 """
 
@@ -11,7 +11,7 @@ from libc.stdint cimport int32_t, uint8_t
 from libc.string cimport memcpy
 from scipy.linalg.cython_lapack cimport dgesv, dsygv
 
-from gerbil._ext.blas cimport dot, gemm, load, store
+from gerbil._ext.blas cimport axpy, dot, gemm, load, store
 from gerbil._ext.gibbs cimport Sampler, Step
 from gerbil._ext.rows cimport Rows
 from gerbil._ext.stream cimport Stream
@@ -44,7 +44,7 @@ cdef class Effects(Step):
         cdef Rows above = upper.rows
         cdef Py_ssize_t q = rows.q, d = rows.d, count = above.n_fitted
         self.rows, self.upper, self.width = rows, upper, upper.width
-        self.q, self.first, self.count = q, d - 2 * q, count
+        self.q, self.first, self.count = q, nesting.first, count
         self.check(nesting)
         self.clusters, self.shifts = nesting.clusters, nesting.shifts
         self.starts, self.cells = nesting.starts, nesting.cells
@@ -57,13 +57,12 @@ cdef class Effects(Step):
         self.eigenvalues, self.pivots = np.zeros(q), np.zeros(q, np.intc)
         self.noise = np.zeros(count + 2 * LANES, np.float32)
         self.effects, self.prior = &self.table[above.d - q, 0], &above.precision[above.q - q, 0]
-        self.add_up(0, self.first)
         above.condition(upper.equations.coefficients, upper.equations.variances)
 
     def check(self, nesting):
         cdef Rows rows = self.rows, above = self.upper.rows
         clusters, shifts, cells = nesting.clusters, nesting.shifts, nesting.cells
-        if not (self.first > 0 and above.q >= self.q and not above.single
+        if not (0 < self.first <= rows.d - 2 * self.q and above.q >= self.q and not above.single
                 and above.fitted_blocks == above.blocks and self.count < 2 ** 31
                 and (np.asarray(above.sizes)[:above.blocks - 1] == above.height).all()):
             raise ValueError("the clusters must fill their blocks, and hold the rows' effects")
@@ -91,9 +90,6 @@ cdef class Effects(Step):
         self.upper.draw_parameters()
         self.upper.iteration += 1
 
-    cdef void renew(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
-        self.add_up(first, last)
-
     cdef void summarise(self, double *out) noexcept nogil:
         """For an effect, the covariances of its column's imputed cells within clusters."""
         cdef Py_ssize_t j, k
@@ -117,24 +113,29 @@ cdef class Effects(Step):
         return (sum_xy - sum_x * sum_y / count) / count
 
     cdef void redraw(self, Stream stream) noexcept nogil:
-        cdef int q = <int>self.q, count = <int>self.count, d = <int>self.rows.d
-        cdef int above = <int>self.upper.rows.d
-        cdef double *scaled = &self.rows.scaled[0, 0]
+        cdef int count = <int>self.count, above = <int>self.upper.rows.d
         self.exchange(0, False)
+        self.add_up(0, self.first)
+        self.add_up(self.first + self.q, self.rows.d)
         self.sum_effects()
-        self.add_up(d - q, d)
+        gemm(False, b"N", b"N", count, <int>self.q, above, &self.table[0, 0], count, self.prior,
+             above, 0, &self.gradient[0, 0], count)
+        self.draw_effects(stream)
+        self.exchange(above - self.q, True)
+        self.copy_to_rows()
+
+    cdef void draw_effects(self, Stream stream) noexcept nogil:
+        """From the `totals`, and the `gradient` under `upper`."""
+        cdef int q = <int>self.q, count = <int>self.count, d = <int>self.rows.d
+        cdef double *scaled = &self.rows.scaled[0, 0]
         gemm(False, b"N", b"T", d, q, q, scaled, d, scaled + self.first, d, 0,
              &self.weights[0, 0], d)
         gemm(False, b"N", b"N", count, q, d, &self.totals[0, 0], count, &self.weights[0, 0], d, 0,
              &self.rows_gradient[0, 0], count)
-        gemm(False, b"N", b"N", count, q, above, &self.table[0, 0], count, self.prior, above, 0,
-             &self.gradient[0, 0], count)
         if self.shifts.shape[0] and self.find_moves():
             self.shift(stream)
         if self.diagonalise():
             self.draw_along_axes(stream)
-        self.exchange(above - q, True)
-        self.copy_to_rows()
 
     cdef void exchange(self, Py_ssize_t first, bint back) noexcept nogil:
         """Copy the clusters' columns from their blocks to `table`, or back."""
@@ -182,7 +183,7 @@ cdef class Effects(Step):
         for j in range(q):
             for k in range(q):
                 self.metric[k, j] = self.rows.scaled[j, self.first + k]
-                self.moves[k, j] = -self.rows.scaled[j, self.first + q + k]
+                self.moves[k, j] = -self.rows.scaled[j, self.rows.d - q + k]
         dgesv(&q, &q, &self.metric[0, 0], &q, &self.pivots[0], &self.moves[0, 0], &q, &failed)
         gemm(False, b"N", b"N", q, q, q, self.precision(0), <int>self.upper.rows.d,
              &self.moves[0, 0], q, 0, &self.move_gradients[0, 0], q)
@@ -194,28 +195,35 @@ cdef class Effects(Step):
         No row's residual changes, so the step is normal under `upper` alone, within the cells'
         bounds. Without it, cells and effects that the data leave free would mix slowly.
         """
-        cdef Py_ssize_t s, j, c, k, i, place, row
-        cdef bint single = self.rows.single
-        cdef void *z = self.rows.cells
-        cdef double low, high, value, mean, sd, step
+        cdef Py_ssize_t s, j, c, k
+        cdef double mean, sd, step
         for s in range(self.shifts.shape[0]):
-            j, c, low, high, mean = self.shifts[s, 0], self.shifts[s, 1], -INFINITY, INFINITY, 0
-            for i in range(self.starts[s], self.starts[s + 1]):
-                value, row = load(single, z, self.cells[i, 0]), 2 * self.cells[i, 1]
-                low = max(low, load(single, self.rows.table, row) - value)
-                high = min(high, load(single, self.rows.table, row + 1) - value)
+            j, c, mean = self.shifts[s, 0], self.shifts[s, 1], 0
             sd = 1 / sqrt(dot(<int>self.q, &self.moves[j, 0], &self.move_gradients[j, 0]))
             for k in range(self.q):
                 mean -= self.moves[j, k] * self.gradient[k, c] * sd * sd
-            step = mean + sd * stream.truncated((low - mean) / sd, (high - mean) / sd)
-            if not isfinite(step):
-                continue
-            for i in range(self.starts[s], self.starts[s + 1]):
-                place = self.cells[i, 0]
-                store(single, z, place, load(single, z, place) + step)
+            step = self.shift_cells(s, mean, sd, stream)
             for k in range(self.q):
                 self.effects[k * self.count + c] += step * self.moves[j, k]
                 self.gradient[k, c] += step * self.move_gradients[j, k]
+
+    cdef double shift_cells(self, Py_ssize_t s, double mean, double sd,
+                            Stream stream) noexcept nogil:
+        """Add one draw of N(mean, sd^2) to a shift's cells, within their bounds, and return it."""
+        cdef Py_ssize_t i, row
+        cdef bint single = self.rows.single
+        cdef void *z = self.rows.cells
+        cdef double value, step, low = -INFINITY, high = INFINITY
+        for i in range(self.starts[s], self.starts[s + 1]):
+            value, row = load(single, z, self.cells[i, 0]), 2 * self.cells[i, 1]
+            low = max(low, load(single, self.rows.table, row) - value)
+            high = min(high, load(single, self.rows.table, row + 1) - value)
+        step = mean + sd * stream.truncated((low - mean) / sd, (high - mean) / sd)
+        if not isfinite(step):
+            return 0
+        for i in range(self.starts[s], self.starts[s + 1]):
+            store(single, z, self.cells[i, 0], load(single, z, self.cells[i, 0]) + step)
+        return step
 
     cdef bint diagonalise(self) noexcept nogil:
         """Solve A'A v = lambda Q v, so that H is 1 + n lambda_k along axis v_k."""
@@ -248,7 +256,7 @@ cdef class Effects(Step):
 
     cdef void copy_to_rows(self) noexcept nogil:
         """Give each row its cluster's effects, and `gram` their products with fixed columns."""
-        cdef Py_ssize_t block, k, i, p = self.first + self.q
+        cdef Py_ssize_t block, k, i, p = self.rows.d - self.q
         cdef bint single = self.rows.single
         cdef const int32_t *clusters
         cdef const double *effect
@@ -259,10 +267,73 @@ cdef class Effects(Step):
                 z, effect = self.rows.column(block, self.first + k), self.effects + k * self.count
                 for i in range(self.rows.sizes[block]):
                     store(single, z, i, effect[clusters[i]])
+        if not self.rows.keeps_gram:
+            return
         self.sum_effects()
         gemm(False, b"T", b"N", <int>p, <int>self.q, <int>self.count, &self.totals[0, 0],
              <int>self.count, self.effects, <int>self.count, 0, &self.rows.gram[self.first, 0],
              <int>self.rows.d)
-        for k in range(self.first, p):
-            for i in range(self.first):
+        for k in range(self.first, self.first + self.q):
+            for i in range(p):
                 self.rows.gram[i, k] = self.rows.gram[k, i]
+
+
+cdef class SparseEffects(Effects):
+    """For a model in which effect j enters equation j alone. It draws them one at a time.
+
+    Its work is linear in the links. `rows_gradient` holds each cluster's sums of residuals.
+    """
+
+    cdef void draw_effects(self, Stream stream) noexcept nogil:
+        cdef Py_ssize_t j, k, s
+        self.rows_gradient[:, :] = 0
+        for j in range(self.q):
+            for k in range(self.rows.d):
+                if self.rows.scaled[j, k]:
+                    axpy(<int>self.count, self.rows.scaled[j, k], &self.totals[k, 0],
+                         &self.rows_gradient[j, 0])
+        for j in range(self.q):
+            self.draw_effect(j, stream)
+        for s in range(self.shifts.shape[0]):
+            self.shift_effect(s, stream)
+
+    cdef void draw_effect(self, Py_ssize_t j, Stream stream) noexcept nogil:
+        """u += N(-g / h, 1 / h), where h = Q_jj + n a^2 for its standardised slope a."""
+        cdef Py_ssize_t c, k
+        cdef int count = <int>self.count
+        cdef double g, h, a = self.rows.scaled[j, self.first + j]
+        cdef const double *precision = self.precision(j)
+        cdef double *steps = &self.totals[self.first + j, 0]  # free, until `sum_effects`
+        fill_normal(stream.raw, &self.noise[0], count)
+        for c in range(count):
+            h = precision[j] + self.totals[0, c] * a * a
+            g = self.gradient[j, c] + a * self.rows_gradient[j, c]
+            steps[c] = (self.noise[c] * sqrt(h) - g) / h
+            self.effects[j * count + c] += steps[c]
+            self.rows_gradient[j, c] += self.totals[0, c] * a * steps[c]
+        for k in range(self.q):
+            if precision[k]:
+                axpy(count, precision[k], steps, &self.gradient[k, 0])
+
+    cdef void shift_effect(self, Py_ssize_t s, Stream stream) noexcept nogil:
+        """Raise a cluster's cells in column j by t, and its effect by t / (their slope on it).
+
+        Their own residuals stay, and those of later equations change.
+        """
+        cdef Py_ssize_t k, j = self.shifts[s, 0], c = self.shifts[s, 1]
+        cdef Py_ssize_t column = self.rows.d - self.q + j
+        cdef const double *precision = self.precision(j)
+        cdef double n = self.totals[0, c], a = self.rows.scaled[j, self.first + j]
+        if not a:
+            return
+        cdef double move = -self.rows.scaled[j, column] / a
+        cdef double step, g = move * self.gradient[j, c], h = move * move * precision[j]
+        for k in range(j + 1, self.q):
+            a = self.rows.scaled[k, column]
+            g, h = g + a * self.rows_gradient[k, c], h + n * a * a
+        step = self.shift_cells(s, -g / h, 1 / sqrt(h), stream)
+        self.effects[j * self.count + c] += step * move
+        for k in range(self.q):
+            self.gradient[k, c] += step * move * precision[k]
+        for k in range(j + 1, self.q):
+            self.rows_gradient[k, c] += step * n * self.rows.scaled[k, column]

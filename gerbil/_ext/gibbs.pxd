@@ -24,10 +24,9 @@ cdef class Monitor:
 
 cdef class Step:
     cdef Rows rows
-    cdef Py_ssize_t width, terms
+    cdef Py_ssize_t width
 
     cdef void update(self, Stream stream) noexcept nogil
-    cdef void renew(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil
     cdef void summarise(self, double *out) noexcept nogil
 
 

@@ -130,7 +130,7 @@ cdef class Step:
     """A further step of each iteration, which redraws part of the model given the rest.
 
     It reads the cells and the equations' standardised slopes from `rows`, under either kernel. It
-    has `width` rows of statistics, and rewrites the fixed columns 1 to `terms`.
+    has `width` rows of statistics, and may rewrite fixed columns.
     """
 
     def take(self, Stream stream not None):
@@ -144,9 +144,6 @@ cdef class Step:
 
     cdef void update(self, Stream stream) noexcept nogil:
         pass
-
-    cdef void renew(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
-        """After an earlier stage has changed these fixed columns."""
 
     cdef void summarise(self, double *out) noexcept nogil:
         pass
@@ -167,13 +164,7 @@ cdef class Steps(Step):
     cdef void update(self, Stream stream) noexcept nogil:
         if self.first is not None:
             self.first.update(stream)
-            self.rest.renew(1, self.first.terms + 1)
             self.rest.update(stream)
-
-    cdef void renew(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
-        if self.first is not None:
-            self.first.renew(first, last)
-            self.rest.renew(first, last)
 
     cdef void summarise(self, double *out) noexcept nogil:
         if self.first is not None:

@@ -74,7 +74,7 @@ class Monitored:
 
 @dataclass
 class Nesting:
-    """Row `i` of block `b` is in cluster `clusters[b, i]`.
+    """Row `i` of block `b` is in cluster `clusters[b, i]`, whose effects start at column `first`.
 
     Shift `s` moves latent column `shifts[s, 0]` in cluster `shifts[s, 1]`. Its cells are
     `cells[starts[s]:starts[s + 1]]`, each a place in the flat z and a row of the bounds.
@@ -83,6 +83,7 @@ class Nesting:
     another cell of its cluster, and of its outer cluster if it has one.
     """
 
+    first: int
     clusters: np.ndarray
     shifts: np.ndarray
     starts: np.ndarray
@@ -90,6 +91,22 @@ class Nesting:
     pairs: np.ndarray
     pair_starts: np.ndarray
     probit: np.ndarray
+
+
+@dataclass
+class Series:
+    """The rows in `slots`, by cluster and then by time. Their processes are columns from `first`.
+
+    Row i comes `gaps[gap_of[i]]` after the row before, which is infinite for a cluster's first, and
+    at the standardised time `times[time_of[i]]`.
+    """
+
+    first: int
+    slots: np.ndarray
+    gap_of: np.ndarray
+    gaps: np.ndarray
+    time_of: np.ndarray
+    times: np.ndarray
 
 
 @dataclass
@@ -126,7 +143,7 @@ class DependentTerms:
     """What the missing cells of input `source` change.
 
     Cell c is in `slots[starts[c]:starts[c + 1]]`. The program gives the terms in `columns`, and
-    then the outcome. Cells `batches[k]` to `batches[k + 1]` are drawn together. Column `top` is
+    then their outcome. Cells `batches[k]` to `batches[k + 1]` are drawn together. Column `top` is
     monitored, beside column `partner`.
     """
 

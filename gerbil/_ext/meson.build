@@ -33,7 +33,7 @@ endforeach
 
 kernels = [
   'collapsed', 'compatible', 'donors', 'effects', 'expectation', 'gibbs', 'groups', 'margins',
-  'network', 'outcome', 'program', 'regression', 'rows', 'stream', 'sweep', 'trees',
+  'network', 'outcome', 'program', 'regression', 'rows', 'serial', 'stream', 'sweep', 'trees',
 ]
 headers = files(
   'blas.pxd', 'cells.pxd', 'gibbs.pxd', 'groups.pxd', 'margins.pxd', 'network.pxd', 'outcome.pxd',

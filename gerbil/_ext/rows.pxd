@@ -24,6 +24,7 @@ cdef class Rows:
     cdef readonly double[:, ::1] gram, precision
     cdef readonly Py_ssize_t n_fitted
     cdef readonly int lanes
+    cdef public bint keeps_gram
     cdef object buffers
     cdef bint single, streamed, in_bytes, shares_parameters
     cdef Py_ssize_t q, d, height, blocks, fitted_blocks
@@ -44,6 +45,9 @@ cdef class Rows:
 
     cdef void *column(self, Py_ssize_t block, Py_ssize_t k) noexcept nogil
     cdef const int32_t *codes_of(self, Py_ssize_t block, Py_ssize_t j) noexcept nogil
+    cdef void standardise(self, const double[:, ::1] coefficients,
+                          const double[::1] variances) noexcept nogil
+    cdef void renew_gram(self, Py_ssize_t first, Py_ssize_t last, void *products) noexcept nogil
     cdef void condition(self, const double[:, ::1] coefficients,
                         const double[::1] variances) noexcept nogil
     cdef void multiply(self, Py_ssize_t block, const void *weights, Py_ssize_t count,

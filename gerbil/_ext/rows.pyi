@@ -14,6 +14,7 @@ class Rows:
     precision: memoryview
     n_fitted: int
     lanes: int
+    keeps_gram: bool
     def __init__(
         self,
         z: np.ndarray,

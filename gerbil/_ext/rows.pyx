@@ -43,7 +43,8 @@ cdef class Rows:
     0. Tests lower `most_lanes` to reach BLAS. The codes are bytes or 32-bit integers.
 
     Rows that have a `leader` use its parameters, so that threads can each draw some of its blocks.
-    Their `gram` holds only the latent rows' lower triangle.
+    Their `gram` holds only the latent rows' lower triangle. A kernel that never reads it turns
+    `keeps_gram` off, and it is then left alone.
     """
 
     def __init__(self, z, bounds, layout, relax, relax_target, int most_lanes=16,
@@ -59,6 +60,7 @@ cdef class Rows:
         self.relax, self.relax_target = relax, relax_target
         self.blocks, self.d, self.height = z.shape
         self.q = layout.codes.shape[1]
+        self.keeps_gram = True
         self.check(layout)
         if self.single and self.d <= WIDEST_STRIPPED and self.height % STRIP_ROWS == 0:
             self.lanes = vector_width() * (vector_width() <= most_lanes)
@@ -137,20 +139,44 @@ cdef class Rows:
             wide[i] = narrow[i]
         return wide
 
-    cdef void condition(self, const double[:, ::1] coefficients,
-                        const double[::1] variances) noexcept nogil:
-        """Turn the regressions z_j = B_j z + sigma_j e_j into full conditionals.
-
-        `scaled` is A = (I - B) / sigma by rows, so A z is e, and `precision` is the latent rows
-        of Q = A'A. Then z_j | rest ~ N(-sum_{k != j} Q_jk z_k / Q_jj, 1 / Q_jj).
-        """
-        cdef Py_ssize_t j, k, q = self.q, d = self.d, p = d - q
-        cdef double scale
-        for j in range(q):
+    cdef void standardise(self, const double[:, ::1] coefficients,
+                          const double[::1] variances) noexcept nogil:
+        """`scaled` is A = (I - B) / sigma by rows, for regressions z_j = B_j z + sigma_j e_j."""
+        cdef Py_ssize_t j, k, p = self.d - self.q
+        for j in range(self.q):
             self.forward_sd[j] = sqrt(variances[j])
             for k in range(p + j):
                 self.scaled[j, k] = -coefficients[j, k] / self.forward_sd[j]
             self.scaled[j, p + j] = 1 / self.forward_sd[j]
+
+    cdef void renew_gram(self, Py_ssize_t first, Py_ssize_t last, void *products) noexcept nogil:
+        """After a step rewrote these fixed columns. `products` has room for their rows of it."""
+        cdef Py_ssize_t block, s, k, p = self.d - self.q
+        cdef int height = <int>self.height
+        if not self.keeps_gram:
+            return
+        self.gram[first:last, :p] = 0
+        for block in range(self.fitted_blocks):
+            gemm(self.single, b"T", b"N", <int>p, <int>(last - first), <int>self.sizes[block],
+                 self.column(block, 0), height, self.column(block, first), height, 0, products,
+                 <int>p)
+            for s in range(last - first):
+                for k in range(p):
+                    self.gram[first + s, k] += load(self.single, products, s * p + k)
+        for s in range(first, last):
+            for k in range(p):
+                self.gram[k, s] = self.gram[s, k]
+
+    cdef void condition(self, const double[:, ::1] coefficients,
+                        const double[::1] variances) noexcept nogil:
+        """Turn the regressions into full conditionals.
+
+        A z is e, and `precision` is the latent rows of Q = A'A. Then
+        z_j | rest ~ N(-sum_{k != j} Q_jk z_k / Q_jj, 1 / Q_jj).
+        """
+        cdef Py_ssize_t j, k, q = self.q, d = self.d, p = d - q
+        cdef double scale
+        self.standardise(coefficients, variances)
         gemm(False, b"N", b"T", <int>d, <int>q, <int>q, &self.scaled[0, 0], <int>d,
              &self.scaled[0, p], <int>d, 0, &self.precision[0, 0], <int>d)
         for j in range(q):
@@ -292,7 +318,7 @@ cdef class Rows:
         for block in range(first, last):
             self.scan(block, 0, self.tails[block], False, relaxed, stream)
             self.scan(block, self.tails[block], self.q, True, False, stream)
-            if block < self.fitted_blocks:
+            if block < self.fitted_blocks and self.keeps_gram:
                 self.accumulate(block)
 
     cdef void accumulate(self, Py_ssize_t block) noexcept nogil:

@@ -7,6 +7,7 @@ cdef class Stream:
     cdef readonly object state
     cdef stream_t *raw
 
+    cdef void select(self, Py_ssize_t slot) noexcept nogil
     cdef double uniform(self) noexcept nogil
     cdef double normal(self) noexcept nogil
     cdef double chi_square(self, double df) noexcept nogil

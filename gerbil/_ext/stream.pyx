@@ -12,10 +12,13 @@ from gerbil._ext.vector cimport MAX_ROWS, column_t, draw_column, stream_t
 cdef class Stream:
     """A xoshiro generator whose whole state is the array `state`."""
 
-    def __cinit__(self, seed):
+    def __cinit__(self, seed, *_):
         self.state = seed.generate_state(sizeof(stream_t) // 8, np.uint64)
         cdef uint64_t[::1] words = self.state
         self.raw = <stream_t *>&words[0]
+
+    cdef void select(self, Py_ssize_t slot) noexcept nogil:
+        """Says which row the next draws are for."""
 
     cdef double uniform(self) noexcept nogil:
         """In the open interval (0, 1)."""
@@ -104,3 +107,19 @@ cdef class Stream:
                 self.redraw(&column, False)
                 start += MAX_ROWS
         return draws
+
+
+cdef class RowStreams(Stream):
+    """A generator for each slot, so that no row's scalar draws depend on another row's."""
+
+    cdef uint64_t[:, ::1] states
+
+    def __init__(self, seed, const uint64_t[:, ::1] words not None):
+        """`words` are the four of each slot's generator."""
+        states = np.zeros((words.shape[0] + 1, sizeof(stream_t) // 8), np.uint64)
+        states[:words.shape[0], states.shape[1] - 4:] = words
+        states[words.shape[0]] = self.state
+        self.states = states
+
+    cdef void select(self, Py_ssize_t slot) noexcept nogil:
+        self.raw = <stream_t *>&self.states[min(slot, self.states.shape[0] - 1), 0]

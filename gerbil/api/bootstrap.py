@@ -24,7 +24,7 @@ from gerbil.plan import Plan, plan_of
 from gerbil.plan.clusters.grouping import names_of
 from gerbil.plan.frames import as_frame
 from gerbil.run.resamples import WEIGHTS, Source, resamples
-from gerbil.spec import Spec
+from gerbil.spec import Analysis, Spec
 
 
 class _Usual(str):
@@ -135,7 +135,7 @@ class Bootstrap(Analyses):
     def _known_plan(self) -> Plan:
         return self._source.plan
 
-    def _declared(self) -> tuple[str, str, dict[str, Any]] | None:
+    def _declared(self) -> list[Analysis]:
         return self._first._declared()
 
     def _stated(self, facts: list[tuple[str, str]]) -> list[tuple[str, str]]:
@@ -233,6 +233,11 @@ def bootstrap(
     frame = as_frame(data)
     design_columns(design, frame.columns)
     _sample(design, frame)  # to refuse a bad design before the work
+    if isinstance(spec, Spec) and spec.crossed is not None:
+        raise GerbilError(
+            "With crossed clusters no set of rows is independent of the rest, so the bootstrap has "
+            "nothing to resample. Use gerbil.impute."
+        )
     gives_way = isinstance(method, _Usual) and _needs_gibbs(plan_of(data, spec))
     engine = engine_for("gibbs" if gives_way else method)
     first_seed, *seeds = seed_sequence(rng).spawn(b + 1)

@@ -12,8 +12,8 @@ from gerbil.api.frames import Frames
 from gerbil.api.imputations import Imputations
 from gerbil.compute.partitions import Partitions, client_for
 from gerbil.compute.runner import Runner, one_blas_thread, seed_sequence
+from gerbil.engines import features
 from gerbil.engines.dask.recipe import DaskOutcome, impute_partitions
-from gerbil.engines.gibbs.engine import Gibbs
 from gerbil.engines.interface import Engine
 from gerbil.errors import GerbilError, warn
 from gerbil.inference.dask.fits import DaskFit
@@ -64,7 +64,7 @@ class DaskImputations(Frames[Any]):
         self._table = plan_table(plan, choices.models, choices.links, choices.priors).assign(
             missing=outcome.blanks
         )
-        self._knowledge = Knowledge.of(plan, choices.curved, None)
+        self._knowledge = Knowledge.of(plan, choices.curved, ())
         self._codes = Codes(plan.codebook, label_orders(v.codec for v in plan.variables))
         self._unrecorded = [v.name for v in plan.variables if len(v.blank) and not v.formula]
 
@@ -178,6 +178,8 @@ class DaskImputations(Frames[Any]):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(Imputations, name):
             raise AttributeError(f"'DaskImputations' object has no attribute {name!r}")
+        if feature := {"transform": features.NEW_ROWS, "save": features.SAVING}.get(name):
+            raise _Unavailable(" ".join(features.REFUSALS[frozenset([features.DASK, feature])]))
         raise _Unavailable(
             f"{name} needs the rows in memory, so a Dask frame's imputations lack it. They have "
             f"mean, fit, analyze and export. For the rest, {_IN_MEMORY}, or read a part of an "
@@ -230,18 +232,9 @@ def impute_dask(
 
 
 def _refuse_what_needs_memory(spec: Spec, by: Any, engine: Engine) -> None:
-    options = engine.options
-    asked = {
-        "another method than the default Gibbs sampler": not isinstance(options, Gibbs)
-        or options.as_printed,
-        "by=": by is not None,
-        "Spec's clusters": spec.clusters,
-        "Spec's analysis": spec.analysis,
-        "Spec's trial": spec.trial,
-        "Spec's ineligible masks, which asked_if can replace": spec.ineligible,
-    }
-    for what in (what for what, given in asked.items() if given):
+    features.check({features.DASK, engine.feature, *features.declared(spec)})
+    features.check([features.DASK, *[features.BY] * (by is not None)])
+    if spec.ineligible:
         raise GerbilError(
-            f"A Dask frame cannot be imputed with {what}. Leave that out, or pass the frame's "
-            "compute() if it fits in memory."
+            "A Dask frame cannot be imputed with Spec's ineligible masks. State them with asked_if."
         )

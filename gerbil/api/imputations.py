@@ -30,8 +30,8 @@ from gerbil.run.cells import ImputedCells
 from gerbil.run.congeniality import spec_line
 from gerbil.run.grouping import unknown_clusters
 from gerbil.run.record import Record
-from gerbil.spec import Censored
-from gerbil.spec.analysis import options_of
+from gerbil.spec import Analysis, Censored
+from gerbil.spec.declarations import analyses_of
 
 _AS_RECORDED = "Censored times are used as recorded, and imputed times as events."
 _ANCHORED = (
@@ -99,9 +99,8 @@ class Imputations(Frames[pd.DataFrame], Sensitivity, Checks):
     def _known_plan(self) -> Plan | None:
         return self._record.plan if self._record else None
 
-    def _declared(self) -> tuple[str, str, dict[str, Any]] | None:
-        analysis = self._record.plan.spec.analysis if self._record else None
-        return (analysis.formula, analysis.model, options_of(analysis)) if analysis else None
+    def _declared(self) -> list[Analysis]:
+        return analyses_of(self._record.plan.spec) if self._record else []
 
     def _review(
         self, regression: Regression
@@ -109,8 +108,8 @@ class Imputations(Frames[pd.DataFrame], Sensitivity, Checks):
         if self._record is None:
             return self._review_by_cells(regression)
         spec, remedy = self._record.plan.spec, f"Impute again with {spec_line(regression)}."
-        if spec.trial:
-            remedy = "If it is of baseline columns, add it to Spec's derived, and impute again."
+        if spec.analysis is not None:
+            remedy += " A list keeps your other analyses too."
         notes = list(self._record.knowledge.shortfalls(regression, remedy))
         if any(name in self._record.knowledge.sources for name in regression.formula.columns):
             notes += dict.fromkeys(unknown_clusters(self._record.plan, regression))
@@ -230,7 +229,7 @@ class Imputations(Frames[pd.DataFrame], Sensitivity, Checks):
         Parameters
         ----------
         new_rows : DataFrame
-            With the same columns.
+            With the same columns. They may belong to old clusters or to new ones.
         rng, n_jobs, progress
             As in `impute`. By default the seed follows from the run's own.
 
@@ -240,10 +239,10 @@ class Imputations(Frames[pd.DataFrame], Sensitivity, Checks):
             Of the new rows, as many as there are here.
         """
         record = self._made("transform()")
-        if self.assumption or record.plan.spec.trial:
+        if self.assumption != assumption_of(record.plan.spec.trial):
             raise GerbilError(
-                "transform() imputes as missing at random, so it cannot follow a shift or a Trial. "
-                "Impute all the rows together."
+                "transform() cannot follow a shift. Transform the unshifted imputations, or impute "
+                "all the rows together."
             )
         frame, runner = as_frame(new_rows), Runner(n_jobs, progress)
         new = follow(record.plan, frame, codebook_of(new_rows, frame))

@@ -5,6 +5,8 @@ from collections import Counter
 from gerbil.diagnostics.view import View
 from gerbil.engines import citations
 from gerbil.plan import Plan
+from gerbil.plan.clusters.grouping import nested
+from gerbil.plan.trial.visits import Visits
 
 _POOLING = {
     "rubin": ("the rules of Rubin (1987)", citations.RUBIN),
@@ -33,8 +35,8 @@ def methods(view: View) -> tuple[str, list[str]]:
     ]
     if assumed:
         sentences.append(f"We then departed from that assumption. {assumed}")
-    if plan.clusters and not plan.spec.trial:
-        sentences.append(_clusters(plan))
+    if (units := Visits(plan).plan if plan.spec.trial else plan).clusters:
+        sentences.append(_clusters(units))
     if later := record.log.facts.get("added later"):
         sentences.append(f"{later} of the imputations came from further runs of the same model.")
     if gated := sum(bool(v.condition) or v.name in plan.spec.ineligible for v in imputed):
@@ -57,11 +59,18 @@ def methods(view: View) -> tuple[str, list[str]]:
 
 
 def _clusters(plan: Plan) -> str:
-    counts = (f"{len(c):,} clusters ({plan.variables[c.column].name})" for c in plan.clusters)
+    counts = {c: f"{len(c):,} clusters ({plan.variables[c.column].name})" for c in plan.clusters}
+    crossed = "".join(f", crossed with {text}" for c, text in counts.items() if c.crossed)
+    serial = (
+        f" Each also had an exponential serial correlation in {plan.time.name}."
+        if plan.time
+        else ""
+    )
     shared = sum(bool(v.depth and len(v.blank)) for v in plan.variables if v.modelled)
     return (
-        f"The rows lay in {' within '.join(counts)}, and the model gave each incomplete variable a "
-        "random intercept for each."
+        f"The {'subjects' if plan.spec.trial else 'rows'} lay in "
+        f"{' within '.join(counts[c] for c in nested(plan))}{crossed}, and the model gave each "
+        f"incomplete variable a random intercept for each.{serial}"
         + f" {shared} incomplete variable{'s' * (shared > 1)} had one value for each cluster."
         * bool(shared)
     )

@@ -23,6 +23,11 @@ class GroupFits:
     fits: list[Any]  # None where a group had nothing to impute
     logs: list[Log]  # without their traces
 
+    design = None  # each group has its own
+
+    def analysed(self, plan: Plan) -> set[int]:
+        return {index for fit in self.fits if fit for index in fit.analysed(plan)}
+
     def context(self, imputation: int) -> Table:
         return {}
 
@@ -132,7 +137,7 @@ def _choices(by_group: dict[str, Choices]) -> Choices:
     models, priors = merged([c.models for c in every]), merged([c.priors for c in every])
     chosen = set.intersection(*(set(c.links) for c in every))
     links = {index: sorted({k for c in every for k in c.links[index]}) for index in chosen}
-    held = every[0].analysis if all(c.analysis == every[0].analysis for c in every) else None
+    held = [a for a in every[0].analyses if all(a in c.analyses for c in every)]
     return Choices(models, links, frozenset.intersection(*(c.curved for c in every)), held, priors)
 
 

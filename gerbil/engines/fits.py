@@ -6,18 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from gerbil.compute.noise import RowNoise
+from gerbil.engines.constraints.from_model import ModelRedrawer
 from gerbil.engines.donors.each_row import RowwiseDonors
 from gerbil.engines.donors.filling import donate, mend
 from gerbil.engines.donors.pool import DonorPool
 from gerbil.engines.interface import RowFiller
 from gerbil.engines.latent.interface import ParameterDraw
 from gerbil.engines.latent.model.description import Model
-from gerbil.engines.latent.multilevel.stage import RandomEffects
-from gerbil.engines.latent.posterior import conditional_of
+from gerbil.engines.latent.multilevel.reporting import ClusterTerms
+from gerbil.engines.latent.posterior import conditional_of, within_clusters
 from gerbil.engines.latent.running.conditional import imputations_in_turn
 from gerbil.engines.latent.running.each_row import draw_each
-from gerbil.errors import GerbilError
 from gerbil.plan import EFFECTS, Plan, Table
+from gerbil.plan.analysis.design import Design
+from gerbil.plan.clusters.grouping import effect_units
 from gerbil.plan.completion import complete, without_effects
 from gerbil.plan.rows.other_rows import with_known, with_old_rows
 
@@ -27,61 +29,59 @@ class LatentFit:
     model: Model
     parameters: list[ParameterDraw]  # of each imputation
 
+    @property
+    def design(self) -> Design | None:
+        return self.model.design
+
+    def analysed(self, plan: Plan) -> set[int]:
+        return self.model.linked(plan) - self.model.mended.keys()
+
     def context(self, imputation: int) -> Table:
         stages = self.parameters[imputation].stages if self.parameters else {}
-        return {EFFECTS: stages[RandomEffects.name]} if RandomEffects.name in stages else {}
+        return {EFFECTS: stages[ClusterTerms.name]} if ClusterTerms.name in stages else {}
 
     def draw_rows(
         self, old: Plan, old_draws: Table, new: Plan, imputation: int, rng: np.random.Generator
     ) -> Table:
         model = self.model
-        pool = functools.cache(
-            lambda analysed: DonorPool(old, design=self.model.design if analysed else None)
-        )
         rates = self.parameters[imputation].levels[0].blank_rates if self.parameters else {}
-        if given := self._given(new):
-            donated = donate(pool(False), without_effects(old_draws), new, rates, rng)
+        if given := model.conditioned_on(new):
+            donated = donate(DonorPool(old), without_effects(old_draws), new, rates, rng)
             new = with_known(new, donated, given)
         draws = self._draw_latent(old, old_draws, new, imputation, rng) if model.structures else {}
         if model.mended:
-            draws = mend(pool(bool(model.design)), new, draws, model.mended, rates, rng, old_draws)
+            pool = DonorPool(old, design=model.design)
+            draws = mend(pool, new, draws, model.mended, rates, rng, old_draws)
         return complete(new, draws)
-
-    def _given(self, new: Plan) -> list[int]:
-        """The variables that have blanks, and that the model conditions on. Donors fill them."""
-        return [v.index for v in new.imputed if self.model.conditions_on(v.index)]
 
     def _draw_latent(
         self, old: Plan, old_draws: Table, new: Plan, imputation: int, rng: np.random.Generator
     ) -> Table:
         """Old rows of the same clusters are drawn too, since they tell of their effects."""
-        rows = new
-        if old.clusters and not self.model.trial:
+        rows, model = new, self.model
+        if old.clusters:
             shared = [v.index for v in old.imputed if v.depth]
             rows = with_old_rows(new, with_known(old, old_draws, shared))
-        conditional = conditional_of(self.model, old, rows, self.parameters[imputation], rng)
-        values = next(imputations_in_turn([conditional], rng)).values
-        drawn = (v for v in new.imputed if v.index in values)
-        draws = {v.index: values[v.index][: len(v.targets)] for v in drawn}
-        if EFFECTS in values:
-            draws[EFFECTS] = values[EFFECTS][: len(new.clusters[0])]
+        conditional = conditional_of(model, old, rows, self.parameters[imputation], rng)
+        drawn = next(imputations_in_turn([conditional], rng))
+        if new.constraints:
+            drawn = ModelRedrawer(model, old, rows)(drawn, rng)
+        imputed = (v for v in new.imputed if v.index in drawn.values)
+        draws = {v.index: drawn.values[v.index][: len(v.targets)] for v in imputed}
+        if EFFECTS in drawn.values:
+            draws[EFFECTS] = drawn.values[EFFECTS][: effect_units(new).max() + 1]
         return draws
 
     def row_filler(self, old: Plan, old_draws: Table) -> RowFiller:
-        if self.model.analysis:  # its stage draws the rows together
-            return DonorFit(None, True, False, [{}]).row_filler(old, old_draws)
-        if self.model.trial:
-            raise GerbilError("A Trial's rows are not drawn one by one. Use gerbil.impute.")
-        if old.clusters:
-            raise GerbilError("A row's draw depends on the others in its cluster. Use transform.")
-        return functools.partial(self._draw_each, RowwiseDonors(old, old_draws))
+        donors = RowwiseDonors(old, old_draws, design=self.model.design)
+        return functools.partial(self._draw_each, old, donors)
 
-    def _draw_each(self, donors: RowwiseDonors, new: Plan, noise: RowNoise) -> Table:
-        given = self._given(new)
+    def _draw_each(self, old: Plan, donors: RowwiseDonors, new: Plan, noise: RowNoise) -> Table:
+        given = self.model.conditioned_on(new)
         donated = donors.fill(new, {}, range(len(new.variables)) if given else (), noise.part(0))
         known = with_known(new, donated, given) if given else new
-        structure, parameters = self.model.structures[0], self.parameters[0].levels[0]
-        draws = draw_each(known, structure, parameters, noise.part(1))
+        conditional = within_clusters(self.model, old, known, self.parameters[0], {})
+        draws = draw_each(conditional, noise.part(1))
         draws |= {index: donated[index] for index in given if index in donated}
         return donors.fill(new, draws, self.model.mended, noise.part(2))
 
@@ -98,6 +98,11 @@ class DonorFit:
     bootstrap: bool
     as_printed: bool
     rates: list[dict[str, float]]  # see plan.evidence
+
+    design = None
+
+    def analysed(self, plan: Plan) -> set[int]:
+        return set()
 
     def context(self, imputation: int) -> Table:
         return {}

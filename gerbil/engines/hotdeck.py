@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from gerbil.engines import citations
+from gerbil.engines import citations, features
 from gerbil.engines.donors.cycle import Cycle, CycleResult, convergence, impute_once, traces
 from gerbil.engines.donors.pool import DonorPool
 from gerbil.engines.fits import DonorFit
 from gerbil.engines.interface import Account, Choices, Engine, Job, Log, Outcome, TraceKey
-from gerbil.errors import ConvergenceWarning, GerbilError, check_count, listed, warn
+from gerbil.errors import ConvergenceWarning, check_count, listed, warn
 from gerbil.plan import Plan
 from gerbil.plan.skips.evidence import Evidence
 
@@ -78,9 +78,8 @@ class HotDeckEngine(Engine):
 
 def _refuse_censoring(plan: Plan) -> None:
     if censored := [v.name for v in plan.variables if v.kind == "censored"]:
-        raise GerbilError(
-            f"The hot deck cannot impute the censored column {listed(censored)}: no donor lies "
-            "beyond a limit. Use method='gibbs'."
+        features.check(
+            [features.HOTDECK, features.CENSORING], f"Such cells are in {listed(censored)}."
         )
 
 

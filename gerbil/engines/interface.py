@@ -1,7 +1,7 @@
 """What an engine is given, what it returns, and what it says of itself."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -11,6 +11,7 @@ import pandas as pd
 from gerbil.compute.noise import RowNoise
 from gerbil.compute.runner import Runner
 from gerbil.plan import Plan, Table
+from gerbil.plan.analysis.design import Design
 from gerbil.spec import Analysis
 
 
@@ -28,6 +29,13 @@ RowFiller = Callable[[Plan, RowNoise], Table]
 
 class Fitted(Protocol):
     """What a run keeps of its model, to impute other rows."""
+
+    @property
+    def design(self) -> Design | None:
+        """Of the analyses that it holds."""
+
+    def analysed(self, plan: Plan) -> set[int]:
+        """The variables whose draws carry an analysis or a trial's strategy, which donors lack."""
 
     def context(self, imputation: int) -> Table:
         """What belongs with an imputation's draws and is in no cell: its clusters' effects."""
@@ -51,7 +59,7 @@ class Choices:
     models: Mapping[int, str] = field(default_factory=dict)
     links: Mapping[int, list[int]] = field(default_factory=dict)  # where predictors were chosen
     curved: frozenset[int] = frozenset()  # variables that may predict nonlinearly
-    analysis: Analysis | None = None  # that the model holds, declared or found
+    analyses: Sequence[Analysis] = ()  # that the model holds, declared or found
     priors: Mapping[int, str] = field(default_factory=dict)
 
 
@@ -108,9 +116,9 @@ class Engine(ABC):
     options: Any
 
     @property
-    def is_general(self) -> bool:
-        """Whether it takes clusters, a declared analysis and a trial."""
-        return False
+    def feature(self) -> str:
+        """Its name in the table of features."""
+        return self.name
 
     @abstractmethod
     def impute(self, job: Job) -> Outcome:

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
+from gerbil.engines import features
 from gerbil.engines.by_group import ByGroup
 from gerbil.engines.gibbs.engine import Gibbs, GibbsEngine
 from gerbil.engines.hotdeck import HotDeck, HotDeckEngine
 from gerbil.engines.interface import Engine
 from gerbil.engines.ml import ML, MLEngine
-from gerbil.errors import GerbilError, check_choice, listed
+from gerbil.errors import check_choice
 from gerbil.plan import Plan
 from gerbil.spec import Spec
 
@@ -25,23 +26,10 @@ _ENGINES: dict[type, Callable[[Any], Engine]] = {
 def cluster_obstacle(engine: Engine, spec: Spec) -> str:
     """What found clusters need before this engine can model them.
 
-    Declared clusters, an analysis and a trial are refused.
+    It refuses whatever the spec declares and the engine lacks.
     """
-    if engine.is_general:
-        return ""
-    if spec.analysis is not None:
-        raise GerbilError(
-            "This method cannot make its imputations compatible with Spec's analysis. Use "
-            "method='gibbs'."
-        )
-    if spec.trial is not None:
-        raise GerbilError("This method cannot impute Spec's trial. Use method='gibbs'.")
-    if spec.clusters:
-        raise GerbilError(
-            "This method takes the rows as independent, so it cannot model the clusters "
-            f"{listed(spec.clusters)}. Use method='gibbs'."
-        )
-    return " with method='gibbs'"
+    features.check({engine.feature, *features.declared(spec)})
+    return "" if features.allows(engine.feature, features.CLUSTERS) else " with method='gibbs'"
 
 
 def fitting(engine: Engine, plan: Plan) -> Engine:

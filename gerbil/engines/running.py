@@ -51,7 +51,7 @@ def _around(engine: Engine, job: Job, recipe: Callable[[Job], Outcome]) -> Outco
         outcome = Outcome([complete(working.plan, {})] * job.m)
     if not job.plan.constraints:
         return replace(outcome, cells=list(map(without_effects, outcome.cells)))
-    sampler = ConstraintSampler(working, working.plan, engine.rule == "rubin")
+    sampler = ConstraintSampler(working, working.plan, engine.rule == "rubin", outcome.fitted)
     kept = _kept(sampler, outcome.cells, job)
     choices = choices_of_whole(working, outcome.choices)
     return Outcome(kept, choices, log_of_whole(working, outcome.log), outcome.fitted)
@@ -113,7 +113,7 @@ def choices_of_whole(working: Working, choices: Choices) -> Choices:
     chosen = _for_outputs(working, choices.links)
     links = {k: [j for i in linked for j in outputs.get(i, [i])] for k, linked in chosen.items()}
     curved, priors = choices.curved - set(working.proxies), _for_outputs(working, choices.priors)
-    return Choices(models, links, curved, choices.analysis, priors)
+    return Choices(models, links, curved, choices.analyses, priors)
 
 
 def log_of_whole(working: Working, log: Log) -> Log:
@@ -149,7 +149,7 @@ class Drawer:
         return Working.of(new, self.old)
 
     def constraint_sampler(self, new: Working) -> ConstraintSampler:
-        return ConstraintSampler(new, self.old.plan, bootstrap=True)
+        return ConstraintSampler(new, self.old.plan, True, self.fitted)
 
     def draw(self, new: Plan, rng: np.random.Generator) -> Table:
         """The values of the new plan's blank cells."""

@@ -22,6 +22,7 @@ from gerbil.inference.regression.row_options import CLUSTERS, WEIGHTS
 from gerbil.inference.results.mi_results import MIResults
 from gerbil.inference.survey.design import SurveyDesign, check_recorded, covariance_type
 from gerbil.inference.survey.selection import ROW
+from gerbil.spec.analysis import Analysis, options_of
 
 
 class Analyses(Summaries):
@@ -31,9 +32,21 @@ class Analyses(Summaries):
         if columns:
             check_recorded(self._recorded(list(dict.fromkeys(columns))).iloc[rows])
 
-    def _declared(self) -> tuple[str, str, dict[str, Any]] | None:
-        """The formula, model and options that the imputations were made for."""
-        return None
+    def _declared(self) -> list[Analysis]:
+        """Those that the imputations were made for."""
+        return []
+
+    def _only_analysis(self) -> Analysis:
+        if len(declared := self._declared()) > 1:
+            raise GerbilError(
+                f"The Spec has {len(declared)} analyses. Say which to fit, as in "
+                "fit(spec.analysis[0]), or give a formula."
+            )
+        if not declared:
+            raise GerbilError(
+                "fit needs a formula such as 'y ~ x', since the Spec has no analysis."
+            )
+        return declared[0]
 
     @abstractmethod
     def _review(
@@ -43,7 +56,7 @@ class Analyses(Summaries):
 
     def fit(
         self,
-        formula: str | None = None,
+        formula: str | Analysis | None = None,
         model: Any = "ols",
         *,
         subset: Any = None,
@@ -55,10 +68,10 @@ class Analyses(Summaries):
 
         Parameters
         ----------
-        formula : str, optional
+        formula : str or Analysis, optional
             As in statsmodels, such as ``"np.log(wage) ~ age + C(region)"``. ``codes(x)`` gives a
             labelled scale as its numbers, and a linear model takes such an outcome that way. By
-            default the `Spec`'s analysis is fitted, with its own model and options.
+            default the `Spec`'s analysis is fitted. An `Analysis` brings its own model and options.
         model : str or statsmodels class
             "ols", "wls", "glm", "logit", "probit", "poisson", "negativebinomial", "multinomial",
             "ordinal", "quantile", "mixed", "gee" or "cox".
@@ -74,13 +87,19 @@ class Analyses(Summaries):
             ``status=`` and ``cov_kwds={"groups": ...}``, take a column's name. An option that
             would be ignored is refused.
         """
-        if formula is None:
-            if (declared := self._declared()) is None or model not in ("ols", declared[1]):
+        formula = self._only_analysis() if formula is None else formula
+        if isinstance(formula, Analysis):
+            analysis = formula
+            if model not in ("ols", analysis.model):
                 raise GerbilError(
-                    "fit needs a formula such as 'y ~ x', unless it is to fit the Spec's analysis "
-                    "with that analysis's own model."
+                    f"fit needs a formula to fit the model {model!r}, since the Analysis has its "
+                    f"own, {analysis.model!r}."
                 )
-            formula, model, options = declared[0], declared[1], declared[2] | options
+            formula, model, options = (
+                analysis.formula,
+                analysis.model,
+                options_of(analysis) | options,
+            )
         design, runner = self._design_for(design), Runner(n_jobs)
         regression = Regression(
             formula, model, subset, design, options, self._original, self._codes

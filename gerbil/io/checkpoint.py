@@ -27,7 +27,7 @@ from gerbil.io.packing import Part, within
 from gerbil.plan import Plan
 from gerbil.plan.table import plan_table
 
-_FORMAT = 3  # raise it with any change to what is kept, or to how a run draws
+_FORMAT = 4  # raise it with any change to what is kept, or to how a run draws
 _SUFFIX, _RUN = ".checkpoint", "run"
 _LEAST_INTERVAL, _WORK_A_WRITE = 2.0, 20  # seconds, and their ratio
 _STATES = ChainState, KernelState, DaskState, AnalysisState, OutcomeState, Acceptances
@@ -101,7 +101,15 @@ class Folder:
 def _fingerprint(plan: Plan, settings: object) -> str:
     """Of all that an engine reads."""
     spec, table = plan.spec, plan_table(plan, {}, {}, {}).to_numpy().tolist()
-    declared = spec.analysis, spec.trial, spec.weights, list(spec.bounds), list(spec.types), plan.by
+    declared = (
+        spec.analysis,
+        spec.trial,
+        spec.time,
+        spec.weights,
+        [*spec.bounds],
+        [*spec.types],
+        plan.by,
+    )
     digest = hashlib.sha256(repr((settings, declared, table)).encode())
     for v in plan.variables:
         digest.update(repr((str(v.name), v.transform, v.low, v.high, sorted(v.unlinked))).encode())

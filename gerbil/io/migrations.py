@@ -91,4 +91,37 @@ def _one_fit(fit: Part | None, log: Part, trial: Part | None) -> Part | None:
     return Part("LatentFit", {"model": Part("Model", model), "parameters": draws})
 
 
-MIGRATIONS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4}
+def _from_5(content: dict[str, Any]) -> None:
+    """Format 6 has crossed clusters, a time, and any number of analyses."""
+    if record := content["record"]:
+        record["plan"]["spec"].fields |= {"crossed": None, "time": None}
+        knowledge = record["knowledge"].fields
+        knowledge["analyses"] = _listed(knowledge.pop("analysis"))
+        fit = record["fitted"]
+        for own in fit.fields["fits"] if fit and fit.tag == "GroupFits" else [fit]:
+            if own and own.tag == "LatentFit":
+                _with_responses(own.fields["model"].fields, own.fields["parameters"])
+
+
+def _listed(value: Any) -> list[Any]:
+    return [] if value is None else [value]
+
+
+def _with_responses(model: dict[str, Any], draws: list[Part]) -> None:
+    prior = model.pop("outcome_prior")
+    model["outcome_priors"] = ()
+    if model["analysis"] is None:
+        return
+    design = model["analysis"].fields["design"].fields
+    response = {name: design.pop(name) for name in ("family", "transform")}
+    response |= {"analyses": [design.pop("analysis")], "columns": design.pop("responders")}
+    for name, kind in {"random_terms": "random", "outcome_terms": "echo"}.items():
+        response[name] = [k for k, own in enumerate(design["kinds"]) if own == kind]
+    design["responses"] = [Part("Response", response)]
+    if response["family"]:
+        model["outcome_priors"] = tuple(_listed(prior))
+    for stages in (draw.fields["stages"] for draw in draws):
+        stages["analysis"] = [stages["analysis"]] if response["family"] else []
+
+
+MIGRATIONS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5}

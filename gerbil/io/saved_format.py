@@ -48,9 +48,9 @@ from gerbil.io import archive
 from gerbil.io.migrations import MIGRATIONS
 from gerbil.io.packing import Part, within
 from gerbil.plan import Plan, Role, spelling
-from gerbil.plan.analysis.design import Design
+from gerbil.plan.analysis.design import Design, Response
 from gerbil.plan.analysis.program import Program
-from gerbil.plan.clusters.grouping import grouped
+from gerbil.plan.clusters.grouping import clusters_of
 from gerbil.plan.columns.outliers import drawn_in
 from gerbil.plan.columns.terms import Basis
 from gerbil.plan.constraints.deduction import deduced
@@ -66,7 +66,7 @@ from gerbil.run.congeniality import Knowledge
 from gerbil.run.record import Record
 from gerbil.spec import Analysis, Censored, Ordinal, Spec, Trial
 
-FORMAT = 5
+FORMAT = 6
 _MOST_TRACED = 500  # points of one chain's trace
 
 
@@ -81,8 +81,8 @@ PARTS: dict[str, tuple[type, dict[str, str]]] = {
         Spec,
         _names(
             "types transforms order predictors exclude asked_if ineligible missing_codes bounds "
-            "derived weights ignore infer_skips constraints infer_constraints clusters analysis "
-            "trial"
+            "derived weights ignore infer_skips constraints infer_constraints clusters crossed "
+            "time analysis trial"
         ),
     ),
     "Analysis": (
@@ -110,7 +110,7 @@ PARTS: dict[str, tuple[type, dict[str, str]]] = {
     ),
     "Knowledge": (
         Knowledge,
-        _names("sources left_out unlinked curved combined products analysis by"),
+        _names("sources left_out unlinked curved combined products analyses by"),
     ),
     "Survival": (Survival, _names("event censored hazard")),
     "Log": (Log, _names("facts convergence traces trace_step donor_use")),
@@ -120,7 +120,7 @@ PARTS: dict[str, tuple[type, dict[str, str]]] = {
     "Model": (
         Model,
         _names(
-            "structures equations sparse analysis outcome_prior trial constraints mended restarted"
+            "structures equations sparse analysis outcome_priors trial constraints mended restarted"
         ),
     ),
     "Equations": (Equations, _names("predictors prior anchors fixed_knots")),
@@ -128,13 +128,8 @@ PARTS: dict[str, tuple[type, dict[str, str]]] = {
     "OutcomePrior": (OutcomePrior, _names("ridge cauchy")),
     "ParameterDraw": (ParameterDraw, _names("levels stages")),
     "Core": (AnalysisModel, _names("design order left_out", focal="incomplete_predictors")),
-    "Design": (
-        Design,
-        _names(
-            "analysis program kinds family predictors transform random_depths",
-            responders="outcome_columns",
-        ),
-    ),
+    "Design": (Design, _names("program kinds responses predictors random_depths")),
+    "Response": (Response, _names("analyses columns family transform random_terms outcome_terms")),
     "Program": (Program, _names("steps constants table_starts points heights outputs inputs")),
     "GroupFits": (GroupFits, _names("keys fits logs")),
     "Parameters": (Parameters, _names("coefficients variances knots blank_rates")),
@@ -240,7 +235,7 @@ def _plan(cells: ImputedCells, stored: dict[str, Any]) -> Plan:
     found = {name: stored[name] for name in ("constraints", "skips", "by")}
     found["copies"] = stored["twins"]
     plan = plan.changed(map(drawn_in, variables), model_order=stored["sequence"], **found)
-    plan = plan.changed(clusters=grouped(plan.frame, spec.clusters or ()))
+    plan = plan.changed(clusters=clusters_of(plan.frame, spec))
     if sums := stored.get("sums"):
         plan = plan.changed(constraints=tuple(_as_constraint(plan, *terms) for terms in sums))
     return deduced(plan)

@@ -26,6 +26,10 @@ _EXAMPLES = {
     "predictors": 'income = ["age", "sex"]  # only these',
     "exclude": 'days = ["region"]  # all but these',
 }
+_OF_CLUSTERS = {
+    "crossed": ("area", "a grouping that cuts across the clusters"),
+    "time": ("visit", "along which a cluster's rows are correlated; false if none"),
+}
 _TABLES = {"analysis": Analysis, "trial": Trial}
 _TABLE_EXAMPLES = {
     "analysis": ['formula = "y ~ x * b"', 'model = "logit"'],
@@ -45,12 +49,10 @@ def read_spec(path: str | os.PathLike[str]) -> Spec:
             check_choice(field, _FIELDS, "section")
         fields["types"] = {column: _type(kind) for column, kind in fields.get("types", {}).items()}
         for section, kind in _TABLES.items():
-            if section in fields:
-                for option in fields[section]:
-                    check_choice(
-                        option, [f.name for f in dataclasses.fields(kind)], f"{section} option"
-                    )
-                fields[section] = kind(**fields[section])
+            if isinstance(given := fields.get(section), list) and kind is Analysis:
+                fields[section] = [_table(kind, section, options) for options in given]
+            elif given is not None:
+                fields[section] = _table(kind, section, given)
         for ends in fields.get("bounds", {}).values():
             ends[:] = [None if end in (-float("inf"), float("inf")) else end for end in ends]
         return Spec(**fields)
@@ -66,6 +68,12 @@ def read_spec(path: str | os.PathLike[str]) -> Spec:
             f"{name} is not a valid spec in TOML: {error}. `gerbil spec FILE` writes one to "
             "start from."
         ) from None
+
+
+def _table(kind: type, section: str, options: dict[str, Any]) -> Any:
+    for option in options:
+        check_choice(option, [f.name for f in dataclasses.fields(kind)], f"{section} option")
+    return kind(**options)
 
 
 def _text(raw: bytes) -> str:
@@ -146,6 +154,10 @@ def spec_text(plan: Plan) -> str:
         if spec.clusters is None
         else f"clusters = {_value(spec.clusters)}  # what the rows are grouped in, outermost first"
     )
+    for name, (example, meaning) in _OF_CLUSTERS.items():
+        given = getattr(spec, name)
+        line = f'# {name} = "{example}"' if given is None else f"{name} = {_value(given)}"
+        lines.append(f"{line}  # {meaning}")
     lines.append("infer_skips = false  # the rules that were found are under [asked_if]")
     lines.append("infer_constraints = false  # the rules that were found are in `constraints`")
     lines += ["constraints = [  # rules that every imputed row obeys", *_constraints(plan), "]"]
@@ -175,7 +187,9 @@ def spec_text(plan: Plan) -> str:
     for section, example_lines in _TABLE_EXAMPLES.items():
         if (declared := getattr(spec, section)) is None:
             lines += ["", *(f"# {line}" for line in (f"[{section}]", *example_lines))]
-        else:
-            options = (f"{k} = {_value(v)}" for k, v in vars(declared).items() if v is not None)
-            lines += ["", f"[{section}]", *options]
+            continue
+        several = isinstance(declared, list)
+        for each in declared if several else [declared]:
+            options = (f"{k} = {_value(v)}" for k, v in vars(each).items() if v is not None)
+            lines += ["", f"[[{section}]]" if several else f"[{section}]", *options]
     return "\n".join(lines) + "\n"

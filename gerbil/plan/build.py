@@ -10,8 +10,9 @@ from gerbil.compute.machine import release_memory
 from gerbil.compute.runner import by_column
 from gerbil.errors import GerbilError
 from gerbil.plan import links, notes
-from gerbil.plan.analysis.adopting import with_analysis
+from gerbil.plan.analysis.adopting import with_analyses
 from gerbil.plan.clusters.adopting import with_clusters
+from gerbil.plan.clusters.time import with_time
 from gerbil.plan.codecs import Numbers
 from gerbil.plan.columns.classify import classified
 from gerbil.plan.constraints.adopting import with_constraints
@@ -62,7 +63,8 @@ def _inferred(plan: Plan, obstacle: str) -> Plan:
         _with_types,
         _with_weights,
         functools.partial(with_clusters, obstacle=obstacle),
-        with_analysis,
+        with_time,
+        with_analyses,
         with_trial,
         _with_relations,
         _with_predictors,

@@ -18,12 +18,14 @@ import pandas as pd
 from gerbil.plan.codecs import Codec
 from gerbil.plan.labels.codebook import Codebook
 from gerbil.spec import Spec
+from gerbil.spec.declarations import time_of
 from gerbil.spec.expression import Expression, Operand
 
 # Each variable's values by its index, for all rows or for some.
 Table = dict[int, np.ndarray]
-# The key under which one imputation's draws hold its [cluster, effect] array, if it has clusters.
-EFFECTS = -1
+# Under these keys a clustered table's draws also hold [unit, effect] and [unit, column] arrays:
+# each latent column's whole effect, and the model's own columns of means and random effects.
+EFFECTS, CLUSTER_COLUMNS = -1, -2
 
 
 class Role(StrEnum):
@@ -95,7 +97,7 @@ class Variable(_Immutable):
     ranges: np.ndarray | None = None  # (low, high) of each censored cell, and NaN elsewhere
     unlinked: frozenset[int] = frozenset()  # variables that its model may not use
     outliers: tuple[int, ...] = ()  # rows whose `values` were drawn in to the range of the rest
-    depth: int = 0  # 0 if it varies by row, 1 if only by cluster, and 2 if only by outer cluster
+    depth: int = 0  # 0 if it varies by row, and k if only among the plan's k-th `clusters`
     dependent: bool = False  # it has equations in the sampler, even if it is complete
     survival: Survival | None = None
 
@@ -212,6 +214,7 @@ class Clusters(_Immutable):
     column: int
     codes: np.ndarray  # each row's cluster, numbered from 0 with no gap
     keys: pd.Index | None = None  # each one's labels, if other rows can belong to it
+    crossed: bool = False  # whether they cut across the plan's other clusters
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -243,7 +246,7 @@ class Plan:
     copies: tuple[Copy, ...] = ()
     constraints: tuple[Constraint, ...] = ()
     skips: Mapping[Hashable, str] = field(default_factory=dict)  # found conditions, obeyed or not
-    clusters: tuple[Clusters, ...] = ()  # the innermost first, so those of depth k are at k - 1
+    clusters: tuple[Clusters, ...] = ()  # the innermost first, and crossed ones last
     by: tuple[int, ...] = ()  # the variables whose groups are imputed apart
 
     def changed(self, variables: Iterable[Variable] = (), **fields: Any) -> "Plan":
@@ -286,6 +289,21 @@ class Plan:
     def fillable(self) -> list[Variable]:
         """The columns that have cells in an imputation."""
         return [v for v in self.variables if v.role != Role.CARRIED and len(v.blank)]
+
+    @property
+    def time(self) -> Variable | None:
+        """Along which a cluster's rows are serially correlated. A trial's visits need none."""
+        name = time_of(self.spec)
+        return None if name is None or self.spec.trial or not self.clusters else self[name]
+
+    def contains(self, outer: int, inner: int) -> bool:
+        """Whether each unit of the `inner` depth lies within one unit of the `outer` depth."""
+        return inner in (0, outer) or (inner < outer and not self.clusters[outer - 1].crossed)
+
+    def shared_depth(self, depths: Iterable[int]) -> int:
+        """The greatest depth at which columns of all these depths are constant."""
+        given, every = set(depths), range(len(self.clusters) + 1)
+        return max(k for k in every if all(self.contains(depth, k) for depth in given))
 
     def at(self, indices: Iterable[int]) -> tuple[Variable, ...]:
         return tuple(self.variables[index] for index in indices)

@@ -33,6 +33,12 @@ def is_wide(plan: Plan, rows: int | None = None, added: int = 0) -> bool:
     return int(min(known) if rows is None else rows) < _ROWS_A_COLUMN * columns
 
 
+def has_many_effects(plan: Plan) -> bool:
+    """Whether the clusters' own table, with an effect for each latent column, is wide."""
+    effects = sum(latent_width(v) for v in plan.sequence)
+    return bool(plan.clusters) and is_wide(plan, len(plan.clusters[0]), effects)
+
+
 def is_patchy(plan: Plan) -> bool:
     """Whether many columns are mostly blank, as where each row has a few modules of a survey."""
     patchy = sum(np.isnan(v.recorded).mean() > 0.5 for v in plan.sequence)

@@ -11,7 +11,7 @@ from gerbil.plan.labels.codebook import Codebook
 from gerbil.plan.model import Plan, Variable
 from gerbil.plan.skips import rules
 from gerbil.spec import Censored, Ordinal, Spec
-from gerbil.spec.declarations import named_columns
+from gerbil.spec.declarations import groupings_of, named_columns
 
 
 def stated_plan(blanked: pd.DataFrame, spec: Spec, codebook: Codebook) -> Plan:
@@ -68,7 +68,7 @@ def set_aside(plan: Plan) -> dict[int, str]:
         if isinstance(declared, Censored):
             reason = f"describes the censoring of {name!r}"
             reasons |= {plan[c].index: reason for c in declared.columns}
-    reasons |= {plan[name].index: "the clusters" for name in plan.spec.clusters or ()}
+    reasons |= {plan[name].index: "the clusters" for name in groupings_of(plan.spec)}
     if clash := [name for name in plan.spec.derived if plan[name].index in reasons]:
         raise GerbilError(f"Column {clash[0]!r} is both derived and ignored. Choose one.")
     return reasons

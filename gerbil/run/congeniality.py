@@ -4,7 +4,7 @@ Imputed cells carry only the relations that their model had, so any other term i
 """
 
 import ast
-from collections.abc import Collection, Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,6 +14,7 @@ from gerbil.inference.models import MODELS
 from gerbil.inference.regression.fitting import Regression
 from gerbil.plan import Plan, Role, Variable
 from gerbil.spec import Analysis, analysis
+from gerbil.spec.declarations import groupings_of
 from gerbil.spec.expression import multiplies_names
 from gerbil.spec.safe_formula import SafeFormula, names_in
 
@@ -32,12 +33,12 @@ class Knowledge:
     curved: list[Hashable] = field(default_factory=list)
     combined: list[list[Hashable]] = field(default_factory=list)  # inputs of derived predictors
     products: list[Hashable] = field(default_factory=list)  # derived after imputing, by multiplying
-    analysis: Analysis | None = None
+    analyses: list[Analysis] = field(default_factory=list)
     by: list[Hashable] = field(default_factory=list)  # whose groups were imputed apart
 
     @classmethod
-    def of(cls, plan: Plan, curved: Collection[int], analysis: Analysis | None) -> "Knowledge":
-        known = cls(curved=[v.name for v in plan.at(sorted(curved))], analysis=analysis)
+    def of(cls, plan: Plan, curved: Collection[int], analyses: Sequence[Analysis]) -> "Knowledge":
+        known = cls(curved=[v.name for v in plan.at(sorted(curved))], analyses=list(analyses))
         known.by = [v.name for v in plan.at(plan.by)]
         if (trial := plan.spec.trial) and trial.visit is not None:
             known.by.append(trial.visit)  # each visit has its own equation
@@ -46,7 +47,7 @@ class Knowledge:
             imputed = [maker.name for maker in makers if _is_imputed(maker)]
             if imputed:
                 known.sources[v.name] = imputed
-            if v.role == Role.CARRIED and v.name not in (*(plan.spec.clusters or ()), *known.by):
+            if v.role == Role.CARRIED and v.name not in (*groupings_of(plan.spec), *known.by):
                 known.left_out.append(v.name)
             if v.formula and v.modelled:
                 known.combined.append([parent.name for parent in plan.inputs(v.formula)])
@@ -58,23 +59,19 @@ class Knowledge:
             known.unlinked += [[name, other.name] for other in others if other not in gates]
         return known
 
-    def _held(self, formula: Formula, text: str | None) -> list[set[str]]:
-        """The columns of each term in a formula of its analysis, if that has the same outcome."""
-        if self.analysis is None or text is None:
-            return []
-        declared, outcome = SafeFormula(self.analysis.formula), formula.outcome[0].columns
-        if declared.outcome is None or names_in(declared.outcome) != set(map(str, outcome)):
-            return []
-        return [set().union(*map(names_in, term)) for term in SafeFormula(text).terms]
+    def _held(self, formula: Formula, part: str) -> list[list[ast.expr]]:
+        """The terms in one `part` of each analysis that has the same outcome."""
+        outcome = set(map(str, formula.outcome[0].columns))
+        same = (own for own in self.analyses if set(analysis.outcome_of(own)) == outcome)
+        texts = filter(None, (getattr(own, part) for own in same))
+        return [term for text in texts for term in SafeFormula(text).terms]
 
     def _holds(self, formula: Formula, columns: list[Hashable], nonlinear: bool) -> bool:
-        if self.analysis is None:
-            return False
-        names, terms = set(map(str, columns)), SafeFormula(self.analysis.formula).terms
+        names, terms = set(map(str, columns)), self._held(formula, "formula")
         return any(
             names <= held
             and (len(held) > 1 if len(names) > 1 else not nonlinear or _is_nonlinear(term))
-            for held, term in zip(self._held(formula, self.analysis.formula), terms, strict=False)
+            for held, term in zip(map(_names, terms), terms, strict=True)
         )
 
     def shortfalls(self, regression: Regression, remedy: str) -> Iterator[str]:
@@ -104,7 +101,7 @@ class Knowledge:
                     f"The imputation model lacked the {lack} {term!r}, so it is biased toward "
                     f"zero. {remedy}"
                 )
-        held = self._held(formula, self.analysis.re_formula if self.analysis else None)
+        held = list(map(_names, self._held(formula, "re_formula")))
         slopes = regression.random.columns if regression.random and imputed else []
         if slopes := [name for name in slopes if not any(str(name) in term for term in held)]:
             yield (
@@ -141,6 +138,10 @@ def spec_line(regression: Regression) -> str:
         return f"gerbil.Spec(analysis=gerbil.{declared!r})"
     except GerbilError:
         return "gerbil.Spec(analysis=gerbil.Analysis(...)), in NumPy's and patsy's own functions"
+
+
+def _names(term: list[ast.expr]) -> set[str]:
+    return set().union(*map(names_in, term))
 
 
 def _is_imputed(variable: Variable) -> bool:

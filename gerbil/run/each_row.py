@@ -5,6 +5,7 @@ import pandas as pd
 
 from gerbil.compute.noise import RowNoise
 from gerbil.compute.runner import one_blas_thread
+from gerbil.engines.interface import RowFiller
 from gerbil.plan import Plan, Role, Table, Variable
 from gerbil.plan.completion import filled_table
 from gerbil.plan.labels.codebook import Codebook
@@ -17,22 +18,34 @@ from gerbil.run.record import Record
 class EachRow:
     def __init__(self, record: Record, cells: ImputedCells) -> None:
         self._record, self._drawer = record, record.drawer(cells, 0)
-        self._filler = self._drawer.fitted.row_filler(self._drawer.old.plan, self._drawer.old_draws)
+        self._filler = None
+        if not (record.plan.clusters or record.plan.spec.trial):
+            old = self._drawer.old.plan, self._drawer.old_draws
+            self._filler = self._drawer.fitted.row_filler(*old)
 
     def filled(self, frame: pd.DataFrame, codebook: Codebook) -> pd.DataFrame:
         record = self._record
         new = follow(record.plan, frame, codebook)
         noise = RowNoise.of((_told_by(new, v) for v in new.variables), record.rng(0))
+        with one_blas_thread:
+            if self._filler is None:  # a cluster's or a subject's rows inform each other
+                cells = self._drawer.draw(
+                    new, np.random.default_rng(np.bitwise_xor.reduce(noise.keys))
+                )
+            else:
+                cells = self._one_by_one(self._filler, new, noise)
+        return ImputedCells.from_tables(new, record.dtypes, [cells]).frame(0)
+
+    def _one_by_one(self, filler: RowFiller, new: Plan, noise: RowNoise) -> Table:
         working = self._drawer.working(new)
         constraint_sampler = self._drawer.constraint_sampler(working)
-        with one_blas_thread:
-            draws = self._filler(working.plan, noise) if working.plan.imputed else {}
-            table = filled_table(working.plan, draws)
-            broken = (rows[0] for s in constraint_sampler.systems if (rows := s.broken(table)))
-            cells = constraint_sampler.blank_cells(table)
-            for row in np.unique(np.concatenate([_unsettled(new), *broken])):
-                self._redraw(new, int(row), noise, cells)
-        return ImputedCells.from_tables(new, record.dtypes, [cells]).frame(0)
+        draws = filler(working.plan, noise) if working.plan.imputed else {}
+        table = filled_table(working.plan, draws)
+        broken = (rows[0] for s in constraint_sampler.systems if (rows := s.broken(table)))
+        cells = constraint_sampler.blank_cells(table)
+        for row in np.unique(np.concatenate([_unsettled(new), *broken])):
+            self._redraw(new, int(row), noise, cells)
+        return cells
 
     def _redraw(self, new: Plan, row: int, noise: RowNoise, cells: Table) -> None:
         """The run's own way makes a gate agree with its children, and keeps the constraints."""

@@ -8,7 +8,7 @@ from gerbil.inference.regression.fitting import Regression
 from gerbil.inference.regression.row_options import CLUSTERS
 from gerbil.inference.survey.design import SurveyDesign
 from gerbil.plan import Plan
-from gerbil.plan.clusters.grouping import grouped, is_within, names_of
+from gerbil.plan.clusters.grouping import grouped, is_within, names_of, nested
 
 
 def unknown_clusters(plan: Plan, regression: Regression) -> Iterator[str]:
@@ -21,10 +21,14 @@ def unknown_clusters(plan: Plan, regression: Regression) -> Iterator[str]:
         known = (is_within(c.codes, codes) and is_within(codes, c.codes) for c in plan.clusters)
         if codes.max() + 1 == plan.n or any(known):
             continue
-        if plan.clusters and is_within(plan.clusters[-1].codes, codes):
+        if plan.clusters and is_within(nested(plan)[-1].codes, codes):
             names = [names[-1], names_of(plan)[-1]]
         elif plan.clusters and is_within(codes, plan.clusters[0].codes):
             names = [names_of(plan)[-1], names[-1]]
+        elif plan.clusters and len(names) == 1:
+            remedy = f"Spec(clusters={names_of(plan)!r}, crossed={names[0]!r})"
+            yield _warning("this fit's clusters", remedy)
+            continue
         elif len(names) > 1 and is_within(
             pd.factorize(plan.frame[names[-1]], use_na_sentinel=False)[0], codes
         ):

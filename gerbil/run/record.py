@@ -47,7 +47,7 @@ class Record:
         versions |= {module.__name__: module.__version__ for module in (np, scipy, pd, statsmodels)}
         choices = outcome.choices
         table = plan_table(plan, choices.models, choices.links, choices.priors)
-        knowledge = Knowledge.of(plan, outcome.choices.curved, outcome.choices.analysis)
+        knowledge = Knowledge.of(plan, choices.curved, choices.analyses)
         return cls(
             plan, engine, outcome.fitted, outcome.log, seed, table, knowledge, dtypes, versions
         )

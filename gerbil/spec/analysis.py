@@ -8,16 +8,17 @@ from gerbil.errors import GerbilError, check_choice
 from gerbil.spec.safe_formula import SafeFormula, names_in
 
 # The options that each model takes.
+_RANDOM = ("groups", "re_formula")
 MODELS = {
     "ols": (),
-    "logit": ("offset",),
-    "probit": (),
-    "poisson": ("offset", "exposure"),
-    "negativebinomial": ("offset", "exposure"),
-    "ordinal": ("distr",),
+    "logit": ("offset", *_RANDOM),
+    "probit": _RANDOM,
+    "poisson": ("offset", "exposure", *_RANDOM),
+    "negativebinomial": ("offset", "exposure", *_RANDOM),
+    "ordinal": ("distr", *_RANDOM),
     "multinomial": (),
-    "cox": ("status", "entry", "strata", "ties", "offset"),
-    "mixed": ("groups", "re_formula"),
+    "cox": ("status", "entry", "strata", "ties", "offset", *_RANDOM),
+    "mixed": _RANDOM,
 }
 _REQUIRED = {"cox": "status", "mixed": "groups"}
 _CHOICES = {"ties": ("breslow", "efron"), "distr": ("probit", "logit")}
@@ -30,6 +31,7 @@ class Analysis:
     """The model that you will fit, so that the imputations are compatible with it.
 
     Give it as ``Spec(analysis=...)``. `Imputations.fit` then fits it when called with no formula.
+    A `Spec` also takes a list of them, and `fit` takes any one in place of a formula.
 
     Parameters
     ----------
@@ -42,7 +44,8 @@ class Analysis:
     status, entry, strata, ties
         A Cox model's, as in `Imputations.fit`. Columns are given by name.
     groups, re_formula
-        A mixed model's. The groups become the `Spec`'s clusters.
+        The clusters, and the terms whose slopes vary among them, in any model but "ols" and
+        "multinomial". The groups become the `Spec`'s clusters.
     offset, exposure : column name, optional
     distr : {"probit", "logit"}, optional
         An ordinal model's link.
@@ -78,6 +81,8 @@ class Analysis:
                 raise GerbilError(f"An Analysis takes {name}= as the name of a column.")
         if (needed := _REQUIRED.get(self.model)) and needed not in options_of(self):
             raise GerbilError(f"A {self.model!r} Analysis needs {needed}=, the name of a column.")
+        if self.re_formula is not None and self.groups is None:
+            raise GerbilError("re_formula needs groups=, the clusters among which slopes vary.")
         if SafeFormula(self.formula).outcome is None:
             raise GerbilError(
                 f"The formula {self.formula!r} must have one outcome. Write it like 'y ~ x'."

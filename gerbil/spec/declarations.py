@@ -66,8 +66,13 @@ class Spec:
         What the rows are grouped in, such as ``"school"``, or ``["district", "school"]`` with the
         outermost first. By default a column that plainly is one is taken. ``[]`` says that the
         rows are independent.
-    analysis : Analysis
-        The model that you will fit. Its products, curves and random slopes are then kept.
+    crossed : column name
+        A second grouping that cuts across the clusters, as home areas do across schools.
+    time : column name, or False
+        When each of a cluster's rows was recorded. Rows that are close in time are then more
+        alike. By default a column that plainly is one is taken. False says that there is none.
+    analysis : Analysis, or list of them
+        The models that you will fit. Their products, curves and random slopes are then kept.
     trial : Trial
         A trial's arms and visits, and what is assumed of those who leave it.
 
@@ -92,7 +97,9 @@ class Spec:
     constraints: Sequence[str] = ()
     infer_constraints: bool = True
     clusters: Any = None
-    analysis: Analysis | None = None
+    crossed: Hashable | None = None
+    time: Hashable | None = None
+    analysis: Analysis | Sequence[Analysis] | None = None
     trial: Trial | None = None
 
     def __post_init__(self) -> None:
@@ -119,21 +126,22 @@ class Spec:
             Expression(text, "constraints")
         if len(set(self.order)) != len(self.order):
             raise GerbilError("Spec's order names a column twice. List each one once.")
-        if not isinstance(self.weights, Hashable):
-            raise GerbilError("Spec's weights must be the name of a column.")
+        for name in ("weights", "crossed", "time"):
+            if not isinstance(getattr(self, name), Hashable):
+                raise GerbilError(f"Spec's {name} must be the name of a column.")
         if self.clusters is not None:
             object.__setattr__(self, "clusters", _as_clusters(self.clusters))
-        if not isinstance(self.analysis, Analysis | None):
+        if self.crossed is not None and self.crossed in (self.clusters or ()):
+            raise GerbilError(f"Column {self.crossed!r} is in both clusters and crossed. Keep one.")
+        if isinstance(self.analysis, list | tuple):
+            object.__setattr__(self, "analysis", list(self.analysis) or None)
+        if not all(isinstance(analysis, Analysis) for analysis in analyses_of(self)):
             raise GerbilError(
-                "Spec's analysis must be a gerbil.Analysis, as in gerbil.Analysis('y ~ x * b')."
+                "Spec's analysis must be a gerbil.Analysis, as in gerbil.Analysis('y ~ x * b'), or "
+                "a list of them."
             )
         if not isinstance(self.trial, Trial | None):
             raise GerbilError("Spec's trial must be a gerbil.Trial.")
-        if self.trial is not None and self.analysis is not None:
-            raise GerbilError(
-                "A trial has its own imputation model, so a Spec cannot have an analysis too. Give "
-                "the formula to fit."
-            )
         for name in _SWITCHES:
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise GerbilError(f"Spec's {name} must be True or False, not {value!r}.")
@@ -172,8 +180,22 @@ def named_columns(spec: Spec) -> Iterator[tuple[str, Hashable]]:
         if isinstance(kind, Censored):
             yield from (("types", column) for column in kind.columns)
     yield from (("clusters", column) for column in spec.clusters or ())
-    if spec.weights is not None:
-        yield "weights", spec.weights
+    single = {"weights": spec.weights, "crossed": spec.crossed, "time": time_of(spec)}
+    yield from ((name, column) for name, column in single.items() if column is not None)
+
+
+def analyses_of(spec: Spec) -> list[Analysis]:
+    given: Any = spec.analysis
+    return [] if given is None else given if isinstance(given, list) else [given]
+
+
+def groupings_of(spec: Spec) -> list[Hashable]:
+    """The columns that name clusters, nested or crossed."""
+    return [*(spec.clusters or ()), *[spec.crossed] * (spec.crossed is not None)]
+
+
+def time_of(spec: Spec) -> Hashable | None:
+    return None if spec.time is False else spec.time
 
 
 def as_spec(spec: Any) -> Spec:
@@ -185,15 +207,17 @@ def as_spec(spec: Any) -> Spec:
 
 
 def _with_groups_as_clusters(spec: Spec) -> Spec:
-    if spec.analysis is None or not (groups := named(spec.analysis, "groups")):
-        return spec
+    named_groups = [groups for a in analyses_of(spec) if (groups := named(a, "groups"))]
     if spec.clusters is None:
-        return dataclasses.replace(spec, clusters=groups)
-    if groups[-1] not in spec.clusters:
-        raise GerbilError(
-            f"The Analysis groups the rows by {groups[-1]!r}, and Spec's clusters do not. List it "
-            "there, or leave clusters out."
-        )
+        nested = ([name for name in groups if name != spec.crossed] for groups in named_groups)
+        spec = dataclasses.replace(spec, clusters=max(nested, key=len, default=None) or None)
+    subject = [spec.trial.subject] if spec.trial else []
+    for groups in named_groups:
+        if groups[-1] not in (*groupings_of(spec), *subject):
+            raise GerbilError(
+                f"The Analysis groups the rows by {groups[-1]!r}, and Spec's clusters do not. List "
+                "it there or as crossed, or leave clusters out."
+            )
     return spec
 
 
@@ -202,7 +226,7 @@ def _as_clusters(given: Any) -> list[Hashable]:
     if len(names) > _MOST_CLUSTERS or not all(isinstance(name, Hashable) for name in names):
         raise GerbilError(
             "Spec's clusters must be the name of a column, or of two nested ones with the "
-            "outermost first."
+            "outermost first. One that cuts across them goes in crossed."
         )
     if len(set(names)) < len(names):
         raise GerbilError("Spec's clusters names a column twice. List each one once.")

@@ -76,3 +76,11 @@ class Trial:
 def outcomes_of(trial: Trial) -> list[Hashable]:
     """The columns that hold the outcome."""
     return list(trial.visits or ()) if trial.outcome is None else [trial.outcome]
+
+
+def trial_columns(trial: Trial | None) -> list[Hashable]:
+    """Those that say whose visit a row is, and which strategy applies."""
+    if trial is None:
+        return []
+    strategy = None if trial.strategy in STRATEGIES else trial.strategy
+    return [name for name in (trial.subject, trial.visit, strategy) if name is not None]

@@ -12,6 +12,7 @@ from gerbil.engines.constraints.shared_cells import redraw_shared
 from gerbil.engines.constraints.systems import Block, System, systems
 from gerbil.engines.donors.pool import DonorPool
 from gerbil.engines.donors.sweeper import FilledRows, simple_draws
+from gerbil.engines.interface import Fitted
 from gerbil.plan import Plan, Table, Variable
 from gerbil.plan.clusters.sharing import shared
 from gerbil.plan.completion import effects_of, filled_table
@@ -25,16 +26,23 @@ class ConstraintSampler:
     """For the rows of `working`, with donors from those of `fitted`, which may be the same."""
 
     def __init__(
-        self, working: Working, fitted: Plan, bootstrap: bool, pool: DonorPool | None = None
+        self,
+        working: Working,
+        fitted: Plan,
+        bootstrap: bool,
+        fit: Fitted | None = None,
+        pool: DonorPool | None = None,
     ) -> None:
+        """Donors have the terms of the `fit`, and leave its analysed cells alone if they can."""
         self.whole, self.plan = working.whole, working.plan
         self.fitted, self.bootstrap, self._given_pool = fitted, bootstrap, pool
+        self._design, self._analysed = (fit.design, fit.analysed(fitted)) if fit else (None, set())
         self.outputs = Outputs(self.plan)
         self.systems = systems(self.outputs)
 
     @cached_property
     def _pool(self) -> DonorPool:
-        return self._given_pool or DonorPool(self.fitted)
+        return self._given_pool or DonorPool(self.fitted, design=self._design)
 
     def keep(
         self, cells: Table, rng: np.random.Generator, old_draws: Table | None = None
@@ -114,7 +122,7 @@ class ConstraintSampler:
         unasked: dict[Variable, np.ndarray],
     ) -> int:
         """The row's other imputed cells depended on the old values, so they are drawn in turn."""
-        block = system.without_narrow(redrawer.table, rows, block)
+        block = self._sparing_analysed(system.without_narrow(redrawer.table, rows, block))
         children = (v for v in unasked if set(self.plan.ancestors(v)) & set(block))
         opened = [v for v in children if v not in self._constrained]
         cells = {v: np.intersect1d(rows, unasked[v]) for v in opened}
@@ -135,6 +143,15 @@ class ConstraintSampler:
                 redrawer.draw_free(variable, at)
         return failed
 
+    def _sparing_analysed(self, block: Block) -> Block:
+        """Those cells stay in the rows that have others to draw."""
+        others = [mask for v, mask in block.items() if v.index not in self._analysed]
+        spared = np.any(others, axis=0) if others else False
+        block = {
+            v: mask & ~(spared & np.bool_(v.index in self._analysed)) for v, mask in block.items()
+        }
+        return {v: mask for v, mask in block.items() if mask.any()}
+
     @cached_property
     def _constrained(self) -> set[Variable]:
         """The columns that cannot be drawn freely, a row at a time."""
@@ -144,4 +161,5 @@ class ConstraintSampler:
     @cached_property
     def _neighbours(self) -> Neighbours:
         free = (v for v in self.plan.imputed if v not in self._constrained and v.ranges is None)
-        return Neighbours(self._pool, [v for v in free if v.index in self._pool.terms])
+        able = self._pool.terms.keys() - self._analysed
+        return Neighbours(self._pool, [v for v in free if v.index in able])

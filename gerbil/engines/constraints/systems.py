@@ -110,6 +110,12 @@ class System:
         return pivots
 
 
+def merged(parts: list[System]) -> System:
+    variables = sorted({v for part in parts for v in part.variables}, key=lambda v: v.index)
+    rules = [rule for part in parts for rule in part.rules]
+    return System(parts[0].outputs, rules, [b for part in parts for b in part.binds], variables)
+
+
 def systems(outputs: Outputs) -> list[System]:
     plan, found = outputs.plan, list[System]()
     bound = [(rule, ~exempt(plan, rule)) for rule in plan.constraints]
@@ -122,10 +128,7 @@ def systems(outputs: Outputs) -> list[System]:
     for rule, binds in bound:
         system = System(outputs, [rule], [binds], list(outputs.closure(plan.members(rule))))
         drawn = {v for v in system.variables if v.role == Role.IMPUTED}
-        for other in [other for other in found if drawn & set(other.variables)]:
-            found = [kept for kept in found if kept is not other]
-            system.rules, system.binds = other.rules + system.rules, other.binds + system.binds
-            system.variables += other.variables
-        system.variables = sorted(set(system.variables), key=lambda v: v.index)
-        found.append(system)
+        tied = [other for other in found if drawn & set(other.variables)]
+        found = [other for other in found if not any(other is each for each in tied)]
+        found.append(merged([*tied[::-1], system]))
     return found

@@ -47,7 +47,7 @@ class Filler:
         plan, constraint_sampler = working.plan, None
         pool = self.pool and self.pool.for_rows(plan)
         if working.whole.constraints:
-            constraint_sampler = ConstraintSampler(working, plan, True, pool)
+            constraint_sampler = ConstraintSampler(working, plan, True, pool=pool)
         tables, failed = [], 0
         for draws in self._draws(plan, pool, rng) if plan.imputed else [Table()] * m:
             cells = complete(plan, draws)

@@ -16,6 +16,7 @@ from gerbil.engines.donors.matching import TIE_BREAK, cell_size
 from gerbil.engines.donors.pool import DonorPool, Target
 from gerbil.engines.donors.sweeper import fit_target
 from gerbil.plan import Plan, Table
+from gerbil.plan.analysis.design import Design
 from gerbil.plan.completion import filled_table
 
 _FRESH_SWEEPS = 10  # of rows that start from any donor
@@ -29,14 +30,17 @@ class _DonorTree:
 
 
 class RowwiseDonors:
-    def __init__(self, plan: Plan, draws: Table, as_printed: bool = False) -> None:
+    def __init__(
+        self, plan: Plan, draws: Table, as_printed: bool = False, design: Design | None = None
+    ) -> None:
         """From the old rows' plan, and one of their imputations."""
         self._plan, self._draws, self._as_printed = plan, draws, as_printed
+        self._design = design
         self._donors: dict[int, _DonorTree] = {}
 
     @cached_property
     def _pool(self) -> DonorPool:
-        return DonorPool(self._plan, self._as_printed)
+        return DonorPool(self._plan, self._as_printed, self._design)
 
     @cached_property
     def _terms(self) -> np.ndarray:

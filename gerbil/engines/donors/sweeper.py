@@ -19,7 +19,7 @@ from gerbil.engines.donors.pool import DonorPool, Target, donor_rows
 from gerbil.engines.donors.shortlists import MOST_TERMS, ROWS_A_TERM
 from gerbil.engines.donors.strata import forbidden
 from gerbil.plan import EFFECTS, Plan, Role, Table, Variable
-from gerbil.plan.clusters.grouping import matches
+from gerbil.plan.clusters.grouping import effect_units, matches
 from gerbil.plan.clusters.sharing import shared
 from gerbil.plan.completion import filled_table
 from gerbil.plan.skips.evidence import Evidence, choose
@@ -51,7 +51,7 @@ class FilledRows:
         self.terms[:, pool.effects] = 0
         if EFFECTS in draws:
             self.draws[EFFECTS] = draws[EFFECTS]
-            self.terms[:, pool.effects] = draws[EFFECTS][plan.clusters[0].codes]
+            self.terms[:, pool.effects] = draws[EFFECTS][effect_units(plan)]
         self._gates = {gate.index for gate in plan.gates(formulas=True)}
         for variable in plan.variables:
             if variable.index in draws:

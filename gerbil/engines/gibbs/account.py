@@ -18,7 +18,7 @@ def account_of(plan: Plan, model: Model, log: Log, as_printed: bool, fixed_lengt
     method, works = _sampling(model, log, as_printed) + log.verdict, [citations.ROBBINS]
     if model.design:
         works.append(citations.BARTLETT)
-        method += _compatibility(plan, model.design.analysis, log)
+        method += _compatibility(model.design.analyses, model.is_found(plan), log)
     if model.trial:
         works.append(citations.CARPENTER)
         method += _OF_TRIALS
@@ -63,12 +63,18 @@ def _sampling(model: Model, log: Log, as_printed: bool) -> str:
     )
 
 
-def _compatibility(plan: Plan, analysis: Analysis, log: Log) -> str:
-    stuck = log.facts[SELDOM_MOVED]
-    what = "the analysis" if plan.spec.analysis else "a regression that was found in the data"
-    options = "".join(f", {name} {value}" for name, value in options_of(analysis).items())
+def _compatibility(analyses: list[Analysis], found: bool, log: Log) -> str:
+    stuck, several = log.facts[SELDOM_MOVED], len(analyses) > 1
+    what = "the analyses" if several else "the analysis"
+    what = "a regression that was found in the data" if found else what
+    laws = "laws of the outcomes, each given those before it" if several else "law of the outcome"
     return (
-        f" The imputation model held {what} ({analysis.formula}; model {analysis.model}"
-        f"{options}) as its law of the outcome, and Metropolis steps drew the incomplete "
-        "predictors, in the manner of Bartlett and others (2015)."
+        f" The imputation model held {what} {' and '.join(map(_stated, analyses))} as its {laws}, "
+        "and Metropolis steps drew the incomplete predictors, in the manner of Bartlett and others "
+        "(2015)."
     ) + f" {stuck:,} cells seldom moved in those steps." * bool(stuck)
+
+
+def _stated(analysis: Analysis) -> str:
+    options = "".join(f", {name} {value}" for name, value in options_of(analysis).items())
+    return f"({analysis.formula}; model {analysis.model}{options})"

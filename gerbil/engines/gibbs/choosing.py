@@ -11,7 +11,6 @@ from gerbil.engines.latent.analysis.terms import add_terms
 from gerbil.engines.latent.model.analysis import choose_analysis_model
 from gerbil.engines.latent.model.description import Model
 from gerbil.engines.latent.model.levels import choose_levels
-from gerbil.engines.latent.model.structure import Structure, make_structure
 from gerbil.engines.latent.posterior import Posterior, posterior_of
 from gerbil.engines.latent.running.chain import Chain
 from gerbil.engines.latent.running.decoding import decode
@@ -23,12 +22,13 @@ from gerbil.errors import GerbilError
 from gerbil.plan import Plan
 from gerbil.plan.analysis.design import Design, design_of
 from gerbil.plan.analysis.evident import evident_analysis
-from gerbil.plan.size import is_patchy, is_wide, latent_width
+from gerbil.plan.analysis.outcomes import HAZARDS
+from gerbil.plan.size import has_many_effects, is_patchy, is_wide, latent_width
 from gerbil.plan.trial.visits import Visits
+from gerbil.spec.declarations import analyses_of
 
 # Why donors finish a column, as the plan says it.
 MANY_LEVELS = "its many levels would stall the sampler"
-AUXILIARY = "it says little of the analysis, in a wide table"
 HAZARD_OUTCOME = "a Cox model has no law for it"
 MISFIT = "in doubt on its observed cells"
 SLOW = "its pilot chains mixed slowly"
@@ -48,33 +48,37 @@ def outline(
 
     A `simple` one selects no predictors, and finds no analysis. A `slow` one may be sparse.
     """
-    if plan.spec.trial:
-        return Model({0: _straight_structure(Visits(plan))}, trial=plan.spec.trial)
-    wide, rng = not simple and is_wide(plan), np.random.default_rng(_stream(0))
-    design = _design(plan, search and mend and not (wide or simple or slow))
-    analysis = choose_analysis_model(plan, design, mend and wide) if design else None
-    sparse = (wide or slow or (is_patchy(plan) and not simple)) and not (analysis or plan.clusters)
-    model = Model({}, sparse=sparse, analysis=analysis, constraints=plan.constraints)
+    visits = Visits(plan) if plan.spec.trial else None
+    rows, rng = visits.plan if visits else plan, np.random.default_rng(_stream(0))
+    mend &= visits is None  # donors know no strategy
+    wide = not simple and (is_wide(rows) or has_many_effects(rows))
+    design = _design(rows, visits, search and mend and not (wide or simple or slow))
+    last = visits.columns if visits else []
+    analysis = choose_analysis_model(rows, design, last) if design else None
+    has_stages = bool(analysis or rows.clusters or visits)
+    sparse = wide or (not has_stages and (slow or (is_patchy(rows) and not simple)))
+    model = Model({}, (), sparse, analysis, trial=plan.spec.trial, constraints=plan.constraints)
     sampled = model.sampled_plan(plan)
-    able = restartable(sampled, range(len(plan.variables)))
-    free = [] if plan.clusters else sampled.at(sorted(able))
-    most = _MOST_PROBITS_IF_WIDE if wide or sparse else _MOST_PROBITS
-    many = [v.index for v in free if latent_width(v) > most]
-    mended = dict.fromkeys(many if mend else (), MANY_LEVELS)
+    able = restartable(sampled, range(len(rows.variables))) - set(last)
+    free = [v for v in sampled.at(sorted(able)) if not v.depth and (sparse or not rows.clusters)]
+    # Donors would give such a column no effects of its own.
+    most = _MOST_PROBITS_IF_WIDE if sparse and not rows.clusters else _MOST_PROBITS
+    mended = {v.index: MANY_LEVELS for v in free if mend and latent_width(v) > most}
     if all(v.index in mended for v in sampled.sequence):
         return replace(model, mended=mended)
-    typed = analysis.with_outcome_typed(sampled) if analysis else sampled
-    levels = choose_levels(typed, rng, mended)
+    if visits:
+        _check_visits(visits)
+    typed = analysis.with_outcomes_typed(sampled) if analysis else sampled
+    pooled = [v.index for v in free if sparse or latent_width(v) > most]
+    levels = choose_levels(typed, rng, mended, pooled, straight=visits is not None)
     if analysis:
         add_terms(levels[0], analysis, sampled)
-    pooled = [v.index for v in free if model.sparse or latent_width(v) > most]
-    structures = {level.depth: level.structure.pooled(pooled) for level in levels}
-    model = replace(model, structures=structures)
-    if analysis:
-        outcome = analysis.design.outcome_columns
-        undrawn = (v.index for v in plan.imputed if not model.draws(v.index))
-        mended = {k: HAZARD_OUTCOME if k in outcome else AUXILIARY for k in undrawn} | mended
-        mended |= dict.fromkeys(outcome[: analysis.needs_donors(plan)], MISFIT)
+    model = replace(model, structures={level.depth: level.structure for level in levels})
+    for response in design.responses if design else ():
+        if response.family == HAZARDS:
+            mended |= dict.fromkeys(response.columns, HAZARD_OUTCOME)
+        elif analysis and analysis.needs_donors(rows, response):
+            mended[response.columns[0]] = MISFIT
     return _with_mended(model, plan, mended)
 
 
@@ -94,9 +98,10 @@ def choose(
     if not (model := outline(plan, mend, search=search)).structures:
         return None
     posterior, pilot = start(model, plan, runner)
-    found = model.analysis is not None and plan.spec.analysis is None
-    doubted = found or may_be_slow(posterior, pilot.kernels[0])
-    tried = doubted and not (model.sparse or model.trial)
+    found = model.is_found(plan)
+    tried = not (model.sparse or model.trial) and (
+        found or may_be_slow(posterior, pilot.kernels[0])
+    )
     if tried and (slow := slow_variables(posterior, _stream(5), runner)):
         if found:  # its terms leave their predictors no room, which is a sign of misfit
             return choose(plan, mend, runner, search=False)
@@ -133,23 +138,20 @@ def _with_mended(model: Model, plan: Plan, mended: dict[int, str]) -> Model:
     return replace(model, mended={k: mended[k] for k in in_order if k in mended})
 
 
-def _design(plan: Plan, search: bool) -> Design | None:
-    """Of the declared analysis, if any of its cells is imputed; or else of an evident one."""
-    if plan.spec.analysis is not None:
-        design = design_of(plan, plan.spec.analysis)
+def _design(plan: Plan, visits: Visits | None, search: bool) -> Design | None:
+    """Of the declared analyses, if any of their cells is imputed; or else of an evident one."""
+    if analyses := analyses_of(plan.spec):
+        design = design_of(plan, analyses, visits)
         analysed = plan.at([*design.predictors, *design.outcome_columns])
         return design if any(len(v.targets) for v in analysed) else None
     if not search or (found := evident_analysis(plan)) is None:
         return None
+    design = design_of(plan, [found])
     # Nobody said on what scale its outcome is linear, so the sampler estimates that.
-    return replace(design_of(plan, found), transform="")
+    return replace(design, responses=[replace(design.responses[0], transform="")])
 
 
-def _straight_structure(visits: Visits) -> Structure:
-    plan = visits.plan
-    for v in plan.at(visits.columns):
-        if len(np.unique(v.observed[~np.isnan(v.observed)])) < 2:
+def _check_visits(visits: Visits) -> None:
+    for v in visits.plan.at(visits.columns):
+        if len(np.unique(v.recorded[~np.isnan(v.recorded)])) < 2:
             raise GerbilError(f"The visit {v.name!r} has under two different values. Leave it out.")
-    structure = make_structure(plan, "all")
-    bases = {k: basis.without_curves() for k, basis in structure.bases.items()}
-    return Structure(bases, structure.encodings)

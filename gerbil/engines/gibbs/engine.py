@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+from gerbil.engines import features
+from gerbil.engines.constraints.from_model import ModelRedrawer
 from gerbil.engines.describing import describe
 from gerbil.engines.donors.pool import DonorPool
 from gerbil.engines.fits import DonorFit, LatentFit
@@ -13,7 +15,7 @@ from gerbil.engines.latent.data.table import printed_table
 from gerbil.engines.latent.model.levels import Level
 from gerbil.engines.latent.model.structure import make_structure
 from gerbil.engines.latent.posterior import Posterior
-from gerbil.engines.latent.running.finishing import complete_all, decode_all
+from gerbil.engines.latent.running.finishing import complete_all, decode_all, redraw_all
 from gerbil.engines.latent.running.schedule import Effort, sample
 from gerbil.engines.latent_summary import log_of
 from gerbil.engines.mending.mender import mend_all
@@ -74,8 +76,8 @@ class GibbsEngine(Engine):
     name = "gibbs"
 
     @property
-    def is_general(self) -> bool:
-        return not self.options.as_printed
+    def feature(self) -> str:
+        return features.AS_PRINTED if self.options.as_printed else self.name
 
     def impute(self, job: Job) -> Outcome:
         plan, mend = job.plan, self.options.mend
@@ -103,6 +105,9 @@ class GibbsEngine(Engine):
         log = log_of(posterior, sampled, plan)
         imputations = decode_all(posterior, sampled.draws, seed, runner)
         fitted = LatentFit(model, [imputation.parameters for imputation in imputations])
+        redraws = plan.constraints and not self.options.as_printed
+        if redraws and (redrawer := ModelRedrawer(model, plan, plan)):
+            imputations = redraw_all(redrawer, plan, imputations, seed, runner)
         if pool and model.mended:
             cells = mend_all(pool, model, imputations, sampled.restarted, seed, runner)
         else:

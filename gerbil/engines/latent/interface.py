@@ -154,7 +154,11 @@ class Stage:
         """What it gives to one imputation. The next methods get that as `drawn`."""
         return None
 
-    def shifts(self, drawn: Any, parameters: Parameters) -> Table:
+    def cells(self, drawn: Any) -> Table:
+        """The values that it drew itself, for the other stages' `shifts`."""
+        return {}
+
+    def shifts(self, drawn: Any, parameters: Parameters, cells: Table) -> Table:
         """What to add to some variables' latent cells, before they are decoded."""
         return {}
 

@@ -2,17 +2,17 @@
 
 import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from gerbil.engines.latent.analysis.risk import risk_of
 from gerbil.engines.latent.analysis.stage import CompatibleAnalysis
 from gerbil.engines.latent.analysis.terms import add_terms
 from gerbil.engines.latent.collapsed.kernel import CollapsedKernel
 from gerbil.engines.latent.collapsed.network import graph_of
+from gerbil.engines.latent.data.selection import select_predictors
 from gerbil.engines.latent.data.table import LatentTable, fixed_table, posterior_table
 from gerbil.engines.latent.dense.kernel import DenseKernel
 from gerbil.engines.latent.interface import (
@@ -25,9 +25,11 @@ from gerbil.engines.latent.interface import (
 )
 from gerbil.engines.latent.model.description import Model
 from gerbil.engines.latent.model.levels import Level, levels_like
-from gerbil.engines.latent.multilevel.stage import RandomEffects
+from gerbil.engines.latent.multilevel.reporting import ClusterTerms
+from gerbil.engines.latent.multilevel.serial import SerialCorrelation
+from gerbil.engines.latent.multilevel.stage import random_effects
 from gerbil.engines.latent.trial.stage import Dropouts
-from gerbil.plan import Plan
+from gerbil.plan import CLUSTER_COLUMNS, Plan, Table
 from gerbil.plan.clusters.grouping import effect_owners
 from gerbil.plan.trial.visits import Visits
 
@@ -75,8 +77,11 @@ def posterior_of(model: Model, plan: Plan, seed: np.random.SeedSequence) -> Post
     sampled, seeds = model.sampled_plan(plan), seed.spawn(1 + len(model.structures))
     levels = _levels(model, sampled, sampled, np.random.default_rng(seeds[-1]))
     given = model.equations or [None] * len(levels)
+    selected: Sequence[np.ndarray | None] = [None] * len(levels)
+    if model.sparse and not model.equations:
+        selected = select_predictors(levels, model.linked(plan))
     tables = [
-        posterior_table(level, given[k], model.sparse and not k, not k, seeds[k])
+        posterior_table(level, given[k], selected[k], model.sparse, not k, seeds[k])
         for k, level in enumerate(levels)
     ]
     stages = _stages(model, plan, plan, sampled, tables, None)
@@ -104,6 +109,27 @@ def conditional_of(
     return Posterior(model, sampled, tables, stages)
 
 
+def within_clusters(
+    model: Model, fitted: Plan, plan: Plan, parameters: ParameterDraw, held: Table
+) -> Posterior:
+    """As `conditional_of`, for rows that know their clusters' columns and random effects.
+
+    `held` has those effects: `CLUSTER_COLUMNS` and each random coefficient, for each sampled row.
+    """
+    sampled = model.sampled_plan(plan)
+    random = sampled.at(held.keys() - {CLUSTER_COLUMNS})
+    sampled = sampled.changed(v.changed(values=held[v.index]) for v in random)
+    level = _levels(model, sampled, model.sampled_plan(fitted), np.random.default_rng(0))[0]
+    table = fixed_table(level, parameters.levels[0], True, np.float64)
+    if CLUSTER_COLUMNS in held:
+        columns = np.flatnonzero(level.added[: level.structure.p])
+        table.blocks.z[table.blocks.layout.at(np.arange(sampled.n), columns)] = held[
+            CLUSTER_COLUMNS
+        ].T
+    stages = _stages(model, fitted, plan, sampled, [table], parameters)
+    return Posterior(model, sampled, [table], stages)
+
+
 def _levels(model: Model, plan: Plan, fitted: Plan, rng: np.random.Generator) -> list[Level]:
     levels = levels_like(plan, fitted, model.structures, rng)
     if model.analysis:
@@ -113,24 +139,29 @@ def _levels(model: Model, plan: Plan, fitted: Plan, rng: np.random.Generator) ->
 
 def _stages(
     model: Model,
-    fitted: Plan,
+    source: Plan,
+    whole: Plan,
     plan: Plan,
-    sampled: Plan,
     tables: list[LatentTable],
     fixed: ParameterDraw | None,
 ) -> list[Stage]:
-    """List a new stage here."""
+    """List a new stage here. The model is of the `source` rows, and `plan` samples the `whole`."""
     stages: list[Stage] = []
-    effects = None
-    for level in reversed(range(len(tables) - 1)):
-        stages.insert(0, effects := RandomEffects(tables, level, effects, effect_owners(fitted)))
+    given, fitted = (fixed.stages, model.sampled_plan(source)) if fixed else ({}, plan)
     if model.analysis:
-        risk = risk_of(model.analysis.design, fitted, plan)
-        outcome = fixed.stages[CompatibleAnalysis.name] if fixed else None
-        prior = model.outcome_prior
-        stages.insert(0, CompatibleAnalysis(model.analysis, sampled, tables, risk, prior, outcome))
+        outcomes = given.get(CompatibleAnalysis.name)
+        stages.append(CompatibleAnalysis(model, plan, fitted, tables, outcomes))
+    if len(tables) > 1:
+        stages += random_effects(plan, tables, model.sparse)
+        if not tables[0].level.depth:
+            owners = effect_owners(source) if not model.trial else np.zeros(0, np.intp)
+            stages.append(ClusterTerms(plan, tables[0], owners, bool(whole.constraints)))
+        if tables[0].level.serial:
+            stages.append(
+                SerialCorrelation(plan, fitted, tables[0], given.get(SerialCorrelation.name))
+            )
     if model.trial:
-        stages.append(Dropouts(Visits(plan), tables[0]))
+        stages.append(Dropouts(Visits(whole), tables[0], model.design))
     return stages
 
 
@@ -140,7 +171,7 @@ def _with_equations(model: Model, tables: list[LatentTable], stages: list[Stage]
     for stage in stages:
         stage.adjust_priors(priors)
         if isinstance(stage, CompatibleAnalysis):
-            model = replace(model, outcome_prior=stage.prior)
+            model = replace(model, outcome_priors=stage.priors)
     for table, prior in zip(tables, priors, strict=True):
         table.equations = replace(table.equations, prior=prior)
     return replace(model, equations=tuple(table.equations for table in tables))

@@ -27,6 +27,7 @@ from gerbil.engines.donors.strata import stratified
 from gerbil.engines.latent.interface import Kernel
 from gerbil.engines.latent.model.structure import Parameters, Structure
 from gerbil.plan import EFFECTS, Plan, Table, Variable
+from gerbil.plan.clusters.grouping import effect_units
 from gerbil.plan.completion import filled_table
 from gerbil.plan.rows.other_rows import taken
 from gerbil.plan.thresholds import SHARE_FOR_BALANCE, TREE_ROWS, stride
@@ -72,7 +73,7 @@ def misfitting(
         table[variable.index] = np.where(variable.skipped, np.nan, table[variable.index])
     codes = pool.plan.clusters[0].codes[checked] if EFFECTS in values else None
     if codes is not None:
-        table[EFFECTS] = values[EFFECTS][codes]
+        table[EFFECTS] = values[EFFECTS][effect_units(pool.plan)[checked]]
     check = _Check(pool, table, targets)
     del table
     redraw = _Redraw(structure, kernel.parameters(), z)

@@ -1,17 +1,22 @@
-"""The pass that makes a plan fit its declared analysis."""
+"""The pass that makes a plan fit its declared analyses."""
 
 import numpy as np
 
 from gerbil.errors import GerbilError
 from gerbil.plan.frames import known_columns
-from gerbil.plan.model import Plan, Role
-from gerbil.spec import Censored
+from gerbil.plan.model import Plan, Role, Variable
+from gerbil.spec import Analysis, Censored
 from gerbil.spec.analysis import columns_of, named, outcome_of
+from gerbil.spec.declarations import analyses_of
 
 
-def with_analysis(plan: Plan) -> Plan:
-    if (analysis := plan.spec.analysis) is None:
-        return plan
+def with_analyses(plan: Plan) -> Plan:
+    analysed = {v for analysis in analyses_of(plan.spec) for v in _checked(plan, analysis)}
+    return plan.changed(v.because("in the analysis") for v in analysed)
+
+
+def _checked(plan: Plan, analysis: Analysis) -> list[Variable]:
+    """Its columns, but for the clusters."""
     clusters = {grouping.column for grouping in plan.clusters}
     known_columns(names := columns_of(analysis), [*map(str, plan.frame.columns)], "The Analysis")
     analysed = [v for v in map(plan.named, names) if v.index not in clusters]
@@ -32,4 +37,4 @@ def with_analysis(plan: Plan) -> Plan:
             raise GerbilError(
                 f"A Cox Analysis allows for censoring itself. Take {name!r} out of Spec's types."
             )
-    return plan.changed(v.because("in the analysis") for v in analysed)
+    return analysed

@@ -1,15 +1,12 @@
-"""The terms and the outcome of a declared analysis.
+"""The terms and the outcomes of the declared analyses.
 
-The imputation model must hold the analysis, and may hold more. So it has every lower-order term,
-and each incomplete predictor's line and curves, whether or not the formula does.
+The imputation model must hold each analysis, and may hold more. So it has every lower-order term,
+and each incomplete predictor's line and curves, whether or not a formula does.
 """
 
-import ast
 import dataclasses
 import functools
 import itertools
-import operator
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,16 +14,16 @@ import numpy as np
 from gerbil.errors import GerbilError, listed
 from gerbil.plan.analysis.builder import Builder, Value
 from gerbil.plan.analysis.compiling import Compiler
+from gerbil.plan.analysis.formulas import Compiled, compiled
 from gerbil.plan.analysis.functions import grid
 from gerbil.plan.analysis.modifiers import modified_terms
-from gerbil.plan.analysis.outcomes import Response, response
+from gerbil.plan.analysis.ordering import in_order
 from gerbil.plan.analysis.program import Op, Program
-from gerbil.plan.clusters.grouping import names_of
 from gerbil.plan.columns.terms import make_basis
 from gerbil.plan.model import Plan, Role, Variable
 from gerbil.plan.thresholds import REGRESSION_ROWS, stride
-from gerbil.spec.analysis import Analysis, named
-from gerbil.spec.safe_formula import SafeFormula, names_in
+from gerbil.plan.trial.visits import Visits
+from gerbil.spec.analysis import Analysis
 
 # What a term is for. Saved files hold these values, so they cannot change with the names.
 LINE, NONLINEAR = "line", "bent"  # in the formula
@@ -35,22 +32,49 @@ RANDOM = "random"  # times a random coefficient
 OUTCOME_TERM = "echo"  # the outcome, as a predictor of the auxiliary columns
 MODIFIED = "tilt"  # times an effect modifier: see modifiers.py
 _CURVE_POINTS = 33  # of a tabulated curve, which are plenty for a spline of five knots
-_MOST_TERMS = 400  # since a cell's terms are computed again for each value that is proposed
 _ROWS_FOR_CURVES = 200  # with fewer, curves that nobody declared would mostly add noise
 _ROWS_A_MODIFIED, _MOST_MODIFIED = 50, 16  # these bound the noise and the time that modifiers add
 Terms = list[tuple[str, Value]]
 
 
 @dataclass
-class Design:
-    analysis: Analysis
-    program: Program  # its outputs are the terms, and then the outcome
-    kinds: list[str]  # of the terms
-    family: str  # of the outcome's own likelihood; empty where it has latent equations
-    outcome_columns: list[int]  # the modelled variables that the outcome is made from
-    predictors: list[int]  # and those that the terms are
+class Response:
+    """One outcome, and the analyses of it."""
+
+    analyses: list[Analysis]  # the first gives its law
+    columns: list[int]  # the modelled variables that it is made from
+    family: str  # of its own likelihood; empty where it has latent equations
     transform: str  # that turns a linear model's outcome column into its outcome, if any does
+    random_terms: list[int]  # places among the design's terms
+    outcome_terms: list[int]  # likewise
+
+
+@dataclass
+class Design:
+    program: Program  # its outputs are the terms, and then each response's outcome
+    kinds: list[str]  # of the terms
+    responses: list[Response]  # each is modelled given those before it
+    predictors: list[int]  # the modelled variables that the terms are made from
     random_depths: list[int]  # of each random coefficient
+
+    @property
+    def analyses(self) -> list[Analysis]:
+        return [analysis for response in self.responses for analysis in response.analyses]
+
+    @property
+    def outcome_columns(self) -> list[int]:
+        return list(dict.fromkeys(k for response in self.responses for k in response.columns))
+
+    @property
+    def with_likelihoods(self) -> list[Response]:
+        """Those that have a `family`."""
+        return [response for response in self.responses if response.family]
+
+    def response_of(self, index: int) -> Response | None:
+        return next((response for response in self.responses if index in response.columns), None)
+
+    def output_of(self, response: Response) -> int:
+        return len(self.kinds) + self.responses.index(response)
 
     def places(self, *kinds: str) -> list[int]:
         return [k for k, kind in enumerate(self.kinds) if kind in kinds]
@@ -69,31 +93,35 @@ def with_random_coefficients(plan: Plan, depths: list[int]) -> Plan:
     return dataclasses.replace(plan, variables=(*plan.variables, *added))
 
 
-def design_of(plan: Plan, analysis: Analysis) -> Design:
+def design_of(plan: Plan, analyses: list[Analysis], visits: Visits | None = None) -> Design:
+    """In a trial, `plan` is that of its `visits`."""
     rows = np.arange(0, plan.n, stride(plan.n, REGRESSION_ROWS))
     builder = Builder(functools.partial(_example, plan, rows), len(rows))
-    compiler, formula = Compiler(plan, builder), SafeFormula(analysis.formula)
-    slopes = SafeFormula(analysis.re_formula or "1").terms
-    stated = [*_products(compiler, [*formula.terms, *slopes]), *_offsets(compiler, analysis)]
-    read = {index for term in stated for index in term.reads}
-    predictors = [v for v in plan.variables if v.modelled and v.index in read]
-    assert formula.outcome is not None
-    outcome = response(compiler, analysis, formula.outcome, predictors)
-    terms = _fixed_terms(compiler, stated, predictors, outcome, rows)
-    multipliers = [builder.constant(1.0)] * bool(outcome.family and plan.clusters)
-    depths = [1] * len(multipliers)
-    for value in _products(compiler, slopes, lower_orders=False):
-        multipliers.append(value.standardised())
-        depths.append(names_of(plan)[::-1].index(named(analysis, "groups")[-1]) + 1)
-    for index, value in enumerate(multipliers, len(plan.variables)):
-        terms.append((RANDOM, value * builder.input(index)))
-    terms += [(OUTCOME_TERM, value.standardised()) for value in outcome.as_predictors]
-    program = builder.program([*(value for _, value in terms), outcome.value])
-    kinds, family = [kind for kind, _ in terms], outcome.family
-    columns = [v.index for v in outcome.outcome_columns], [v.index for v in predictors]
-    design = Design(analysis, program, kinds, family, *columns, outcome.transform, depths)
-    _check_defined(plan, design, outcome)
+    compiler = Compiler(plan, builder)
+    outcomes = in_order([compiled(compiler, analysis, visits) for analysis in analyses])
+    predictors = [v for v in plan.variables if any(v in each.predictors for each in outcomes)]
+    terms = _fixed_terms(compiler, outcomes, predictors, rows, straight_only=visits is not None)
+    depths, responses = list[int](), []
+    for each in outcomes:
+        law, first = each.law, len(terms)
+        for value, depth in [*_random_intercepts(builder, plan, each), *each.slopes]:
+            terms.append((RANDOM, value * builder.input(len(plan.variables) + len(depths))))
+            depths.append(depth)
+        random = list(range(first, len(terms)))
+        terms += [(OUTCOME_TERM, value.standardised()) for value in law.as_predictors]
+        own, columns = list(range(first + len(random), len(terms))), [v.index for v in law.columns]
+        responses.append(Response(each.analyses, columns, law.family, law.transform, random, own))
+    program = builder.program([*(value for _, value in terms), *(c.law.value for c in outcomes)])
+    kinds = [kind for kind, _ in terms]
+    design = Design(program, kinds, responses, [v.index for v in predictors], depths)
+    _check_defined(plan, design)
     return design
+
+
+def _random_intercepts(builder: Builder, plan: Plan, outcome: Compiled) -> list[tuple[Value, int]]:
+    """A latent outcome has its effects already. An inner cluster's has one for the outer."""
+    depths = (depth for depth, c in enumerate(plan.clusters, 1) if depth == 1 or c.crossed)
+    return [(builder.constant(1.0), depth) for depth in depths if outcome.law.family]
 
 
 def _example(plan: Plan, rows: np.ndarray, index: int) -> np.ndarray:
@@ -111,54 +139,31 @@ def _example(plan: Plan, rows: np.ndarray, index: int) -> np.ndarray:
     return np.where(np.isnan(values), rng.choice(known, len(rows)), values)
 
 
-def _products(
-    compiler: Compiler, terms: list[list[ast.expr]], lower_orders: bool = True
-) -> Iterator[Value]:
-    """From the lowest order up. The clusters have their effects in place of dummies."""
-    groups = set(map(str, names_of(compiler.plan)))
-    factors, products = dict[str, list[Value]](), dict[frozenset[str], None]()
-    for term in terms:
-        nodes = {ast.dump(node): node for node in term if not names_in(node) & groups}
-        for key in nodes.keys() - factors.keys():
-            factors[key] = [value.standardised() for value in compiler.factor(nodes[key])]
-        for size in range(1 if lower_orders else max(len(nodes), 1), len(nodes) + 1):
-            products |= dict.fromkeys(map(frozenset, itertools.combinations(nodes, size)))
-    if sum(np.prod([len(factors[k]) for k in keys]) for keys in products) > _MOST_TERMS:
-        raise GerbilError(
-            f"The Analysis has over {_MOST_TERMS} columns in its design. Declare its products and "
-            "curves, and leave out the plain terms of complete columns, which predict anyway."
-        )
-    for keys in sorted(products, key=len):
-        for values in itertools.product(*(factors[key] for key in sorted(keys))):
-            yield functools.reduce(operator.mul, values)
-
-
-def _offsets(compiler: Compiler, analysis: Analysis) -> Iterator[Value]:
-    """As terms with free slopes."""
-    yield from (compiler.number(ast.Name(str(name))) for name in named(analysis, "offset"))
-    for name in named(analysis, "exposure"):
-        yield compiler.number(ast.Name(str(name))).apply(Op.LOG)
-
-
 def _fixed_terms(
     compiler: Compiler,
-    stated: list[Value],
+    outcomes: list[Compiled],
     predictors: list[Variable],
-    outcome: Response,
     rows: np.ndarray,
+    straight_only: bool,
 ) -> Terms:
-    """Without those that others span. A complete column's line is in the model already."""
-    given = [value for v in predictors if v.complete for value in _lines(compiler, v)]
-    lines = [value for v in predictors if not v.complete for value in _lines(compiler, v)]
-    curves = [value for v in predictors if not v.complete for value in _curves(compiler, v)]
+    """Without those that others span. A covariate's line is in the model already."""
+    columns = [v for each in outcomes for v in each.law.columns]
+    stated = [value for each in outcomes for value in each.terms]
+    covariates = [v for v in predictors if v.complete and v not in columns]
+    others = [v for v in predictors if v not in covariates]
+    given = [value for v in covariates for value in _lines(compiler, v)]
+    lines = [value for v in others for value in _lines(compiler, v)]
     straight, span = _Span([*given, *lines]), _Span(given)
     terms = [(NONLINEAR if straight.lacks(value) else LINE, value) for value in stated]
-    terms += [*((SPARE_LINE, value) for value in lines), *((CURVE, value) for value in curves)]
-    most_missing = sorted(predictors, key=lambda v: -v.missing_share)
-    outcomes = outcome.outcome_columns
-    modified = (t for v in most_missing for t in modified_terms(v, stated, given, outcomes, rows))
-    room = min(len(rows) // _ROWS_A_MODIFIED, _MOST_MODIFIED)
-    terms += [(MODIFIED, value) for value in itertools.islice(modified, room)]
+    terms += [(SPARE_LINE, value) for value in lines]
+    if not straight_only:
+        terms += [(CURVE, value) for v in others for value in _curves(compiler, v)]
+        most_missing = sorted(predictors, key=lambda v: -v.missing_share)
+        modified = (
+            t for v in most_missing for t in modified_terms(v, stated, given, columns, rows)
+        )
+        room = min(len(rows) // _ROWS_A_MODIFIED, _MOST_MODIFIED)
+        terms += [(MODIFIED, value) for value in itertools.islice(modified, room)]
     return [(kind, value.standardised()) for kind, value in terms if span.add(value)]
 
 
@@ -205,13 +210,18 @@ class _Span:
         return rest is not None
 
 
-def _check_defined(plan: Plan, design: Design, outcome: Response) -> None:
-    program = design.program.only([*design.places(LINE, NONLINEAR), len(design.kinds)])
+def _check_defined(plan: Plan, design: Design) -> None:
+    outcomes = [design.output_of(response) for response in design.responses]
+    program = design.program.only([*design.places(LINE, NONLINEAR), *outcomes])
     table = {v.index: v.observed for v in plan.variables}
+    unanalysed = [
+        np.any([np.isnan(v.observed) for v in plan.at(response.columns)], axis=0)
+        for response in design.responses
+    ]
     for values, reads in zip(program.evaluate(table), program.reads, strict=True):
         members = [v for v in plan.at(sorted(reads)) if v.modelled] or plan.at(sorted(reads))
-        blank = np.any([np.isnan(v.observed) for v in (*members, *outcome.outcome_columns)], axis=0)
-        if (wrong := ~np.isfinite(values) & ~blank).any():
+        blank = np.any([np.all(unanalysed, 0), *(np.isnan(v.observed) for v in members)], axis=0)
+        if members and (wrong := ~np.isfinite(values) & ~blank).any():
             first = plan.frame.index[wrong][:1].tolist()[0]
             raise GerbilError(
                 f"The Analysis's term in {listed(v.name for v in members)} is infinite or "

@@ -23,14 +23,15 @@ def modified_terms(
     variable: Variable,
     stated: list[Value],
     candidates: list[Value],
-    outcome_columns: list[Variable],
+    outcomes: list[Variable],
     rows: np.ndarray,
 ) -> Iterator[Value]:
     """`candidates` are the complete predictors' lines, and `rows` those of the values' examples."""
     if variable.missing_share < SHARE_FOR_BALANCE or variable.depth or not candidates:
         return
     # A predictor that predicts the blanks only through the outcome is no modifier.
-    held = [np.ones(len(rows)), *(normal_scores(v.recorded[rows]) for v in outcome_columns)]
+    outcomes = [v for v in outcomes if v is not variable]
+    held = [np.ones(len(rows)), *(normal_scores(v.recorded[rows]) for v in outcomes)]
     candidates = [value.standardised() for value in candidates]
     screen = Screen(np.array([*held, *(value.example for value in candidates)]))
     missed = np.isnan(variable.observed[rows]).astype(float)

@@ -23,17 +23,19 @@ _MOST_LEVELS = 50  # of an ordinal outcome, each of which has a cut point to dra
 
 
 @dataclass
-class Response:
+class Law:
+    """Of an outcome given its terms."""
+
     value: Value  # a level's place, a count, or whether there was an event
-    outcome_columns: list[Variable]
+    columns: list[Variable]
     family: str = ""
     transform: str = ""
     as_predictors: list[Value] = field(default_factory=list)  # of the auxiliary columns
 
 
-def response(
+def law_of(
     compiler: Compiler, analysis: Analysis, node: ast.expr, predictors: list[Variable]
-) -> Response:
+) -> Law:
     plan, model = compiler.plan, analysis.model
     amount = model in ("poisson", "negativebinomial", "cox")
     value = compiler.number(node) if amount else compiler.levels(node)
@@ -59,14 +61,14 @@ def response(
     drawable = len(blank) < 2 and able.issuperset(blank)
     if drawable and model in ("poisson", "negativebinomial"):
         as_predictors = [value, (value + 1).apply(Op.LOG)]
-        return Response(value, outcome_columns, COUNTS, as_predictors=as_predictors)
+        return Law(value, outcome_columns, COUNTS, as_predictors=as_predictors)
     if drawable and "logit" in (model, analysis.distr):
         levels = np.unique(value.known)
         places = value.through(levels, np.arange(len(levels)))
-        return Response(places, outcome_columns, LOGISTIC, as_predictors=[places])
+        return Law(places, outcome_columns, LOGISTIC, as_predictors=[places])
     linear = model in ("ols", "mixed") and len(read) == 1
     transform = _transform(compiler, value, *read) if linear else ""
-    return Response(value, outcome_columns, transform=transform)
+    return Law(value, outcome_columns, transform=transform)
 
 
 def _check_range(model: str, value: Value, node: ast.expr) -> None:
@@ -98,7 +100,7 @@ def _transform(compiler: Compiler, value: Value, variable: Variable) -> str:
 
 def _survival(
     compiler: Compiler, analysis: Analysis, time: Value, outcome_columns: list[Variable]
-) -> Response:
+) -> Law:
     """The event is blank where the time is, since such a row says nothing of its hazard."""
     status = compiler.number(ast.Name(str(analysis.status)))
     codes = np.unique(status.known)
@@ -112,4 +114,4 @@ def _survival(
     hazard = time.through(*nelson_aalen(time.example[known], died.example[known]))
     events = [v for v in compiler.plan.at(sorted(status.reads)) if v.modelled]
     # The time comes last, where those who are at risk are read from.
-    return Response(died, [*outcome_columns, *events], HAZARDS, as_predictors=[died, hazard, time])
+    return Law(died, [*outcome_columns, *events], HAZARDS, as_predictors=[died, hazard, time])

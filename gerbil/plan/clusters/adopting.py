@@ -7,39 +7,42 @@ import numpy as np
 
 from gerbil.errors import GerbilError, listed
 from gerbil.plan.clusters import finding
-from gerbil.plan.clusters.grouping import grouped, is_within
+from gerbil.plan.clusters.grouping import clusters_of, grouped, is_within
 from gerbil.plan.clusters.sharing import differing, filled_from_clusters
 from gerbil.plan.columns.identifiers import is_named_as_id
 from gerbil.plan.model import Plan, Role, Variable
 from gerbil.plan.names import guess_note
-from gerbil.plan.size import is_wide, latent_width
 
 
 def with_clusters(plan: Plan, obstacle: str = "") -> Plan:
     """An `obstacle` says what must change before found clusters can be modelled."""
+    if plan.spec.crossed is not None and not plan.spec.clusters:
+        raise GerbilError(
+            f"Column {plan.spec.crossed!r} is crossed with no clusters. Name the other grouping in "
+            "Spec's clusters, or name this one there."
+        )
     if plan.spec.clusters is None:
         plan = _with_found(plan, obstacle)
     else:
         plan = _with_declared(plan, list(plan.spec.clusters))
     if not plan.clusters:
         return plan
-    deepest = len(plan.clusters)
     free = (v for v in plan.variables if v.modelled and v not in plan.rules)
-    plan = plan.changed(_with_depth(plan, v, deepest) for v in free)
+    plan = plan.changed(_with_depth(plan, v, []) for v in free)
     for variable in plan.rules:
         # A cell that another row filled would pass for an answer, and so prove its missing gate.
         gates = [gate.depth for gate in plan.inputs(variable.condition) if len(gate.targets)]
         if variable.modelled:
-            variable = _with_depth(plan, variable, min(gates, default=deepest))
+            variable = _with_depth(plan, variable, gates)
         elif variable.formula:
             depths = [*gates, *(v.depth for v in plan.inputs(variable.formula))]
-            variable = variable.changed(depth=min(depths))
+            variable = variable.changed(depth=plan.shared_depth(depths))
         plan = plan.changed([variable])
     return filled_from_clusters(plan)
 
 
 def _with_declared(plan: Plan, names: list[Hashable]) -> Plan:
-    plan = plan.changed(clusters=grouped(plan.frame, names))
+    plan = plan.changed(clusters=clusters_of(plan.frame, plan.spec))
     for clusters in plan.clusters:
         variable = plan.variables[clusters.column]
         if len(clusters) < 3 or len(clusters) == plan.n:
@@ -58,7 +61,30 @@ def _with_declared(plan: Plan, names: list[Hashable]) -> Plan:
             f"Each {names[0]!r} has only one {names[1]!r}. List the outermost first, as in "
             f"clusters={names[::-1]!r}, or name just one."
         )
-    return plan
+    if plan.spec.crossed is not None:
+        _check_crossed(plan)
+    return _with_recurring_labels_noted(plan, *names) if len(names) == 2 else plan
+
+
+def _check_crossed(plan: Plan) -> None:
+    (inner, *_, crossed), name = plan.clusters, plan.spec.crossed
+    if is_within(inner.codes, crossed.codes) and is_within(crossed.codes, inner.codes):
+        raise GerbilError(
+            f"Column {name!r} groups the rows just as Spec's clusters do. Leave crossed out."
+        )
+
+
+def _with_recurring_labels_noted(plan: Plan, outer: Hashable, inner: Hashable) -> Plan:
+    """Labels that only number each outer cluster's own would be about as many as one has."""
+    cells, outers = plan.clusters[:2]
+    labels, most = plan.frame[inner].nunique(), np.bincount(outers.codes[cells.rows()]).max()
+    if len(cells) - len(plan[inner].blank) == labels:
+        return plan
+    text = f"a label that recurs in another {outer!r} is taken as another cluster"
+    remedy = f"; if it is the same one, say Spec(clusters={outer!r}, crossed={inner!r})"
+    return plan.changed(
+        [plan[inner].because(text).noted(*[text + remedy] * int(labels > 2 * most))]
+    )
 
 
 def _as_clusters(variable: Variable, reason: str) -> Variable:
@@ -69,8 +95,7 @@ def _with_found(plan: Plan, obstacle: str) -> Plan:
     if not any(len(v.targets) for v in plan.imputed):
         return plan
     found, by_values = finding.candidates(plan)
-    obstacle, unnamed_obstacle = (obstacle or _width_obstacle(plan, c) for c in (found, by_values))
-    chosen, unnamed = _chosen(plan, found, obstacle), _chosen(plan, by_values, unnamed_obstacle)
+    chosen, unnamed = _chosen(plan, found, obstacle), _chosen(plan, by_values, obstacle)
     names, others = ([c.variable.name for c in either] for either in (chosen, unnamed))
     if found and not names and not others:
         return _with_doubt_noted(plan, (finding.nested(found) or found[:1])[-1], obstacle)
@@ -90,15 +115,6 @@ def _with_found(plan: Plan, obstacle: str) -> Plan:
     return plan.changed([plan[(names or others)[-1]].noted(note)])
 
 
-def _width_obstacle(plan: Plan, found: list[finding.Candidate]) -> str:
-    likeliest = finding.nested(found)
-    rest = plan.changed(_as_clusters(c.variable, "") for c in likeliest)
-    effects = sum(latent_width(v) for v in rest.imputed if not v.complete)
-    if likeliest and is_wide(rest, len(likeliest[-1].clusters), effects):
-        return ", which is slow in a table this wide"
-    return ""
-
-
 def _chosen(plan: Plan, found: list[finding.Candidate], obstacle: str) -> list[finding.Candidate]:
     free = [c for c in found if c.variable.name not in plan.spec.ignore]
     return [] if obstacle else finding.nested(free)
@@ -115,9 +131,12 @@ def _with_doubt_noted(plan: Plan, doubted: finding.Candidate, obstacle: str) -> 
     return plan.changed([variable.changed(notes=(*kept, note))])
 
 
-def _with_depth(plan: Plan, variable: Variable, deepest: int) -> Variable:
-    for depth in range(deepest, 0, -1):
+def _with_depth(plan: Plan, variable: Variable, gates: list[int]) -> Variable:
+    """It varies at least as finely as its incomplete gates, which have those depths."""
+    for depth in range(len(plan.clusters), 0, -1):
         clusters = plan.clusters[depth - 1]
+        if not all(plan.contains(gate, depth) for gate in gates):
+            continue
         if (count := differing(clusters, variable)) is None:
             continue
         name = plan.variables[clusters.column].name

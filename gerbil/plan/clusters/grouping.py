@@ -1,6 +1,7 @@
 """Each row's clusters, from the columns that name them."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pandas as pd
 from gerbil.errors import GerbilError
 from gerbil.plan.model import Clusters, Plan
 from gerbil.plan.size import latent_width
+from gerbil.spec import Spec
 
 
 def grouped(frame: pd.DataFrame, names: Sequence[Hashable]) -> tuple[Clusters, ...]:
@@ -33,11 +35,16 @@ def grouped(frame: pd.DataFrame, names: Sequence[Hashable]) -> tuple[Clusters, .
     return tuple(found)
 
 
+def clusters_of(frame: pd.DataFrame, spec: Spec) -> tuple[Clusters, ...]:
+    crossed = () if spec.crossed is None else grouped(frame, [spec.crossed])
+    return (*grouped(frame, spec.clusters or ()), *(replace(c, crossed=True) for c in crossed))
+
+
 def renumbered(clusters: Clusters, rows: np.ndarray, copies: np.ndarray | int = 0) -> Clusters:
     """Those of some rows. Where `copies` differ, so do the clusters."""
     codes, kept = pd.factorize(copies * len(clusters) + clusters.codes[rows])
     keys = None if clusters.keys is None or np.ndim(copies) else clusters.keys[kept]
-    return Clusters(clusters.column, codes, keys)
+    return replace(clusters, codes=codes, keys=keys)
 
 
 def matches(old: Clusters, new: Clusters) -> np.ndarray:
@@ -55,9 +62,20 @@ def is_within(inner: np.ndarray, outer: np.ndarray) -> bool:
     return bool((seen[inner] == outer).all())
 
 
+def nested(plan: Plan) -> list[Clusters]:
+    """The innermost first."""
+    return [clusters for clusters in plan.clusters if not clusters.crossed]
+
+
 def names_of(plan: Plan) -> list[Hashable]:
-    """The outermost first, as a `Spec` gives them."""
-    return [plan.variables[clusters.column].name for clusters in reversed(plan.clusters)]
+    """Of the nested clusters, with the outermost first, as a `Spec` gives them."""
+    return [plan.variables[clusters.column].name for clusters in reversed(nested(plan))]
+
+
+def effect_units(plan: Plan) -> np.ndarray:
+    """Each row's place in an array of effects: its cluster, unless their sum varies within one."""
+    by_row = plan.time is not None or plan.clusters[-1].crossed
+    return np.arange(plan.n) if by_row else plan.clusters[0].codes
 
 
 def effect_owners(plan: Plan) -> np.ndarray:

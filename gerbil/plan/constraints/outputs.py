@@ -23,6 +23,7 @@ from gerbil.plan.constraints.measure import (
 from gerbil.plan.model import Constraint, Plan, Role, Variable, reachable
 from gerbil.plan.thresholds import RULE_ROWS, SCREENED_ROWS, thinned
 from gerbil.spec.analysis import columns_of, outcome_of
+from gerbil.spec.declarations import analyses_of, time_of
 from gerbil.spec.trial import outcomes_of
 
 _NEAR_THE_EDGE = 2.5  # a gap's mean in its standard deviations, past which under 1% are negative
@@ -42,12 +43,15 @@ class _Chooser:
         self.plan, spec = plan, plan.spec
         self._inputs: dict[int, set[int]] = {}  # of each output so far
         named = [*spec.order, *(n for names in spec.predictors.values() for n in names)]
-        named += [] if spec.weights is None else [spec.weights]
+        named += [name for name in (spec.weights, time_of(spec)) if name is not None]
         named += [] if spec.trial is None else [spec.trial.arm, *outcomes_of(spec.trial)]
         self._needed = {v.index for v in plan.gates(formulas=True)}
-        self._outcome = list(map(plan.named, outcome_of(spec.analysis) if spec.analysis else ()))
         self._needed |= {plan[name].index for name in named} | {pair.source for pair in plan.copies}
-        self._analysed = [plan.named(n) for n in columns_of(spec.analysis)] if spec.analysis else []
+        self._analyses = [
+            ({*map(plan.named, columns_of(analysis))}, {*map(plan.named, outcome_of(analysis))})
+            for analysis in analyses_of(spec)
+        ]
+        self._analysed = {v for columns, _ in self._analyses for v in columns}
 
     def choose(self, rule: Constraint) -> Constraint:
         members = self.plan.members(rule)
@@ -68,11 +72,11 @@ class _Chooser:
         return chosen
 
     def _can_leave(self, variable: Variable, members: list[Variable]) -> bool:
-        if variable.formula or variable.depth > min(v.depth for v in members):
+        if variable.formula or variable.depth != self.plan.shared_depth(v.depth for v in members):
             return False
-        analysed = {v in self._outcome for v in members if v in self._analysed}
-        if variable in self._analysed and len(analysed) > 1:
-            return False  # the outcome and a predictor would be computed from each other
+        for columns, outcome in self._analyses:
+            if variable in columns and len({v in outcome for v in members if v in columns}) > 1:
+                return False  # the outcome and a predictor would be computed from each other
         others = [v for v in members if v is not variable]
         upstream = reachable(others, lambda v: self.plan.at(self._inputs.get(v.index, ())))
         taken = variable.index in {*self._needed, *self._inputs} or variable in upstream

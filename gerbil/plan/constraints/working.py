@@ -109,7 +109,7 @@ def _proxy(plan: Plan, rule: Constraint, index: int, like: Variable | None) -> V
         whole=whole,
         low=float(whole and support[support >= 0].min(initial=1) > 0),
         high=1.0 if rule.proxy == "ratio" else np.inf,
-        depth=min(v.depth for v in plan.members(rule)),
+        depth=plan.shared_depth(v.depth for v in plan.members(rule)),
         unlinked=frozenset().union(*(v.unlinked for v in plan.at(rule.outputs))),
     )
     if len(support) < 2:  # a resample may hold one gap only

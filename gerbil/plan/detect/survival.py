@@ -4,6 +4,7 @@ Under a Cox model, the log odds or mean of a covariate is nearly linear in the e
 Nelson-Aalen hazard at the time (White and Royston 2009).
 """
 
+import functools
 import re
 
 import numpy as np
@@ -15,6 +16,7 @@ from gerbil.plan.model import Plan, Survival, Variable
 from gerbil.plan.names import guess_note, has_word, words
 from gerbil.plan.thresholds import FEWEST_ROWS
 from gerbil.spec.analysis import Analysis, outcome_of
+from gerbil.spec.declarations import analyses_of
 
 _ENDPOINT = "fu|os|pfs|dfs|rfs|efs|surv|survival|follow|followup"
 _TIME = (
@@ -44,7 +46,7 @@ def with_survival_times(plan: Plan, obstacle: str = "") -> Plan:
     An `obstacle` says what must change before an analysis can be declared.
     """
     if plan.spec.analysis is not None:
-        return _with_declared(plan, plan.spec.analysis)
+        return functools.reduce(_with_declared, analyses_of(plan.spec), plan)
     if plan.spec.trial or not plan.imputed:
         return plan
     events = [v for v in plan.variables if v.modelled and _may_be_event(v)]

@@ -1,12 +1,13 @@
 """Plans that keep another plan's decisions, for other rows."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from gerbil.errors import GerbilError, listed, warn
-from gerbil.plan.clusters.grouping import grouped, matches, names_of, renumbered
+from gerbil.plan.clusters.grouping import clusters_of, matches, renumbered
 from gerbil.plan.codecs import Labels, Numbers
 from gerbil.plan.columns.censoring import with_ranges
 from gerbil.plan.completion import filled_table
@@ -17,6 +18,9 @@ from gerbil.plan.labels.limit_text import read_limits
 from gerbil.plan.model import Clusters, Plan, Role, Table, Variable
 from gerbil.plan.roles import with_roles
 from gerbil.plan.skips import rules
+from gerbil.plan.trial.long_format import with_every_visit
+from gerbil.spec.declarations import groupings_of
+from gerbil.spec.trial import trial_columns
 
 
 def taken(plan: Plan, rows: np.ndarray, copies: np.ndarray | int = 0) -> Plan:
@@ -33,9 +37,10 @@ def taken(plan: Plan, rows: np.ndarray, copies: np.ndarray | int = 0) -> Plan:
 
 
 def with_old_rows(new: Plan, old: Plan) -> Plan:
-    """The new rows, and after them the old rows of their outermost clusters."""
+    """The new rows, and after them the old rows that share any cluster with them."""
     numbers = list(map(matches, old.clusters, new.clusters))
-    rows = np.flatnonzero(np.isin(old.clusters[-1].codes, numbers[-1]))
+    sharing = [np.isin(c.codes, own) for c, own in zip(old.clusters, numbers, strict=True)]
+    rows = np.flatnonzero(np.any(sharing, axis=0))
 
     def joined(first: Variable, second: Variable) -> Variable:
         values = np.r_[first.values, second.values[rows]]
@@ -49,10 +54,12 @@ def with_old_rows(new: Plan, old: Plan) -> Plan:
         places = len(first) + np.arange(len(second))
         places[numbers[numbers >= 0]] = np.flatnonzero(numbers >= 0)
         codes = np.unique(np.r_[first.codes, places[second.codes[rows]]], return_inverse=True)[1]
-        return Clusters(first.column, codes)
+        return replace(first, codes=codes, keys=None)
 
     clusters = tuple(map(numbered, new.clusters, old.clusters, numbers))
-    frame = pd.DataFrame(index=range(new.n + len(rows)))  # an engine reads only its length
+    frame = pd.DataFrame(index=range(new.n + len(rows)))
+    if new.spec.trial:  # otherwise an engine reads only its length
+        frame = pd.concat([new.frame, old.frame.iloc[rows]])
     variables = map(joined, new.variables, old.variables)
     return with_roles(new.changed(variables, frame=frame, clusters=clusters))
 
@@ -111,14 +118,14 @@ def blank_replica(plan: Plan, draws: Table) -> Plan:
     following = [v for v in plan.variables if v.role in (Role.COPY, Role.DERIVED)]
     following += plan.at(index for rule in plan.constraints for index in rule.outputs)
     hidden = {v.index: every for v in [*plan.sequence, *following] if v.index not in gates}
-    unnamed = tuple(Clusters(c.column, c.codes) for c in plan.clusters)
+    unnamed = tuple(replace(c, keys=None) for c in plan.clusters)
     return hiding(with_known(plan, draws, gates), hidden).changed(clusters=unnamed)
 
 
 def follow(old: Plan, given: pd.DataFrame, codebook: Codebook) -> Plan:
     """The plan of new rows of the same columns."""
     optional = {*old.spec.derived, *(v.name for v in old.variables if v.role == Role.CARRIED)}
-    optional -= set(names_of(old))
+    optional -= {*groupings_of(old.spec), *trial_columns(old.spec.trial)}
     if absent := [n for n in old.frame.columns if n not in given.columns and n not in optional]:
         raise GerbilError(
             f"The new rows lack the column {listed(absent)}. Add it, blank if unknown."
@@ -133,6 +140,8 @@ def follow(old: Plan, given: pd.DataFrame, codebook: Codebook) -> Plan:
             "impute again."
         )
     frame = blank_codes(given.reindex(columns=old.frame.columns), old.spec.missing_codes)
+    if (trial := old.spec.trial) and trial.outcome is not None:
+        frame = with_every_visit(frame, trial, like=old.frame)
     frame, limits = read_limits(frame, old.codebook.limits)
     read = {parent for v in old.rules for parent in old.parents(v)}
     read |= {member for rule in old.constraints for member in old.members(rule)}
@@ -159,7 +168,10 @@ def follow(old: Plan, given: pd.DataFrame, codebook: Codebook) -> Plan:
 
     variables = [reread(v) for v in old.variables]
     plan = old.changed(variables, frame=frame, codebook=old.codebook.with_rows_of(codebook, limits))
-    plan = plan.changed(clusters=grouped(frame, names_of(old)))
+    clusters = clusters_of(frame, old.spec)
+    if trial and trial.outcome is not None:  # a subject comes with all their visits, so is new
+        clusters = (replace(clusters[0], keys=None), *clusters[1:])
+    plan = plan.changed(clusters=clusters)
     unmarked = [name for name in old.codebook.not_applicable if frame[name].isna().any()]
     if codebook.untraced or (unmarked and not codebook.value_labels):
         warn(

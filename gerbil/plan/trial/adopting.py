@@ -13,9 +13,11 @@ from gerbil.plan.model import Plan, Role, Variable
 from gerbil.plan.trial.long_format import time_varying, with_every_visit
 from gerbil.plan.trial.visits import Visits
 from gerbil.spec import Spec, Trial
+from gerbil.spec.declarations import groupings_of
 from gerbil.spec.trial import STRATEGIES, outcomes_of
 
 _MOST_LEVELS = 10  # of a numeric outcome that is taken as ordinal; more are near enough normal
+_OUTCOME_KINDS = ("continuous", "censored", "binary", "ordinal")
 _ALIKE = 0.5  # a correlation with a visit's blanks, which a baseline column's would not reach
 
 
@@ -27,17 +29,23 @@ def prepared(frame: pd.DataFrame, spec: Spec) -> tuple[pd.DataFrame, Spec]:
     known_columns([trial.arm, *outcomes_of(trial), *keys], available, "The Trial")
     if trial.strategy not in STRATEGIES and trial.strategy not in frame.columns:
         check_choice(trial.strategy, STRATEGIES, "strategy, or column of strategies")
-    if spec.clusters and spec.clusters != keys[:1]:
-        raise GerbilError("A Trial's subjects are independent. Take clusters out of the Spec.")
+    sites = [name for name in spec.clusters or () if name not in keys[:1]]
+    if keys and len(sites) > 1:
+        raise GerbilError(
+            f"With one row for each visit, a Trial's subjects lie in one kind of cluster, not in "
+            f"{listed(sites)}. Name the inner one, or give each visit a column."
+        )
     aside = [] if trial.strategy in STRATEGIES else [trial.strategy]
     if keys:
         frame = with_every_visit(frame, trial)
         varying = time_varying(frame, trial)
+        for name in (name for name in groupings_of(spec) if name in varying):
+            raise GerbilError(f"Some subjects are in two clusters of {name!r}. Give the first.")
         aside += [name for name in varying if name != trial.outcome and name not in spec.derived]
     types = {trial.arm: "categorical"} if frame[trial.arm].nunique() > 2 else {}
     types = types | _outcome_types(frame, trial) | dict(spec.types)
     ignore = list(dict.fromkeys([*spec.ignore, *aside]))
-    return frame, replace(spec, types=types, ignore=ignore, clusters=keys[:1])
+    return frame, replace(spec, types=types, ignore=ignore, clusters=[*sites, *keys[:1]])
 
 
 def _outcome_types(frame: pd.DataFrame, trial: Trial) -> dict[Hashable, str]:
@@ -89,9 +97,9 @@ def _check_arm(arm: Variable, trial: Trial) -> None:
 
 def _check_outcomes(outcomes: list[Variable]) -> None:
     for v in outcomes:
-        if not v.modelled or v.formula or v.kind not in ("continuous", "binary", "ordinal"):
+        if not v.modelled or v.formula or v.kind not in _OUTCOME_KINDS:
             raise GerbilError(
-                f"A Trial's outcome is continuous, binary or ordinal, and {v.name!r} is "
+                f"A Trial's outcome is continuous, censored, binary or ordinal, and {v.name!r} is "
                 f"{v.kind or 'not modelled'}. Give it one of those types, or leave that visit out."
             )
     ordered = [v.codec.labels for v in outcomes if isinstance(v.codec, Labels) and v.codec.ordered]

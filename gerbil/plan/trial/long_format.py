@@ -1,6 +1,7 @@
 """A trial's table with one row for each visit."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -41,9 +42,17 @@ def time_varying(frame: pd.DataFrame, trial: Trial) -> list[Hashable]:
     return [name for name, column in frame.items() if name in keys or varies(column)]
 
 
-def with_every_visit(frame: pd.DataFrame, trial: Trial) -> pd.DataFrame:
-    """With a row at the end for each missed visit. It has its subject's own columns."""
-    subjects, (visits, labels) = pd.factorize(frame[trial.subject])[0], visit_numbers(frame, trial)
+def with_every_visit(
+    frame: pd.DataFrame, trial: Trial, like: pd.DataFrame | None = None
+) -> pd.DataFrame:
+    """With a row at the end for each missed visit. It has its subject's own columns.
+
+    New rows take their visits, and which columns vary by visit, from the table they are `like`.
+    """
+    like = frame if like is None else like
+    known_visits, labels = visit_numbers(like, trial)
+    visits = visit_numbers(frame, replace(trial, visits=labels))[0]
+    subjects = pd.factorize(frame[trial.subject])[0]
     if (subjects < 0).any():
         raise GerbilError(f"Column {trial.subject!r} has blanks. Fill them, or drop those rows.")
     counts = np.zeros((subjects.max() + 1, len(labels)), int)
@@ -53,12 +62,10 @@ def with_every_visit(frame: pd.DataFrame, trial: Trial) -> pd.DataFrame:
             f"The subject {listed(frame[trial.subject][twice].iloc[:1])} has two rows for one "
             f"{trial.visit!r}. Keep one of them."
         )
-    if not counts.any(axis=0).all():
-        raise GerbilError(
-            f"No row is of the visit {labels[counts.any(axis=0).argmin()]!r}. Leave it out."
-        )
+    if len(absent := np.setdiff1d(range(len(labels)), known_visits)):
+        raise GerbilError(f"No row is of the visit {labels[absent[0]]!r}. Leave it out.")
     who, when = np.nonzero(counts == 0)
-    varying, n = time_varying(frame, trial), len(frame)
+    varying, n = {*time_varying(frame, trial), *time_varying(like, trial)}, len(frame)
     if trial.arm in varying:
         raise GerbilError(
             f"Some subjects are in two arms of {trial.arm!r}. Give the randomised one."
@@ -69,7 +76,8 @@ def with_every_visit(frame: pd.DataFrame, trial: Trial) -> pd.DataFrame:
         rows[subjects[known]] = known
         sources = np.full(len(who), -1) if name in varying else rows[who]
         if name == trial.visit:
-            sources = np.unique(visits, return_index=True)[1][when]
+            column = pd.concat([column, like[name]])
+            sources = n + np.unique(known_visits, return_index=True)[1][when]
         cells = nullable(column) if (sources < 0).any() else column
         return cells.array.take(np.r_[np.arange(n), sources], allow_fill=True)
 

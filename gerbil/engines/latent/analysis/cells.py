@@ -53,7 +53,8 @@ def latent_cells(
 
     levels, amount = _parts(encoding)
     first_knots = amount.knots if isinstance(amount, Empirical) else np.zeros(0)
-    knots = table.fixed.knots.get(variable.index, first_knots) if table.fixed else first_knots
+    given = table.fixed.knots if table.fixed else table.equations.fixed_knots
+    knots = given.get(variable.index, first_knots)
     if table.codes is None:
         table.codes = layout.codes.astype(np.int32)
     table.codes[layout.at(units, latent)] = FROZEN
@@ -79,9 +80,9 @@ def outcome_cells(
     dependents = _dependents(table, design, variable, rows, np.ones(len(rows), np.intp))
     allowed = support[(support >= variable.low) & (support <= variable.high)]
     known = variable.observed[np.isin(variable.observed, allowed)]
-    values[dependents.source, dependents.slots] = np.random.default_rng(0).choice(
-        known if len(known) else allowed, len(rows)
-    )
+    # Under fixed parameters a row's start may not depend on the other rows.
+    starts = known if len(known) and table.fixed is None else allowed[[len(allowed) // 2]]
+    values[dependents.source, dependents.slots] = np.random.default_rng(0).choice(starts, len(rows))
     if variable.discrete:
         return MissingCells(variable.index, dependents, dependents.slots, levels=allowed)
     ends = max(variable.low, min(support[0], 0)), variable.high, np.ptp(support)
@@ -124,11 +125,12 @@ def _dependents(
     batches = np.unique(np.r_[np.searchsorted(starts, np.arange(0, len(rows), _BATCH)), len(sizes)])
     stated = (k for k in changed if design.kinds[k] in (LINE, NONLINEAR, OUTCOME_TERM))
     monitored = [] if variable.complete else list(stated)
-    outcome = [k + 1 for k in design.places(OUTCOME_TERM)]
-    outcome += [*structure.columns(table.plan.variables[design.outcome_columns[0]])]
+    response = design.response_of(variable.index) or design.responses[-1]
+    outcome = [k + 1 for k in response.outcome_terms]
+    outcome += [*structure.columns(table.plan.variables[response.columns[-1]])]
     return DependentTerms(
         program.inputs.index(variable.index),
-        program.only([*changed, count]),
+        program.only([*changed, design.output_of(response)]),
         np.array(changed, np.intp) + 1,
         starts,
         table.blocks.layout.slots[rows],

@@ -6,7 +6,7 @@ import numpy as np
 
 from gerbil.errors import GerbilError
 from gerbil.plan import Plan
-from gerbil.plan.analysis.design import Design
+from gerbil.plan.analysis.design import Design, Response
 from gerbil.plan.analysis.outcomes import HAZARDS
 from gerbil.spec.analysis import named
 
@@ -24,12 +24,12 @@ class Risk:
         return Risk(spans, self.deaths)
 
 
-def risk_of(design: Design, fitted: Plan, plan: Plan) -> Risk | None:
+def risk_of(design: Design, response: Response, fitted: Plan, plan: Plan) -> Risk | None:
     """The event times are those of the `fitted` rows."""
-    if design.family != HAZARDS:
+    if response.family != HAZARDS:
         return None
-    times, died, _, strata = _survival(design, fitted)
-    new_times, new_died, entries, new_strata = _survival(design, plan)
+    times, died, _, strata = _survival(design, response, fitted)
+    new_times, new_died, entries, new_strata = _survival(design, response, plan)
     spans, deaths = np.zeros((plan.n, 2), np.int32), list[float]()
     for stratum in np.unique(strata, axis=0):
         events = times[(strata == stratum).all(axis=1) & (died == 1)]
@@ -47,10 +47,10 @@ def risk_of(design: Design, fitted: Plan, plan: Plan) -> Risk | None:
     return Risk(spans, np.array(deaths, float))
 
 
-def _survival(design: Design, plan: Plan) -> tuple[np.ndarray, ...]:
-    """The times and entries, both on the scale of the design's last term; events; and strata."""
-    analysis, count = design.analysis, len(design.kinds)
-    program, table = design.program.only([count - 1, count]), plan.table()
+def _survival(design: Design, response: Response, plan: Plan) -> tuple[np.ndarray, ...]:
+    """The times and entries, both on the scale of the response's last term; events; and strata."""
+    analysis, table = response.analyses[0], plan.table()
+    program = design.program.only([response.outcome_terms[-1], design.output_of(response)])
     times, died = program.evaluate(table)
     entries = np.full(plan.n, -np.inf)
     for name in named(analysis, "entry"):

@@ -1,4 +1,4 @@
-"""Metropolis draws of an analysis's incomplete predictors, and of its outcome's parameters."""
+"""Metropolis draws of the analyses' incomplete predictors, and of their outcomes' parameters."""
 
 import copy
 from collections.abc import Sequence
@@ -10,38 +10,36 @@ import numpy as np
 from gerbil._ext.compatible import Cells, Compatible, LatentCells, OutcomeCells
 from gerbil._ext.gibbs import Step
 from gerbil._ext.inputs import Acceptances, OutcomePrior, OutcomeState, Prior
-from gerbil._ext.outcome import Counts, Hazards, Logistic, Outcome
 from gerbil.engines.latent.analysis.cells import MissingCells, latent_cells, outcome_cells
-from gerbil.engines.latent.analysis.curvature import fit_curvature
-from gerbil.engines.latent.analysis.risk import Risk
-from gerbil.engines.latent.analysis.terms import free_parameters, outcome_prior, stated_scales
+from gerbil.engines.latent.analysis.likelihood import Likelihood
+from gerbil.engines.latent.analysis.risk import risk_of
+from gerbil.engines.latent.analysis.terms import stated_scales
 from gerbil.engines.latent.data.prior import set_unit_scale
 from gerbil.engines.latent.data.start import gram_of
 from gerbil.engines.latent.data.table import LatentTable
 from gerbil.engines.latent.interface import Kernel, ParameterDraw, Stage
-from gerbil.engines.latent.model.analysis import AnalysisModel
+from gerbil.engines.latent.model.description import Model
 from gerbil.errors import ConvergenceWarning, listed, warn
 from gerbil.plan import Plan, Role, Table
-from gerbil.plan.analysis.outcomes import COUNTS, LOGISTIC
+from gerbil.plan.analysis.outcomes import HAZARDS
 
 SELDOM_MOVED = "cells that seldom moved"
 _SELDOM = 0.05  # accepted moves an iteration, at which successive imputations would repeat
 _FIRST_STEPS = 4  # toward the outcome's mode, from slopes of zero
-_FIRST_DISPERSION = 0.3  # of counts: between Poisson's 0 and the geometric's 1
 _OF_TERMS = ("term's mean", "term's mean square", "term's product with the outcome")
 
 
 @dataclass
 class AnalysisState:
     values: np.ndarray  # [input, slot]
-    outcome: OutcomeState
+    outcomes: list[OutcomeState]  # of those that have their own likelihoods
     acceptances: list[Acceptances]
 
 
 @dataclass
 class AnalysisDraw:
-    values: Table  # of each variable's targets
-    parameters: list[np.ndarray]  # the outcome's theta and baseline
+    values: Table  # of each variable's targets, and of a random coefficient in every row
+    parameters: list[list[np.ndarray]]  # each outcome's theta and baseline
     seldom: dict[int, int]  # how many of each variable's cells have seldom moved
 
 
@@ -51,59 +49,63 @@ class CompatibleAnalysis(Stage):
 
     def __init__(
         self,
-        analysis: AnalysisModel,
+        model: Model,
         plan: Plan,
+        fitted: Plan,
         tables: Sequence[LatentTable],
-        risk: Risk | None,
-        prior: OutcomePrior | None,
-        fixed: list[np.ndarray] | None,
+        fixed: list[list[np.ndarray]] | None,
     ) -> None:
-        """`plan` is the sampled one. This settles the starting cells of the `tables`.
+        """Both plans are sampled ones. This settles the starting cells of the `tables`.
 
-        With no `prior` it chooses one. `fixed` are the parameters of an earlier draw.
+        It chooses any priors that the model lacks. `fixed` are the parameters of an earlier draw.
+        A column of a level that has no table keeps its values.
         """
-        self._plan = plan
-        self._tables = tables
-        self._design = analysis.design
-        self._fixed = fixed is not None
-        design, table = analysis.design, tables[0]
-        slots, size = table.blocks.layout.slots, table.blocks.layout.codes[:, 0].size
-        table.codes = table.blocks.layout.codes.astype(np.int32)
-        self._risk = risk and risk.by_slot(slots, size)
-        values = np.zeros((len(design.program.inputs), size))
+        assert model.analysis is not None
+        self._plan, self._tables, self._fixed = plan, tables, fixed is not None
+        self._design = design = model.analysis.design
+        table, layout = tables[0], tables[0].blocks.layout
+        table.codes = layout.codes.astype(np.int32)
+        values = np.zeros((len(design.program.inputs), layout.codes[:, 0].size))
         for row, v in zip(values, plan.at(design.program.inputs), strict=True):
             is_constant = v.role == Role.CONSTANT
-            row[slots] = np.nan_to_num(v.values, nan=v.high) if is_constant else v.values
+            row[layout.slots] = np.nan_to_num(v.values, nan=v.high) if is_constant else v.values
         self._random = range(len(plan.variables) - len(design.random_depths), len(plan.variables))
+        drawn = (v for v in plan.at(model.analysis.incomplete_predictors) if not v.complete)
         self._cells = [
             latent_cells(tables, design, v, values)
-            for v in plan.at([*analysis.incomplete_predictors, *self._random])
-            if v.index in design.program.inputs and (v.index in self._random or not v.complete)
+            for v in (*drawn, *plan.at(self._random))
+            if v.index in design.program.inputs and v.depth < len(tables)
         ]
-        if design.family in (LOGISTIC, COUNTS):
-            blank = (v for v in plan.at(design.outcome_columns) if len(v.targets))
+        for response in (r for r in design.with_likelihoods if r.family != HAZARDS):
+            blank = (v for v in plan.at(response.columns) if len(v.targets))
             self._cells += [outcome_cells(table, design, v, values) for v in blank]
         self.statistics = [(cells.variable, _OF_TERMS) for cells in self._cells]
 
-        y, acceptances = self._write_terms(values)
-        known = y[~np.isnan(y)]
-        intervals = len(risk.deaths) if risk else 0
-        theta, baseline = fixed or (self._first_theta(known), np.zeros(intervals))
-        extra = len(theta) - table.structure.p
-        self._free = free_parameters(table.level, design, extra, len(tables) > 1)
-        self.prior = prior or outcome_prior(table.structure, design, self._free, len(known))
-        outcome = OutcomeState(y, theta, np.eye(len(theta))[self._free], baseline)
-        self._first = AnalysisState(values, outcome, acceptances)
+        outputs, acceptances = self._write_terms(values)
+        self._likelihoods, outcomes = list[Likelihood](), []
+        for k, response in enumerate(design.with_likelihoods):
+            y, risk = outputs[design.output_of(response)], risk_of(design, response, fitted, plan)
+            prior = model.outcome_priors[k] if model.outcome_priors else None
+            given = fixed[k] if fixed else None
+            self._likelihoods.append(
+                own := Likelihood(model, response, table, y, risk, prior, given)
+            )
+            outcomes.append(own.first_state)
+        self._first = AnalysisState(values, outcomes, acceptances)
+
+    @property
+    def priors(self) -> tuple[OutcomePrior, ...]:
+        return tuple(likelihood.prior for likelihood in self._likelihoods)
 
     def _write_terms(self, values: np.ndarray) -> tuple[np.ndarray, list[Acceptances]]:
-        """Put the starting values' terms in the rows. Returns the outcome, and acceptances."""
+        """Put the starting values' terms in the rows. Returns every output, and acceptances."""
         table, program = self._tables[0], self._design.program
         layout = table.blocks.layout
         outputs = np.full((len(program.outputs), values.shape[1]), np.nan)
         outputs[:, layout.slots] = program.evaluate(
             dict(zip(program.inputs, values[:, layout.slots], strict=True))
         )
-        terms, acceptances = outputs[:-1, layout.slots], []
+        terms, acceptances = outputs[: len(self._design.kinds), layout.slots], []
         at = layout.at(np.arange(self._plan.n), 1 + np.arange(len(terms)))
         table.blocks.z[at] = np.where(np.isfinite(terms), terms, 0)
         if table.start is not None:
@@ -112,18 +114,7 @@ class CompatibleAnalysis(Stage):
             wrong = ~np.isfinite(outputs[np.ix_(dependents.columns - 1, dependents.slots)]).all(0)
             undefined = np.logical_or.reduceat(wrong, dependents.starts[:-1]).view(np.uint8)
             acceptances.append(Acceptances(np.zeros(len(undefined), np.int32), undefined))
-        return outputs[-1].copy(), acceptances
-
-    def _first_theta(self, y: np.ndarray) -> np.ndarray:
-        """With no slopes."""
-        intercept, extra = 0.0, np.zeros(0)
-        if self._design.family == LOGISTIC:
-            shares = np.cumsum(np.bincount(y.round().astype(int)) + 0.5)
-            cuts = np.log(shares[:-1] / (shares[-1] - shares[:-1]))
-            intercept, extra = -cuts[0], np.log(np.diff(cuts))
-        elif self._design.family == COUNTS:
-            intercept, extra = np.log(y.mean()), np.array([_FIRST_DISPERSION])
-        return np.r_[intercept, np.zeros(self._tables[0].structure.p - 1), extra]
+        return outputs, acceptances
 
     def adjust_priors(self, priors: list[Prior]) -> None:
         table = self._tables[0]
@@ -143,44 +134,45 @@ class CompatibleAnalysis(Stage):
 
     def disperse(self, state: AnalysisState, rng: np.random.Generator) -> None:
         """By two standard errors."""
-        state.outcome.theta += 2 * rng.standard_normal(len(state.outcome.root)) @ state.outcome.root
+        for outcome in state.outcomes:
+            outcome.theta += 2 * rng.standard_normal(len(outcome.root)) @ outcome.root
 
     def adapt(self, kernels: Sequence[Kernel], state: AnalysisState, steps: int = 0) -> None:
-        if outcome := self._outcome(kernels[0], state):
-            fit_curvature(outcome, state.outcome, self.prior, self._free, steps)
-
-    def _outcome(self, kernel: Kernel, state: AnalysisState) -> Outcome | None:
-        parts = kernel.rows, state.outcome, self.prior
-        if self._risk is not None:
-            return Hazards(*parts, self._risk.spans, self._risk.deaths)
-        kind = {LOGISTIC: Logistic, COUNTS: Counts}.get(self._design.family)
-        return kind(*parts) if kind else None
+        for likelihood, outcome in zip(self._likelihoods, state.outcomes, strict=True):
+            likelihood.adapt(kernels[0].rows, outcome, steps)
 
     def step(self, kernels: Sequence[Kernel], state: AnalysisState) -> Step:
-        rows, outcome = kernels[0].rows, self._outcome(kernels[0], state)
+        rows, design = kernels[0].rows, self._design
+        pairs = zip(self._likelihoods, state.outcomes, strict=True)
+        outcomes = [likelihood.compiled(rows, own) for likelihood, own in pairs]
 
         def compiled(cells: MissingCells, accepted: Acceptances) -> Cells:
-            shared, kernel = (cells.dependents, state.values, accepted), kernels[cells.level]
+            shared = rows, outcomes, cells.dependents, state.values, accepted
             if cells.decoding is None:
-                assert outcome is not None
-                return OutcomeCells(rows, outcome, *shared, cells.levels, cells.ends)
+                own = [cells.variable in r.columns for r in design.with_likelihoods].index(True)
+                return OutcomeCells(*shared, own, cells.levels, cells.ends)
+            kernel = kernels[cells.level]
             assert kernel.codes is not None
             moving = kernel.table.knots_by_variable(kernel.knots)
             knots = moving.get(cells.variable, cells.first_knots)
-            own, codes = kernel.rows, kernel.codes
-            return LatentCells(rows, outcome, *shared, own, cells.decoding, codes, knots)
+            return LatentCells(*shared, kernel.rows, cells.decoding, kernel.codes, knots)
 
         cells = list(map(compiled, self._cells, state.acceptances))
-        return Compatible(rows, outcome, cells, len(self._design.kinds), self._fixed)
+        return Compatible(rows, outcomes, cells, len(design.kinds), self._fixed)
 
     def draw(self, kernels: Sequence[Kernel], state: AnalysisState) -> AnalysisDraw:
         cells, least = self._cells, _SELDOM * kernels[0].sampler.iteration
         reported = (c for c in cells if len(c.target_slots))
         values = {c.variable: state.values[c.dependents.source, c.target_slots] for c in reported}
+        inputs, slots = self._design.program.inputs, self._tables[0].blocks.layout.slots
+        values |= {k: state.values[inputs.index(k), slots] for k in self._random}
         pairs = zip(cells, state.acceptances, strict=True)
         seldom = {c.variable: int((accepted.moves < least).sum()) for c, accepted in pairs}
-        parameters = [state.outcome.theta.copy(), state.outcome.baseline.copy()]
+        parameters = [[own.theta.copy(), own.baseline.copy()] for own in state.outcomes]
         return AnalysisDraw(values, parameters, seldom)
+
+    def cells(self, drawn: AnalysisDraw) -> Table:
+        return drawn.values
 
     def decoded(self, drawn: AnalysisDraw, values: Table, parameters: ParameterDraw) -> Table:
         """A gate has since been drawn in the light of its children, and so keeps that value."""

@@ -48,7 +48,9 @@ class CollapsedKernel(Kernel):
     @cached_property
     def rows(self) -> Rows:
         unrelaxed = np.zeros(len(self._variances))
-        return Rows(self.z, self.bounds, self._layout, unrelaxed, unrelaxed)
+        rows = Rows(self.z, self.bounds, self._layout, unrelaxed, unrelaxed)
+        rows.keeps_gram = False
+        return rows
 
     def attach(self, steps: Sequence[Step]) -> None:
         table, used, prior = self.table, self._graph.predictors, self.table.equations.prior

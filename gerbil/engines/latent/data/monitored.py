@@ -28,7 +28,7 @@ def monitored_cells(
         # A random effect's or slope's sign is arbitrary, so no statistic may rest on one.
         slopes = [v.index for v in level.plan.variables if v.depth and v.dependent and v.complete]
         random = level.added | np.isin(structure.owners, slopes)
-        linked = structure.possible_predictors(level.plan) & ~structure.curves() & ~random
+        linked = level.possible_predictors(False) & ~structure.curves() & ~random
         linked[random[p:]] = False
         linked[:, p:] |= linked[:, p:].T
         strength[:, 0] = 0

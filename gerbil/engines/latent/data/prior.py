@@ -14,6 +14,7 @@ from gerbil._ext.inputs import Prior
 from gerbil.engines.latent.data.start import Start
 from gerbil.engines.latent.model.structure import Structure
 
+LOADING_SCALE = 0.7  # of the Cauchy prior of a slope on a random term, which is that term's sd
 _EFFECT_DF = 4.0  # of the prior that keeps a random effect's residual variance near 1
 _SCALE = 2.0  # over the number of columns: see `slope_scales`
 _STANDARD_ERRORS, _AMPLE_ROWS = 6.0, 3.0  # the scale, from this many rows for each column

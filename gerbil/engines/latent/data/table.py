@@ -12,7 +12,7 @@ from gerbil.engines.latent.data.knots import choose_anchors, knot_moves_of
 from gerbil.engines.latent.data.layout import Blocks, lay_out
 from gerbil.engines.latent.data.monitored import cell_places, monitored_cells
 from gerbil.engines.latent.data.prior import default_prior
-from gerbil.engines.latent.data.selection import MOST_PREDICTORS, selected_predictors
+from gerbil.engines.latent.data.selection import MOST_PREDICTORS
 from gerbil.engines.latent.data.start import Start, regression_start
 from gerbil.engines.latent.model.description import Equations
 from gerbil.engines.latent.model.levels import Level
@@ -89,24 +89,24 @@ class LatentTable:
 def posterior_table(
     level: Level,
     equations: Equations | None,
+    selected: np.ndarray | None,
     sparse: bool,
     lowest: bool,
     seed: np.random.SeedSequence,
 ) -> LatentTable:
-    """With no `equations` it chooses them, and gives them the default prior."""
-    plan, structure = level.plan, level.structure
+    """With no `equations` it gives the default prior to the `selected` predictors, or to all."""
+    plan, structure, collapsed = level.plan, level.structure, sparse and lowest
     knots = dict(equations.fixed_knots) if equations else None
-    single = sparse or (lowest and plan.n * structure.q >= _SINGLE_FROM)
+    single = collapsed or (lowest and plan.n * structure.q >= _SINGLE_FROM)
     blocks = lay_out(plan, structure, np.float32 if single else np.float64, knots=knots)
-    predictors = possible = structure.possible_predictors(plan)
-    if sparse and equations is None:
-        predictors = selected_predictors(plan, structure, blocks, possible)
+    possible = level.possible_predictors(sparse)
     start = regression_start(blocks, possible, Stream(seed))
-    if single and not sparse and start.closest > _SINGLE_CORRELATION:
+    if single and not collapsed and start.closest > _SINGLE_CORRELATION:
         blocks = lay_out(plan, structure)
         start = regression_start(blocks, possible, Stream(seed))
     if equations is None:
-        anchors = choose_anchors(blocks) if sparse else {}
+        predictors = possible if selected is None else selected
+        anchors = choose_anchors(blocks) if collapsed else {}
         unit_variance = (blocks.probit > 0) | np.isin(np.arange(structure.q), list(anchors))
         widest = MOST_PREDICTORS if sparse else np.inf
         prior = default_prior(structure, predictors, unit_variance, start, widest)

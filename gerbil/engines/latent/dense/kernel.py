@@ -37,7 +37,9 @@ class DenseKernel(Kernel):
         self.z, self.bounds, self.codes = state.z, state.bounds, state.codes
         if state.codes is not None:
             layout = dataclasses.replace(layout, codes=state.codes)
-        self._rows = rows = Rows(state.z, state.bounds, layout, *relaxations(table))
+        relax = relaxations(table)
+        self._rows = rows = Rows(state.z, state.bounds, layout, *relax)
+        rows.keeps_gram = table.fixed is None
         self._gram, tuning = np.asarray(rows.gram), state.tuning
         if "gram" in tuning:
             self._gram[:] = tuning["gram"]
@@ -54,7 +56,6 @@ class DenseKernel(Kernel):
                 tuning["randoms"] if "randoms" in tuning else first_randoms(self.stream, count)
             )
             monitor = Monitor(self.z, table.blocks.probit, table.monitored)
-            relax = relaxations(table)
             self._shards = Shards(rows, layout, relax, table.knot_moves, monitor, randoms)
         self._margins = self._shards.margins if self._shards else Margins(rows, table.knot_moves)
         self.knots = np.asarray(self._margins.knots)

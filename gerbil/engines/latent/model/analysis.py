@@ -1,5 +1,6 @@
-"""Under an analysis: which columns have equations, and in what order."""
+"""Under declared analyses: which columns have equations, and in what order."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,19 +12,15 @@ from gerbil.plan.analysis.design import (
     NONLINEAR,
     SPARE_LINE,
     Design,
+    Response,
     with_random_coefficients,
 )
 from gerbil.plan.columns.terms import make_basis
-from gerbil.plan.detect.screening import Screen, entry_threshold
 from gerbil.plan.roles import with_roles
 from gerbil.plan.scales import normal_scores
-from gerbil.plan.size import latent_width
 
 _MOST_FOLLOWING = 8  # complete columns that get an equation, each of which slows the chain
 _LEVEL, _LEAST_EXPLAINED = 0.001, 0.01  # such a column's link is clear, and large enough to matter
-# For each analysed column of a wide table: the auxiliary columns that predict it, and its blanks.
-_MOST_AUXILIARY, _MOST_BALANCING, _F_TO_BALANCE = 12, 4, 10.0
-_WIDEST_AUXILIARY = 8  # latent columns, past which one costs more than it gives
 _FEWEST_VALUES = 10  # of an outcome that a linear model takes as normal
 
 
@@ -31,8 +28,9 @@ _FEWEST_VALUES = 10  # of an outcome that a linear model takes as normal
 class AnalysisModel:
     design: Design
     order: list[int]  # the variables that have equations
-    incomplete_predictors: list[int]
-    left_out: list[int]  # the outcome, if it has its own likelihood, and unhelpful columns
+    incomplete_predictors: list[int]  # among them: those that the terms are made from
+    # The outcomes that have their own likelihoods; and in an older saved run, unhelpful columns.
+    left_out: list[int]
 
     def plan(self, whole: Plan) -> Plan:
         """What the sampler is given."""
@@ -41,58 +39,62 @@ class AnalysisModel:
         random = range(len(whole.variables), len(plan.variables))
         # Donors would undo what the sampler has made of these.
         kept = {*self.incomplete_predictors}
-        kept |= set(design.outcome_columns if design.family or len(random) else ())
+        kept |= {k for r in design.responses if r.family or r.random_terms for k in r.columns}
         drawn = (v.changed(dependent=v.complete or v.index in kept) for v in plan.at(self.order))
         carried = (v.changed(role=Role.CARRIED) for v in plan.at(self.left_out))
         plan = plan.changed([*drawn, *carried])
-        out = set(self.left_out)
-        blank = {v.index for v in plan.at(out) if len(v.targets)}
+        # Such an outcome is in the order only since the sampler needs a column. If its effect were
+        # linked with the clusters' other columns, its cells would count twice.
+        idle = plan.at(k for r in design.with_likelihoods for k in r.columns if k in self.order)
+        others = {*self.order, *random}
+        plan = plan.changed(v.changed(unlinked=v.unlinked | others - {v.index}) for v in idle)
+        blank = {v.index for v in plan.at(self.left_out) if len(v.targets)}
         ruled = (v for v in plan.rules if blank.isdisjoint(a.index for a in plan.ancestors(v)))
         rule_order = tuple(v.index for v in ruled)
         return with_roles(plan.changed(model_order=(*self.order, *random), rule_order=rule_order))
 
-    def with_outcome_typed(self, plan: Plan) -> Plan:
-        """So that its latent column is the outcome as the analysis takes it."""
-        design, first = self.design, plan.variables[self.design.outcome_columns[0]]
-        if not design.transform or design.family:
-            return plan
-        if first.kind in ("continuous", "censored") and design.transform != "empirical":
-            return plan.changed([first.changed(transform=design.transform)])
-        if self.needs_donors(plan):
+    def with_outcomes_typed(self, plan: Plan) -> Plan:
+        """So that each one's latent column is the outcome as its analysis takes it."""
+        linear = (r for r in self.design.responses if r.transform and not r.family)
+        return plan.changed(self._typed(plan, response) for response in linear)
+
+    def _typed(self, plan: Plan, response: Response) -> Variable:
+        first = plan.variables[response.columns[0]]
+        if first.kind in ("continuous", "censored") and response.transform != "empirical":
+            return first.changed(transform=response.transform)
+        if self.needs_donors(plan, response):
             unbounded = {"low": -np.inf, "high": np.inf, "whole": False}
-            normal = first.changed(kind="continuous", transform=design.transform, **unbounded)
-            return plan.changed([normal])
+            return first.changed(kind="continuous", transform=response.transform, **unbounded)
         if first.kind == "categorical":
-            return plan.changed([first.changed(kind="ordinal")])
-        transform = "empirical" if first.kind == "continuous" else first.transform
-        return plan.changed([first.changed(transform=transform)])
+            return first.changed(kind="ordinal")
+        return first.changed(transform="empirical") if first.kind == "continuous" else first
 
-    def needs_donors(self, plan: Plan) -> bool:
+    def needs_donors(self, plan: Plan, response: Response) -> bool:
         """Whether a linear model's outcome is normal for the sampler alone, and needs donors."""
-        design, first = self.design, plan.variables[self.design.outcome_columns[0]]
-        plain = design.transform not in ("", "empirical") and not design.random_depths
-        counted = first.kind in ("count", "semicontinuous", "ordinal") and first not in plan.gates()
-        return plain and counted and len(first.support) > _FEWEST_VALUES
+        first = plan.variables[response.columns[0]]
+        plain = response.transform not in ("", "empirical") and not response.random_terms
+        free = first not in plan.gates() and first.index not in self.design.predictors
+        counted = first.kind in ("count", "semicontinuous", "ordinal")
+        return plain and free and counted and len(first.support) > _FEWEST_VALUES
 
 
-def choose_analysis_model(plan: Plan, design: Design, narrow: bool) -> AnalysisModel:
-    """If it is to be `narrow`, it has only the auxiliary columns that help most."""
-    analysed = plan.at([*design.predictors, *design.outcome_columns])
-    others = [v for v in plan.variables if v.modelled and v not in analysed]
-    auxiliary = _best_auxiliary(plan, analysed, others) if narrow else set(others)
+def choose_analysis_model(plan: Plan, design: Design, visits: Sequence[int] = ()) -> AnalysisModel:
+    """The predictors, the outcomes, and the other columns. A trial's `visits` stay last."""
+    outcomes = design.outcome_columns
     # A later predictor has an earlier one's curves, so a binary's groups can differ in spread.
     coarse = ("binary", "categorical")
     by_detail = sorted(plan.sequence, key=lambda v: (not v.depth, v.kind in coarse))
-    incomplete_predictors = [v.index for v in by_detail if v.index in design.predictors]
-    later = [v for v in plan.sequence if v in auxiliary]
-    later = [*_following(plan, design, [v for v in plan.covariates if v in auxiliary]), *later]
-    outcome_columns = [] if design.family else design.outcome_columns
-    order = [*incomplete_predictors, *outcome_columns, *(v.index for v in later)]
+    order = [v.index for v in by_detail if v.index in design.predictors and v.index not in outcomes]
+    order += [k for r in design.responses if not r.family for k in r.columns if k not in visits]
+    predictors = [index for index in order if index in design.predictors]
+    analysed = {*design.predictors, *outcomes, *visits}
+    # Whatever a trial's complete columns carry, they come before its visits.
+    complete = [v for v in plan.covariates if v.index not in analysed and not visits]
+    later = [*_following(plan, design, complete), *plan.sequence]
+    order += [*(v.index for v in later if v.index not in analysed), *visits]
     if all(plan.variables[index].depth for index in order):
-        order.append(design.outcome_columns[0])  # the sampler needs a column, though none reads it
-    left_out = [v.index for v in others if v not in auxiliary]
-    left_out += [index for index in design.outcome_columns if index not in order]
-    return AnalysisModel(design, order, incomplete_predictors, left_out)
+        order.append(outcomes[0])  # the sampler needs a column, though none reads it
+    return AnalysisModel(design, order, predictors, [k for k in outcomes if k not in order])
 
 
 def _following(plan: Plan, design: Design, complete: list[Variable]) -> list[Variable]:
@@ -103,6 +105,7 @@ def _following(plan: Plan, design: Design, complete: list[Variable]) -> list[Var
     program, moving = design.program, {v.index for v in plan.sequence}
     nonlinear = [k for k in design.places(NONLINEAR) if program.reads[k] & moving]
     able = [v for v in complete if v.kind != "categorical" and not v.depth and not v.formula]
+    able = [v for v in able if v is not plan.time]
     if not nonlinear or not able:
         return []
     terms = program.only([*design.places(LINE, SPARE_LINE), *nonlinear]).evaluate(plan.table())
@@ -121,34 +124,3 @@ def _following(plan: Plan, design: Design, complete: list[Variable]) -> list[Var
         ratio > _LEAST_EXPLAINED
     )
     return [able[k] for k in np.argsort(-ratio, kind="stable")[:_MOST_FOLLOWING] if clear[k]]
-
-
-def _best_auxiliary(
-    plan: Plan, analysed: tuple[Variable, ...], others: list[Variable]
-) -> set[Variable]:
-    """Those that predict an analysed column or its blanks, and those that donors cannot impute."""
-    able = [*analysed, *(v for v in others if v.complete or latent_width(v) <= _WIDEST_AUXILIARY)]
-    blocks = [_straight_terms(v) for v in able]
-    owners = np.repeat([-1, *range(len(able))], [1, *map(len, blocks)])
-    screen, chosen = Screen(np.vstack([np.ones((1, plan.n), np.float32), *blocks])), set[int]()
-    share = max(v.missing_share for v in analysed)
-    for place, variable in enumerate(analysed):
-        seen = ~np.isnan(variable.recorded)
-        unusable = [place, *(k for k, v in enumerate(able) if v.index in variable.unlinked)]
-        floor = np.where(np.isin(owners, unusable), np.inf, owners >= len(analysed))
-        most = int(np.count_nonzero(floor == 0))
-        enter = entry_threshold(share, len(owners), seen.sum())
-        chosen |= {*screen.choose(blocks[place][:4], seen, floor * enter, most + _MOST_AUXILIARY)}
-        if len(variable.targets):
-            missed = (~seen & ~variable.skipped).astype(np.float32)[None]
-            rows, thresholds = ~variable.skipped, floor * _F_TO_BALANCE
-            chosen |= {*screen.choose(missed, rows, thresholds, most + _MOST_BALANCING)}
-    kept = {able[k] for k in owners[sorted(chosen)] if k >= 0} | set(analysed)
-    kept |= {v for v in others if v.ranges is not None or v.name == plan.spec.weights}
-    return (kept | {gate for v in kept for gate in plan.ancestors(v)}) & set(others)
-
-
-def _straight_terms(variable: Variable) -> np.ndarray:
-    if variable.kind == "categorical":
-        return make_basis(variable).terms(variable).T.astype(np.float32)
-    return normal_scores(variable.recorded)[None].astype(np.float32)

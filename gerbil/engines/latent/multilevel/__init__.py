@@ -1,1 +1,1 @@
-"""The stage that draws the clusters' random effects."""
+"""The stages of clustered rows: random effects, and serial correlation."""

@@ -1,7 +1,5 @@
 """How a level's blocks of rows lie in its clusters, in the form that the kernel reads."""
 
-import itertools
-
 import numpy as np
 
 from gerbil._ext.inputs import Monitored, Nesting
@@ -11,14 +9,16 @@ from gerbil.engines.latent.model.encodings.base import FROZEN
 _FEWEST_SHIFTED = 3  # rows: with fewer, the effect moves freely anyway
 
 
-def make_nesting(blocks: Blocks, monitored: Monitored, parents: list[np.ndarray]) -> Nesting:
-    """`parents` gives each row's cluster, and then each cluster's outer one if it has one."""
+def make_nesting(
+    blocks: Blocks, monitored: Monitored, parents: list[np.ndarray], first: int
+) -> Nesting:
+    """`parents` gives each row's cluster, and its outer one if it has one."""
     clusters = np.zeros(blocks.layout.codes[:, 0].shape, np.int32)
     clusters.reshape(-1)[blocks.layout.slots] = parents[0]
-    groupings = itertools.accumulate(parents, lambda inner, outer: outer[inner])
-    others = (_pairs(blocks, monitored, codes) for codes in groupings)
+    others = (_pairs(blocks, monitored, codes) for codes in parents)
     pairs = np.column_stack([monitored.cells, *others])
-    return Nesting(clusters, *_shifts(blocks, clusters), pairs, monitored.starts, blocks.probit)
+    shifts = _shifts(blocks, clusters)
+    return Nesting(first, clusters, *shifts, pairs, monitored.starts, blocks.probit)
 
 
 def _pairs(blocks: Blocks, monitored: Monitored, codes: np.ndarray) -> np.ndarray:

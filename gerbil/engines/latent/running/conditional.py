@@ -72,6 +72,15 @@ def imputations_in_turn(
         yield decode(conditional, chain.draw(), rng)
 
 
+def imputation_of(conditional: Posterior, rng: np.random.Generator) -> Imputation:
+    """For rows whose clusters' effects are known, which leaves the least to forget."""
+    chain = Chain(
+        conditional, first_state(conditional, np.random.SeedSequence(rng.integers(2**63)))
+    )
+    chain.run(mixing_time(conditional))
+    return decode(conditional, chain.draw(), rng)
+
+
 def _start_from(blocks: Blocks, z: np.ndarray) -> None:
     """The cells that are drawn take their values in z, within these blocks' cut points."""
     layout, q = blocks.layout, len(blocks.probit)

@@ -26,8 +26,9 @@ def decode(posterior: Posterior, draw: Draw, rng: np.random.Generator) -> Imputa
     """From the highest level down, since a cluster's gate may decide what its rows are asked."""
     plan, values, parameters, shifts = posterior.plan, Table(), ParameterDraw([]), Table()
     stages = list(zip(posterior.stages, draw.stages, strict=True))
+    staged = {k: cells for stage, drawn in stages for k, cells in stage.cells(drawn).items()}
     for stage, drawn in stages:
-        shifts |= stage.shifts(drawn, draw.levels[0].parameters)
+        shifts |= stage.shifts(drawn, draw.levels[0].parameters, staged)
     for table, latent in zip(posterior.tables[::-1], draw.levels[::-1], strict=True):
         by_unit, level_parameters = _decode_level(
             table, latent, _outer_gates(plan, table, values), shifts, rng

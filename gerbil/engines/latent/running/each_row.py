@@ -6,24 +6,47 @@ The kernels draw a block of rows from one stream, so there a row's draw depends 
 import numpy as np
 from scipy import special
 
+from gerbil._ext.stream import RowStreams
 from gerbil.compute.noise import RowNoise
-from gerbil.engines.latent.data.layout import lay_out
-from gerbil.engines.latent.model.structure import Parameters, Structure
+from gerbil.engines.latent.dense.kernel import DenseKernel
+from gerbil.engines.latent.posterior import Posterior
 from gerbil.engines.latent.running.conditional import scans_to_mix
-from gerbil.plan import Plan, Table
+from gerbil.engines.latent.running.starting import first_state
+from gerbil.plan import Table
 
 
-def draw_each(plan: Plan, structure: Structure, parameters: Parameters, noise: RowNoise) -> Table:
-    """The values of the targets, for rows that know every covariate."""
+def draw_each(conditional: Posterior, noise: RowNoise) -> Table:
+    """The values of the targets, for independent rows that know every covariate."""
+    (table,), seed = conditional.tables, np.random.SeedSequence(0)
+    plan, structure, parameters, layout = (
+        table.plan,
+        table.structure,
+        table.fixed,
+        table.blocks.layout,
+    )
+    assert parameters is not None
+    kernels = [DenseKernel(table, first_state(conditional, seed).kernels[0], threaded=False)]
+    kernel, precision = kernels[0], parameters.precision()
+    kernel.rows.set_parameters(parameters.coefficients, parameters.variances)
+    stages = [(stage, stage.first_state(kernels)) for stage in conditional.stages]
+    steps = [step for stage, state in stages if (step := stage.step(kernels, state))]
+    words = np.zeros((layout.codes[:, 0].size, 4), np.uint64)
+    words[layout.slots] = np.column_stack([noise.part(k).keys for k in range(4)])
+    streams = RowStreams(seed, words)
+
     p, every = structure.p, np.arange(plan.n)
-    blocks = lay_out(plan, structure, knots=parameters.knots)
-    layout, precision = blocks.layout, parameters.precision()
-    z = blocks.z[layout.at(every, np.arange(structure.d))].T.copy()
-    codes = layout.codes[layout.at(every, np.arange(structure.q))]
-    low, high = blocks.bounds[codes + layout.offsets[:-1, None]].transpose(2, 0, 1)
-    wanted = np.isin(every, np.concatenate([v.targets for v in plan.at(structure.encodings)]))
-    drawn = [np.flatnonzero(wanted & movable) for movable in low <= high]
-    for scan in range(1 + 2 * scans_to_mix(precision[:, p:])):
+    cells = layout.at(every, np.arange(structure.d))
+    z = kernel.z[cells].T.copy()
+    codes = (layout.codes if table.codes is None else table.codes)[
+        layout.at(every, np.arange(structure.q))
+    ]
+    low, high = table.blocks.bounds[codes + layout.offsets[:-1, None]].transpose(2, 0, 1)
+    wanted = np.isin(every, np.concatenate([v.targets for v in conditional.plan.variables]))
+    # A cell that a stage draws is coded by its segment, and is not free within it.
+    movable = (low <= high) & (codes == layout.codes[layout.at(every, np.arange(structure.q))])
+    drawn = [np.flatnonzero(wanted & own) for own in movable]
+    scans = 2 * scans_to_mix(precision[:, p:]) + max((s.scans for s, _ in stages), default=0)
+    for scan in range(1 + scans):
         for j, rows in enumerate(drawn):
             if not len(rows):
                 continue
@@ -34,9 +57,17 @@ def draw_each(plan: Plan, structure: Structure, parameters: Parameters, noise: R
                 sd, mean = parameters.variances[j] ** 0.5, z[rows] @ parameters.coefficients[j]
             ends = (low[j, rows] - mean) / sd, (high[j, rows] - mean) / sd
             z[rows, p + j] = mean + sd * _truncated(*ends, noise.uniform(rows, scan, j))
+        for step in steps:
+            kernel.z[cells] = z.T
+            step.take(streams)
+            z = kernel.z[cells].T.copy()
     imputed = (v for v in plan.at(structure.encodings) if len(v.targets))
-    cells = {v.index: z[np.ix_(v.targets, structure.columns(v))].T for v in imputed}
-    return {k: structure.encodings[k].decode(cells[k], parameters.knots.get(k)) for k in cells}
+    latent = {v.index: z[np.ix_(v.targets, structure.columns(v))].T for v in imputed}
+    values = {k: structure.encodings[k].decode(latent[k], parameters.knots.get(k)) for k in latent}
+    kernel.attach([])
+    for stage, state in stages:
+        values |= stage.cells(stage.draw(kernels, state))
+    return values
 
 
 def _truncated(low: np.ndarray, high: np.ndarray, uniform: np.ndarray) -> np.ndarray:

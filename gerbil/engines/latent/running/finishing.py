@@ -15,6 +15,7 @@ from gerbil.plan.completion import complete
 
 _BATCH = 2  # tasks for each worker, whose inputs are then let go
 Mend = Callable[[Imputation, np.random.Generator], Table]
+Redraw = Callable[[Imputation, np.random.Generator], Imputation]
 
 
 def decode_all(
@@ -27,6 +28,18 @@ def decode_all(
         table.drop_cells()
     release_memory(posterior.plan.n * posterior.tables[0].structure.d)
     return imputations
+
+
+def redraw_all(
+    redraw: Redraw,
+    plan: Plan,
+    imputations: list[Imputation],
+    seed: np.random.SeedSequence,
+    runner: Runner,
+) -> list[Imputation]:
+    """This empties `imputations`."""
+    runner.progress.stage("drawing within the constraints", len(imputations))
+    return _drain(runner.for_rows(plan.n), _redraw_one, redraw, imputations, seed)
 
 
 def complete_all(
@@ -44,6 +57,10 @@ def complete_all(
 
 def _decode_one(posterior: Posterior, task: tuple[Draw, np.random.SeedSequence]) -> Imputation:
     return decode(posterior, task[0], np.random.default_rng(task[1]))
+
+
+def _redraw_one(redraw: Redraw, task: tuple[Imputation, np.random.SeedSequence]) -> Imputation:
+    return redraw(task[0], np.random.default_rng(task[1]))
 
 
 def _complete_one(

@@ -32,8 +32,7 @@ def slow_variables(posterior: Posterior, seed: np.random.SeedSequence, runner: R
     """With -1 among them if all the columns drift together."""
     runner.progress.stage("checking the mixing")
     defaults = defaults_for(posterior)
-    is_found = posterior.model.analysis and posterior.plan.spec.analysis is None
-    patience = PATIENCE * (_IF_FOUND if is_found else 1)
+    patience = PATIENCE * (_IF_FOUND if posterior.model.is_found(posterior.plan) else 1)
     origins, length = seed.spawn(defaults.chains), defaults.burn_in + defaults.window
     traces = Traces(posterior, defaults.chains, defaults.good_rhat)
     while True:

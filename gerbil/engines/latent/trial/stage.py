@@ -18,7 +18,9 @@ from gerbil.engines.latent.model.encodings.power import Power
 from gerbil.engines.latent.model.structure import Parameters
 from gerbil.engines.latent.trial.strategies import MOVES
 from gerbil.plan import Table, Variable
+from gerbil.plan.analysis.design import RANDOM, Design
 from gerbil.plan.columns.levels import rising_levels
+from gerbil.plan.completion import filled_table
 from gerbil.plan.trial.visits import Visits
 
 _FLAT_SCALE = 10.0  # of a Cauchy prior that is nearly flat, as the published analyses' are
@@ -30,31 +32,30 @@ class Dropouts(Stage):
 
     name = "trial"
 
-    def __init__(self, visits: Visits, table: LatentTable) -> None:
-        """Under fixed parameters it moves nobody, which is what a check of the model needs."""
+    def __init__(self, visits: Visits, table: LatentTable, design: Design | None) -> None:
         self.visits, self._table, structure = visits, table, table.structure
-        self.variables = visits.plan.at(visits.columns)
+        self._design, self.variables = design, visits.plan.at(visits.columns)
         moved = (visits.attended < len(visits.columns)) & (visits.strategies != "mar")
-        self.rows = np.flatnonzero(moved & (table.fixed is None))
+        self.rows = np.flatnonzero(moved)
         attended = visits.attended[self.rows].tolist()
         keys = list(zip(visits.strategies[self.rows], attended, strict=True))
         self.patterns = {key: np.array([key == other for other in keys]) for key in set(keys)}
-        arm = visits.plan[visits.trial.arm]
+        self._arm = arm = visits.plan[visits.trial.arm]
         assert arm.codec is not None
-        basis = structure.bases[arm.index]
-        reference = np.array([arm.codec.scalar(visits.trial.reference)])
-        self.arm_columns = structure.columns(arm)
-        self.to_reference = (basis.terms(arm, reference) - basis.terms(arm)[self.rows]).T
+        self._reference = np.full(len(self.rows), arm.codec.scalar(visits.trial.reference))
+        self._arm_columns = structure.columns(arm)
 
     def adjust_priors(self, priors: list[Prior]) -> None:
         """Where a visit has few rows, only its slopes on the arm and on other visits are flat."""
         start, scales, count = self._table.start, priors[0].cauchy, len(self.variables)
         assert start is not None
         d, rows = scales.shape[1], start.gram[0, 0] * start.observed
+        shrunk = self._table.level.added.copy()  # the sites' means and effects
+        shrunk[[k + 1 for k in self._design.places(RANDOM)] if self._design else []] = True
         for j in range(-count, 0):
-            flat = scales[j] > 0
+            flat = (scales[j] > 0) & ~shrunk
             if rows[j] < _ROWS_A_FLAT_SLOPE * flat.sum():
-                flat &= np.isin(np.arange(d), [*self.arm_columns, *range(d - count, d)])
+                flat &= np.isin(np.arange(d), [*self._arm_columns, *range(d - count, d)])
             scales[j, flat] = _FLAT_SCALE
 
     def draw(self, kernels: Sequence[Kernel], state: None) -> np.ndarray:
@@ -63,19 +64,36 @@ class Dropouts(Stage):
     def decoded(self, drawn: np.ndarray, values: Table, parameters: ParameterDraw) -> Table:
         return self.visits.back(values)
 
-    def shifts(self, drawn: np.ndarray, parameters: Parameters) -> Table:
+    def shifts(self, drawn: np.ndarray, parameters: Parameters, cells: Table) -> Table:
+        if not len(self.rows):
+            return {}
         count, slopes = len(self.variables), parameters.coefficients[-len(self.variables) :]
         total = np.linalg.inv(np.eye(count) - slopes[:, -count:])
         covariance = (total * parameters.variances[-count:]) @ total.T
         units, origins = self._scales(parameters, np.sqrt(covariance.diagonal()))
         means = units * (total @ slopes[:, :-count] @ drawn[:-count] - origins)
-        gap = units * (total @ slopes[:, self.arm_columns] @ self.to_reference)
+        gap = units * (total @ slopes @ self._to_reference(drawn, cells))
         moves = np.zeros((count, len(self.visits.attended)))
         for (strategy, d), chosen in self.patterns.items():
             scaled = units * covariance * units.T
             moved = MOVES[strategy](means[:, chosen], gap[:, chosen], scaled, d)
             moves[d:, self.rows[chosen]] = moved / units[d:]
         return {v.index: row[v.targets] for v, row in zip(self.variables, moves, strict=True)}
+
+    def _to_reference(self, drawn: np.ndarray, cells: Table) -> np.ndarray:
+        """How the leavers' columns would change, were they in the reference arm."""
+        arm, change = self._arm, np.zeros(drawn.shape)
+        terms = self._table.structure.bases[arm.index].terms(arm, self._reference).T
+        change[self._arm_columns] = terms - drawn[self._arm_columns]
+        if self._design is None:
+            return change
+        plan, program = self.visits.plan, self._design.program
+        places = [k for k in range(len(self._design.kinds)) if arm.index in program.reads[k]]
+        table = cells | filled_table(plan, cells)  # the random coefficients are beyond the plan
+        table = {k: table[k][self.rows] for k in program.inputs} | {arm.index: self._reference}
+        columns = [k + 1 for k in places]
+        change[columns] = program.evaluate(table)[places] - drawn[columns]
+        return np.nan_to_num(change)
 
     def _scales(self, parameters: Parameters, sds: np.ndarray) -> np.ndarray:
         """As [unit or origin, visit, 1]. The common scale is unit * (latent - origin)."""

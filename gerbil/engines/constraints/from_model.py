@@ -1,0 +1,125 @@
+"""Rows that break a rule, drawn again from the imputation's own model.
+
+A candidate has all of a row's imputed cells afresh, under that imputation's parameters and its
+clusters' effects. So the first that obeys is a draw from the model within the rules, whatever its
+analyses and its trial. For an equation the nearest is taken, and solved for one of its cells.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from gerbil.engines.constraints.outputs import Outputs
+from gerbil.engines.constraints.systems import System, merged, systems
+from gerbil.engines.latent.model.description import Model
+from gerbil.engines.latent.posterior import within_clusters
+from gerbil.engines.latent.running.conditional import imputation_of
+from gerbil.engines.latent.running.decoding import Imputation
+from gerbil.plan import CLUSTER_COLUMNS, Plan, Role, Table
+from gerbil.plan.clusters.grouping import effect_units
+from gerbil.plan.completion import filled_table
+from gerbil.plan.rows.other_rows import taken, with_known
+from gerbil.plan.trial.visits import Visits
+
+_CANDIDATES = 4, 24, 150  # in each round. An equation starts at the second, and donors come after
+_CELLS = 2_000_000  # of candidates at once, to bound memory
+
+
+class ModelRedrawer:
+    """For the rows of a working `plan`, under a model of the `fitted` ones.
+
+    A unit is a row, or in a trial's long format a subject's rows.
+    """
+
+    def __init__(self, model: Model, fitted: Plan, plan: Plan) -> None:
+        self._model, self._fitted, self._plan = model, fitted, plan
+        self._units = Visits(plan).subjects if model.trial else np.arange(plan.n)
+        is_long = model.trial is not None and model.trial.outcome is not None
+        self._shared = {v.index for v in plan.imputed if v.depth > is_long}
+        able = [system for system in systems(Outputs(plan)) if self._can_draw(system)]
+        by_chance = [system for system in able if system.is_met_by_chance]
+        self._systems = [merged(by_chance)] if by_chance else []
+        self._systems += [system for system in able if not system.is_met_by_chance]
+
+    def __bool__(self) -> bool:
+        return bool(self._systems)
+
+    def _can_draw(self, system: System) -> bool:
+        """Donors redraw the columns that they finish, unless there is an analysis to keep."""
+        model, imputed = self._model, {v.index for v in system.variables if v.role == Role.IMPUTED}
+        is_drawn = imputed - self._shared and imputed <= model.drawn(self._plan)
+        return bool(is_drawn and (model.analysis or imputed.isdisjoint(model.mended)))
+
+    def __call__(self, imputation: Imputation, rng: np.random.Generator) -> Imputation:
+        values, settled = dict(imputation.values), set(self._shared)
+        for system in self._systems:
+            units = self._broken(system, values)
+            for count in _CANDIDATES[not system.is_met_by_chance :]:
+                if len(units):
+                    known = with_known(self._plan, values, settled & values.keys())
+                    current = replace(imputation, values=values)
+                    parts = self._parts(units, count)
+                    left = [self._redraw(system, known, current, p, count, rng) for p in parts]
+                    units = np.concatenate(left)
+            settled |= {v.index for v in system.variables if v.role == Role.IMPUTED}
+        return replace(imputation, values=values)
+
+    def _broken(self, system: System, values: Table) -> np.ndarray:
+        """The units, but for those whose rule rests on a cell of their cluster."""
+        if (broken := system.broken(filled_table(self._plan, values))) is None:
+            return np.zeros(0, np.intp)
+        rows, block = broken
+        shared = [rows[mask] for v, mask in block.items() if v.index in self._shared]
+        return np.setdiff1d(self._units[rows], self._units[np.concatenate([rows[:0], *shared])])
+
+    def _parts(self, units: np.ndarray, count: int) -> Iterator[np.ndarray]:
+        cells = (
+            len(units) * count * len(self._plan.variables) * self._plan.n / (self._units.max() + 1)
+        )
+        return iter(np.array_split(units, min(int(cells // _CELLS) + 1, len(units))))
+
+    def _redraw(
+        self,
+        system: System,
+        known: Plan,
+        imputation: Imputation,
+        units: np.ndarray,
+        count: int,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """This changes the imputation's values. Returns the units for which none was found."""
+        rows = np.flatnonzero(np.isin(self._units, units))
+        places, sources = np.searchsorted(units, self._units[rows]), np.tile(rows, count)
+        candidates = taken(known, sources, np.repeat(np.arange(count), len(rows)))
+        held = self._held(imputation.values, candidates, sources)
+        posterior = within_clusters(
+            self._model, self._fitted, candidates, imputation.parameters, held
+        )
+        table = filled_table(candidates, imputation_of(posterior, rng).values)
+        distances = system.distances(system.take(table, slice(None)), sources).sum(axis=0)
+        by_unit = np.array([np.bincount(places, each) for each in distances.reshape(count, -1)])
+        chosen = by_unit.argmin(axis=0)[places] * len(rows) + np.arange(len(rows))
+        best, distances = {k: column[chosen] for k, column in table.items()}, distances[chosen]
+        if not system.is_met_by_chance:
+            block = {v: np.isin(rows, known.variables[v.index].targets) for v in system.variables}
+            nearest = system.take(best, slice(None))
+            distances = system.solve_equations(nearest, rows, block, False)
+            best |= nearest
+        failed = np.bincount(places, distances) > 0
+        for v in (v for v in known.imputed if v.index in imputation.values):
+            found = ~failed[places] & np.isin(rows, v.targets)
+            column = imputation.values[v.index] = imputation.values[v.index].copy()
+            column[np.searchsorted(v.targets, rows[found])] = best[v.index][found]
+        return units[failed]
+
+    def _held(self, values: Table, candidates: Plan, sources: np.ndarray) -> Table:
+        """The effects of each candidate's clusters, in the order of its sampled plan's rows."""
+        model, sampled = self._model, self._model.sampled_plan(self._plan)
+        own = Visits(candidates).subjects if model.trial else np.arange(candidates.n)
+        units = self._units[sources[np.unique(own, return_index=True)[1]]]
+        count = len(model.design.random_depths) if model.design else 0
+        held = {v.index: values[v.index][units] for v in sampled.variables[::-1][:count]}
+        if CLUSTER_COLUMNS in values:
+            held[CLUSTER_COLUMNS] = values[CLUSTER_COLUMNS][effect_units(sampled)[units]]
+        return held
