@@ -40,7 +40,7 @@ def assert_same_model(a, b):
     def parts(imputations):
         model = imputations._record.fitted.model
         assert len(model.equations) == len(model.structures) > 0
-        outcome = model.outcome_prior and dataclasses.asdict(model.outcome_prior)
+        outcome = list(map(dataclasses.asdict, model.outcome_priors))
         return [*map(dataclasses.asdict, model.equations), outcome, model.sparse, model.mended]
 
     pd.testing.assert_frame_equal(a.plan, b.plan)

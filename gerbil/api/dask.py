@@ -232,8 +232,8 @@ def impute_dask(
 
 
 def _refuse_what_needs_memory(spec: Spec, by: Any, engine: Engine) -> None:
-    features.check({features.DASK, engine.feature, *features.declared(spec)})
-    features.check([features.DASK, *[features.BY] * (by is not None)])
+    asked = [*features.declared(spec), *[features.BY] * (by is not None)]
+    features.check([features.DASK, engine.feature, *asked], spec.clusters or ())
     if spec.ineligible:
         raise GerbilError(
             "A Dask frame cannot be imputed with Spec's ineligible masks. State them with asked_if."

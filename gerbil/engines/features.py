@@ -3,9 +3,9 @@
 The manual prints `table()`, and a test runs every pair.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable, Iterable
 
-from gerbil.errors import GerbilError
+from gerbil.errors import GerbilError, listed
 from gerbil.spec import Spec
 
 WIDTH, CLUSTERS, ANALYSIS, TRIAL = "width", "clusters", "analysis", "trial"
@@ -25,13 +25,13 @@ _METHOD_NAMES = {
 }
 _BY_GIBBS = "Use method='gibbs'."
 _OF_METHODS = {
-    CLUSTERS: "takes the rows as independent, so it cannot model Spec's clusters",
+    CLUSTERS: "takes the rows as independent, so it cannot model the clusters {}",
     ANALYSIS: "cannot make its imputations compatible with Spec's analysis",
     TRIAL: "cannot impute Spec's trial",
 }
 _IN_MEMORY = "Leave that out, or pass the frame's compute() if it fits in memory."
 _ON_DASK = {
-    CLUSTERS: "Spec's clusters, which may span its partitions",
+    CLUSTERS: "Spec's clusters {}, which may span its partitions",
     ANALYSIS: "Spec's analysis, whose steps need all the rows in one place",
     TRIAL: "Spec's trial, whose subjects may span its partitions",
     BY: "by=, whose groups span its partitions",
@@ -39,7 +39,7 @@ _ON_DASK = {
         k: f"{name}: only the default Gibbs sampler runs there" for k, name in _METHOD_NAMES.items()
     },
 }
-# Why not, and the nearest thing that works.
+# Why not, with a place for the columns' names; and the nearest thing that works.
 REFUSALS: dict[frozenset[str], tuple[str, str]] = {
     **{
         frozenset([method, feature]): (f"{name} {reason}.", _BY_GIBBS)
@@ -47,13 +47,17 @@ REFUSALS: dict[frozenset[str], tuple[str, str]] = {
         for feature, reason in _OF_METHODS.items()
     },
     frozenset([HOTDECK, CENSORING]): (
-        "The hot deck has no donors for a censored cell, whose value nobody recorded.",
+        "The hot deck cannot impute the censored column {}: no donor lies beyond a limit.",
         _BY_GIBBS,
     ),
     **{
         frozenset([DASK, feature]): (f"A Dask frame cannot be imputed with {what}.", _IN_MEMORY)
         for feature, what in _ON_DASK.items()
     },
+    frozenset([DASK, WIDTH]): (
+        "The table has too many columns or levels for the sampler that runs on a Dask cluster.",
+        "Put the columns that you do not need in ignore, merge rare levels, or impute it in memory.",
+    ),
     frozenset([DASK, NEW_ROWS]): (
         "A Dask frame's imputations have no transform().",
         "Add the new rows to the frame, and impute them together.",
@@ -75,10 +79,10 @@ def allows(*features: str) -> bool:
     return not any(pair.issubset(features) for pair in REFUSALS)
 
 
-def check(features: Collection[str], detail: str = "") -> None:
+def check(features: Collection[str], columns: Iterable[Hashable] = ()) -> None:
     for pair, (reason, remedy) in REFUSALS.items():
         if pair.issubset(features):
-            raise GerbilError(" ".join(filter(None, [reason, detail, remedy])))
+            raise GerbilError(f"{reason.format(listed(columns))} {remedy}")
 
 
 def table() -> str:

@@ -78,9 +78,7 @@ class HotDeckEngine(Engine):
 
 def _refuse_censoring(plan: Plan) -> None:
     if censored := [v.name for v in plan.variables if v.kind == "censored"]:
-        features.check(
-            [features.HOTDECK, features.CENSORING], f"Such cells are in {listed(censored)}."
-        )
+        features.check([features.HOTDECK, features.CENSORING], censored)
 
 
 def _choices(cycle: Cycle) -> Choices:

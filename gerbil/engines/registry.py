@@ -28,7 +28,7 @@ def cluster_obstacle(engine: Engine, spec: Spec) -> str:
 
     It refuses whatever the spec declares and the engine lacks.
     """
-    features.check({engine.feature, *features.declared(spec)})
+    features.check({engine.feature, *features.declared(spec)}, spec.clusters or ())
     return "" if features.allows(engine.feature, features.CLUSTERS) else " with method='gibbs'"
 
 

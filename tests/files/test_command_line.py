@@ -106,7 +106,9 @@ def test_fit_without_a_formula_takes_the_declared_one(imputed, folder, monkeypat
     (folder / "spec.toml").write_text("")
     assert main(["fit", "people.csv", "--spec=spec.toml"]) == main(["fit", "run.gerbil"]) == 1
     assert "declares no analysis" in capsys.readouterr().err
-    monkeypatch.setattr(gerbil.Imputations, "_declared", lambda _: ("smoker ~ x", "logit", {}))
+    monkeypatch.setattr(
+        gerbil.Imputations, "_declared", lambda _: [gerbil.Analysis("smoker ~ x", "logit")]
+    )
     assert main(["fit", "run.gerbil"]) == 0
     assert capsys.readouterr().out == f"{imputed.fit('smoker ~ x', 'logit')}\n"
 

@@ -1,5 +1,7 @@
 """Runs that commit bdf77b8 saved, one for each feature, against what it drew from them."""
 
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 from same_draws import CASES
 
 import gerbil
+from gerbil._ext.rows import VECTOR_WIDTH
 
 DATA, ADDED = Path(__file__).parents[1] / "data" / "format4", 16
 pytestmark = pytest.mark.filterwarnings("ignore:.*leave no values that meet")  # as in the release
@@ -30,14 +33,23 @@ def test_run_opens_with_its_imputations(name):
     assert (run.plan["model"][run.plan["role"] == "imputed"] != "").all()
 
 
-@pytest.mark.skipif(np.__version__.startswith("1."), reason="the release draws otherwise there")
-@pytest.mark.parametrize("name", [name for name in CASES if name != "trial"])
-def test_new_rows_get_the_values_that_the_release_drew(name):
+def share_as_released(name):
     run, cells = opened(name)
     cells = cells.dropna(subset="transformed")
     drawn = values_at(cells, run.transform(CASES[name]()[0][:40], rng=1)[1])
+    return np.isclose(drawn, cells["transformed"], 1e-3, 1e-4).mean()
+
+
+@pytest.mark.skipif(np.__version__.startswith("1."), reason="the release draws otherwise there")
+def test_new_rows_get_the_values_that_the_release_drew(monkeypatch):
+    """With the BLAS kernels that made the files, since AVX-512's break donors' ties otherwise."""
+    if VECTOR_WIDTH:
+        monkeypatch.setenv("OPENBLAS_CORETYPE", "Haswell")
+    names = [name for name in CASES if name != "trial"]
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        shares = dict(zip(names, pool.map(share_as_released, names), strict=True))
     # Another processor's rounding can change a draw, and then the rest of its row.
-    assert np.isclose(drawn, cells["transformed"], 1e-3, 1e-4).mean() > 0.9
+    assert min(shares.values()) > 0.9, shares
 
 
 @pytest.mark.parametrize("name", CASES)

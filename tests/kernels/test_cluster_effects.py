@@ -1,5 +1,7 @@
 """The effects' step against NumPy, and Geweke's (2004) test of a sampler of three levels."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from rig import (
@@ -16,7 +18,7 @@ from rig import (
 from gerbil._ext.effects import Effects
 from gerbil._ext.gibbs import Sampler
 from gerbil._ext.groups import Groups
-from gerbil._ext.inputs import Nesting, Prior
+from gerbil._ext.inputs import Prior
 from gerbil._ext.margins import Margins
 from gerbil._ext.regression import Regressions
 from gerbil.engines.latent.data.layout import Blocks, blocked
@@ -27,9 +29,8 @@ from gerbil.engines.latent.multilevel.nesting import make_nesting
 def nesting_of(rows, layout, parents, probit=None):
     q = layout.codes.shape[1]
     probit = np.zeros(q, np.uint8) if probit is None else probit
-    return make_nesting(
-        Blocks(layout, rows.z, rows.bounds, probit, {}), none_monitored(q), [parents]
-    )
+    blocks, first = Blocks(layout, rows.z, rows.bounds, probit, {}), rows.z.shape[1] - 2 * q
+    return make_nesting(blocks, none_monitored(q), [parents], first)
 
 
 def precision(coefficients, variances):
@@ -139,9 +140,7 @@ def kept_shifts(nesting):
     """Those of the first cluster's first column, and of the second cluster's second."""
     cells = nesting.cells.reshape(4, 3, 2)[[0, 3]].reshape(6, 2)
     shifts, starts = nesting.shifts[[0, 3]], np.array([0, 3, 6], np.intp)
-    return Nesting(
-        nesting.clusters, shifts, starts, cells, nesting.pairs, nesting.pair_starts, nesting.probit
-    )
+    return dataclasses.replace(nesting, shifts=shifts, starts=starts, cells=cells)
 
 
 def from_sampler(rng, plant):

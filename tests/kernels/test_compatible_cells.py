@@ -32,13 +32,13 @@ def settled(make_cells, y, a, outcome_of=None, dtype=float):
     dependents = DependentTerms(
         0, program, np.array([1]), np.arange(N + 1), slots, np.arange(0, N + 1, 200), 1, 3
     )
-    outcome, values = outcome_of and outcome_of(rows), np.zeros((1, N))
+    outcomes, values = [outcome_of(rows)] if outcome_of else [], np.zeros((1, N))
     accepted = Acceptances(np.zeros(N, np.int32), np.zeros(N, np.uint8))
-    cells = make_cells(rows, outcome, dependents, values, accepted, layout.codes)
+    cells = make_cells(rows, outcomes, dependents, values, accepted, layout.codes)
     equations = Regressions(np.tri(3, 5, 1, np.uint8), np.zeros(3, np.uint8))
     np.asarray(equations.coefficients)[:], np.asarray(equations.variances)[:] = SLOPES, VARIANCES
     steps = equations, rows, Margins(rows, []), Groups(rows, []), stream(), none_monitored(3)
-    stage = Compatible(rows, outcome, [cells], 1, True)
+    stage = Compatible(rows, outcomes, [cells], 1, True)
     assert Sampler(*steps, False, True, [stage]).run(np.empty((150, 4, 3)), 10**6) == 150
     term = np.concatenate(rows.z[:, 1])
     np.testing.assert_allclose(term, values[0] ** 2, rtol=1e-6)
@@ -47,12 +47,14 @@ def settled(make_cells, y, a, outcome_of=None, dtype=float):
 
 
 def amounts(low=-np.inf):
-    def make(rows, outcome, dependents, values, accepted, codes):
+    def make(rows, outcomes, dependents, values, accepted, codes):
         bounds = np.tile([low, np.inf], (1, N, 1))
         decoding = Decoding(
             0, dependents.slots, bounds, np.array([np.nan]), (1, 0, 1, False), NONE, NONE, NONE
         )
-        return LatentCells(rows, outcome, dependents, values, accepted, rows, decoding, codes, NONE)
+        return LatentCells(
+            rows, outcomes, dependents, values, accepted, rows, decoding, codes, NONE
+        )
 
     return make
 
@@ -95,8 +97,8 @@ def test_bounded_cell_under_a_logistic_outcome():
 
 
 def test_count_outcome_that_a_later_column_echoes():
-    def make(rows, outcome, dependents, values, accepted, codes):
-        return OutcomeCells(rows, outcome, dependents, values, accepted, NONE, (0, np.inf, 6))
+    def make(rows, outcomes, dependents, values, accepted, codes):
+        return OutcomeCells(rows, outcomes, dependents, values, accepted, 0, NONE, (0, np.inf, 6))
 
     draws, counts = (
         settled(make, np.nan, 2, fixed(Counts, 0.0, np.array([1, 0, 0.5]))),

@@ -40,7 +40,7 @@ def compiled(whole, terms):
     analysis = Analysis(f"y ~ {terms}")
     plan = make_plan(hidden, Spec(analysis=analysis))
     draws = {v.index: v.codec.encode(whole[v.name])[v.targets] for v in plan.imputed}
-    return design_of(plan, analysis).program, filled_table(plan, draws)
+    return design_of(plan, [analysis]).program, filled_table(plan, draws)
 
 
 @pytest.mark.parametrize("terms", TERMS)

@@ -1,11 +1,10 @@
 """Rows that break a rule, drawn again from the imputation's own model.
 
 A candidate has all of a row's imputed cells afresh, under that imputation's parameters and its
-clusters' effects. So the first that obeys is a draw from the model within the rules, whatever its
+clusters' effects. So any that obeys is a draw from the model within the rules, whatever its
 analyses and its trial. For an equation the nearest is taken, and solved for one of its cells.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +13,7 @@ from gerbil.engines.constraints.outputs import Outputs
 from gerbil.engines.constraints.systems import System, merged, systems
 from gerbil.engines.latent.model.description import Model
 from gerbil.engines.latent.posterior import within_clusters
-from gerbil.engines.latent.running.conditional import imputation_of
+from gerbil.engines.latent.running.conditional import successive_imputations
 from gerbil.engines.latent.running.decoding import Imputation
 from gerbil.plan import CLUSTER_COLUMNS, Plan, Role, Table
 from gerbil.plan.clusters.grouping import effect_units
@@ -22,8 +21,8 @@ from gerbil.plan.completion import filled_table
 from gerbil.plan.rows.other_rows import taken, with_known
 from gerbil.plan.trial.visits import Visits
 
-_CANDIDATES = 4, 24, 150  # in each round. An equation starts at the second, and donors come after
-_CELLS = 2_000_000  # of candidates at once, to bound memory
+_CANDIDATES, _MORE_CANDIDATES = 24, 200  # for every unit, and for those left. Donors come after
+_CELLS = 2_000_000  # of the rows that are drawn at once, to bound memory
 
 
 class ModelRedrawer:
@@ -35,6 +34,7 @@ class ModelRedrawer:
     def __init__(self, model: Model, fitted: Plan, plan: Plan) -> None:
         self._model, self._fitted, self._plan = model, fitted, plan
         self._units = Visits(plan).subjects if model.trial else np.arange(plan.n)
+        self._sampled = model.sampled_plan(plan)
         is_long = model.trial is not None and model.trial.outcome is not None
         self._shared = {v.index for v in plan.imputed if v.depth > is_long}
         able = [system for system in systems(Outputs(plan)) if self._can_draw(system)]
@@ -55,13 +55,11 @@ class ModelRedrawer:
         values, settled = dict(imputation.values), set(self._shared)
         for system in self._systems:
             units = self._broken(system, values)
-            for count in _CANDIDATES[not system.is_met_by_chance :]:
-                if len(units):
-                    known = with_known(self._plan, values, settled & values.keys())
-                    current = replace(imputation, values=values)
-                    parts = self._parts(units, count)
-                    left = [self._redraw(system, known, current, p, count, rng) for p in parts]
-                    units = np.concatenate(left)
+            known = with_known(self._plan, values, settled & values.keys())
+            for count in (_CANDIDATES, _MORE_CANDIDATES):
+                current, parts = replace(imputation, values=values), self._parts(units)
+                left = [self._redraw(system, known, current, part, count, rng) for part in parts]
+                units = np.concatenate([units[:0], *left])
             settled |= {v.index for v in system.variables if v.role == Role.IMPUTED}
         return replace(imputation, values=values)
 
@@ -73,11 +71,10 @@ class ModelRedrawer:
         shared = [rows[mask] for v, mask in block.items() if v.index in self._shared]
         return np.setdiff1d(self._units[rows], self._units[np.concatenate([rows[:0], *shared])])
 
-    def _parts(self, units: np.ndarray, count: int) -> Iterator[np.ndarray]:
-        cells = (
-            len(units) * count * len(self._plan.variables) * self._plan.n / (self._units.max() + 1)
-        )
-        return iter(np.array_split(units, min(int(cells // _CELLS) + 1, len(units))))
+    def _parts(self, units: np.ndarray) -> list[np.ndarray]:
+        plan = self._plan
+        size = max(_CELLS * (self._units.max() + 1) // (plan.n * len(plan.variables)), 1)
+        return [units[first : first + size] for first in range(0, len(units), size)]
 
     def _redraw(
         self,
@@ -90,34 +87,35 @@ class ModelRedrawer:
     ) -> np.ndarray:
         """This changes the imputation's values. Returns the units for which none was found."""
         rows = np.flatnonzero(np.isin(self._units, units))
-        places, sources = np.searchsorted(units, self._units[rows]), np.tile(rows, count)
-        candidates = taken(known, sources, np.repeat(np.arange(count), len(rows)))
-        held = self._held(imputation.values, candidates, sources)
-        posterior = within_clusters(
-            self._model, self._fitted, candidates, imputation.parameters, held
-        )
-        table = filled_table(candidates, imputation_of(posterior, rng).values)
-        distances = system.distances(system.take(table, slice(None)), sources).sum(axis=0)
-        by_unit = np.array([np.bincount(places, each) for each in distances.reshape(count, -1)])
-        chosen = by_unit.argmin(axis=0)[places] * len(rows) + np.arange(len(rows))
-        best, distances = {k: column[chosen] for k, column in table.items()}, distances[chosen]
+        places, plan = np.searchsorted(units, self._units[rows]), taken(known, rows)
+        held = self._held(imputation.values, plan, rows)
+        posterior = within_clusters(self._model, self._fitted, plan, imputation.parameters, held)
+        best, least = Table(), np.full(len(units), np.inf)
+        for candidate in successive_imputations(posterior, count, rng):
+            table = filled_table(plan, candidate.values)
+            distances = system.distances(system.take(table, slice(None)), rows).sum(axis=0)
+            # The first that obeys would lie too near the edge, since it follows one that did not.
+            scores = np.bincount(places, distances)
+            scores = np.where(scores > 0, scores, -rng.random(len(units)))
+            better, least = (scores < least)[places], np.minimum(scores, least)
+            best = {k: np.where(better, own, best.get(k, own)) for k, own in table.items()}
+        failed = least > 0
         if not system.is_met_by_chance:
             block = {v: np.isin(rows, known.variables[v.index].targets) for v in system.variables}
             nearest = system.take(best, slice(None))
-            distances = system.solve_equations(nearest, rows, block, False)
+            failed = np.bincount(places, system.solve_equations(nearest, rows, block, False)) > 0
             best |= nearest
-        failed = np.bincount(places, distances) > 0
         for v in (v for v in known.imputed if v.index in imputation.values):
             found = ~failed[places] & np.isin(rows, v.targets)
             column = imputation.values[v.index] = imputation.values[v.index].copy()
             column[np.searchsorted(v.targets, rows[found])] = best[v.index][found]
         return units[failed]
 
-    def _held(self, values: Table, candidates: Plan, sources: np.ndarray) -> Table:
-        """The effects of each candidate's clusters, in the order of its sampled plan's rows."""
-        model, sampled = self._model, self._model.sampled_plan(self._plan)
-        own = Visits(candidates).subjects if model.trial else np.arange(candidates.n)
-        units = self._units[sources[np.unique(own, return_index=True)[1]]]
+    def _held(self, values: Table, plan: Plan, rows: np.ndarray) -> Table:
+        """The effects of the clusters, for each row of the sampled `plan` of those `rows`."""
+        model, sampled = self._model, self._sampled
+        own = Visits(plan).subjects if model.trial else np.arange(plan.n)
+        units = self._units[rows[np.unique(own, return_index=True)[1]]]
         count = len(model.design.random_depths) if model.design else 0
         held = {v.index: values[v.index][units] for v in sampled.variables[::-1][:count]}
         if CLUSTER_COLUMNS in values:

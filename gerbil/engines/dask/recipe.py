@@ -13,6 +13,7 @@ from gerbil.compute.machine import release_memory
 from gerbil.compute.partitions import Partitions
 from gerbil.compute.runner import Runner
 from gerbil.compute.worker_states import WorkerStates
+from gerbil.engines import features
 from gerbil.engines.dask import margins
 from gerbil.engines.dask.filling import FEWEST_DONORS, Filler, lacks_donors, working_of
 from gerbil.engines.dask.kernel import DaskKernel
@@ -105,10 +106,7 @@ def _outline(plan: Plan, mend: bool, n: int) -> Model:
     """The workers run only the dense kernel, and no stage."""
     model = choosing.outline(plan, mend, simple=True)
     if not model.structures or is_wide(plan, n):
-        raise GerbilError(
-            "The table has too many columns or levels for the sampler that runs on a cluster. Put "
-            "the columns that you do not need in ignore, merge rare levels, or impute it in memory."
-        )
+        features.check([features.DASK, features.WIDTH])
     return model
 
 

@@ -127,6 +127,8 @@ class _Chooser:
         plan, members = self.plan, self.plan.members(rule)
         if len({v.depth for v in members}) > 1:
             return None  # one row's gap would settle the value for its whole cluster
+        if any(v.role == Role.CARRIED for v in members):
+            return None  # the gap depends on a column that may not predict it
         gaps = difference(plan, rule, sides, plan.table())
         rows = np.flatnonzero(gaps >= 0)
         able = [v for v in able if not isinstance(v.codec, Labels) and v.kind != "binary"]

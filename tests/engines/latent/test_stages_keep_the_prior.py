@@ -15,8 +15,10 @@ from scipy import special, stats
 from gerbil import Analysis, Spec
 from gerbil._ext.inputs import OutcomePrior, Prior
 from gerbil._ext.program import Interpreter
+from gerbil._ext.serial import PRIOR_SDS
 from gerbil.engines.gibbs.choosing import outline
 from gerbil.engines.latent.data.start import gram_of
+from gerbil.engines.latent.dense.kernel import DenseKernel
 from gerbil.engines.latent.model.encodings.base import FIRST_SEGMENT
 from gerbil.engines.latent.posterior import posterior_of
 from gerbil.engines.latent.running.chain import Chain
@@ -27,12 +29,17 @@ N, STEPS, BATCHES, ITERATIONS = 12, 4000, 40, 3
 RIDGE, DF, SQUARES = 4.0, 12.0, 10.0
 FALSE_ALARMS = 0.001  # the chance that any moment of a correct sampler is past the limit
 MIXED = Analysis("y ~ a", "mixed", groups="school", re_formula="~ a")
+TWO_OUTCOMES = [Analysis("y ~ a * b"), Analysis("b ~ a + I(a**2)", "logit")]
 MODELS = {
     "no stage": (["a", "b", "later"], {}),
     "linear": (["a", "b", "y", "later"], {"analysis": Analysis("y ~ a * b + I(a**2)")}),
     "logit": (["a", "y", "later"], {"analysis": Analysis("y ~ a + I(a**2)", "logit")}),
     "effects": (["a", "later", "school", "size"], {"clusters": "school"}),
     "random slope": (["a", "y", "school"], {"clusters": "school", "analysis": MIXED}),
+    "two outcomes": (["a", "b", "y", "later"], {"analysis": TWO_OUTCOMES}),
+    "sparse effects": (["a", "y", "later", "school"], {"clusters": "school"}),
+    "crossed": (["a", "y", "later", "school", "area"], {"clusters": "school", "crossed": "area"}),
+    "serial": (["a", "y", "later", "school", "day"], {"clusters": "school", "time": "day"}),
 }
 
 
@@ -41,6 +48,7 @@ def small_plan(name):
     (columns, fields), rng, rows = MODELS[name], np.random.default_rng(0), np.arange(N)
     table = pd.DataFrame(rng.standard_normal((N, 3)), columns=["a", "y", "later"])
     table = table.assign(b=rows % 2, school=rows // 3, size=np.repeat([0.3, np.nan, -1.2, 0.8], 3))
+    table = table.assign(area=rows % 4, day=[0.0, 1.0, 2.5, 0.5, 1.0, 3.0] * 2)
     if name == "logit":
         table["y"] = rows // 2 % 2
     for column, blank in {
@@ -55,17 +63,19 @@ def small_plan(name):
     return plan_of(table[columns], Spec(types=types, transforms=transforms, **fields))
 
 
-def with_proper_priors(plan, ridge):
-    model = posterior_of(outline(plan, False), plan, np.random.SeedSequence(0)).model
+def with_proper_priors(plan, ridge, sparse):
+    model = replace(outline(plan, False), sparse=sparse)
+    model = posterior_of(model, plan, np.random.SeedSequence(0)).model
     equations = tuple(
         replace(e, prior=Prior(ridge * e.predictors, 0.0 * e.predictors, DF, SQUARES, np.inf))
         for e in model.equations
     )
-    if outcome := model.outcome_prior:
-        free = outcome.ridge + outcome.cauchy > 0
-        outcome = OutcomePrior(ridge * free, 0.0 * free)
-    model = replace(model, equations=equations, outcome_prior=outcome)
-    return posterior_of(model, plan, np.random.SeedSequence(0))
+    free = (prior.ridge + prior.cauchy > 0 for prior in model.outcome_priors)
+    priors = tuple(OutcomePrior(ridge * own, 0.0 * own) for own in free)
+    model = replace(model, equations=equations, outcome_priors=priors)
+    posterior = posterior_of(model, plan, np.random.SeedSequence(0))
+    # The collapsed kernel's shortcuts in a sparse model keep no one posterior, so they are off.
+    return replace(posterior, model=replace(model, sparse=False), kernel=DenseKernel)
 
 
 class Simulator:
@@ -80,7 +90,11 @@ class Simulator:
         self.statistics = np.empty((ITERATIONS, len(posterior.statistics), 3))
         self.analysis = self.chain.stages[0][1] if self.design else None
         self.terms = self.design and Interpreter(self.design.program, self.analysis.values, N)
-        self.logistic = bool(self.design and self.design.family)
+        self.logistic = next(iter(self.design.with_likelihoods), None) if self.design else None
+        self.serial = next(
+            (own for stage, own in self.chain.stages if stage.name == "serial"), None
+        )
+        self.series = next((s._series for s in posterior.stages if s.name == "serial"), None)
         # The rows of each level, in the order of their slots.
         self.order = [np.argsort(table.blocks.layout.slots) for table in self.tables]
         assert all(len(kernel.z) == 1 for kernel in self.chain.kernels)
@@ -90,6 +104,10 @@ class Simulator:
         for k in reversed(range(len(self.tables))):
             table, z, kernel = self.tables[k], self.cells[k], self.chain.kernels[k]
             self.copy_effects(k)
+            if self.series and not k:
+                z[self.serial_columns] = (
+                    self.serial_roots() @ self.rng.standard_normal((table.structure.q, N, 1)) @ [1]
+                )
             p, own = table.structure.p, parameters[k]
             noise = self.rng.standard_normal(z[p:].shape) * own.variances[:, None] ** 0.5
             for j, index in enumerate(table.structure.encodings):
@@ -97,7 +115,7 @@ class Simulator:
                 self.decode(k, j, index)
                 if self.logistic and index == self.model.analysis.incomplete_predictors[-1]:
                     y = self.rng.random(N) < self.chances()
-                    self.set_input(self.design.outcome_columns[0], y)
+                    self.set_input(self.logistic.columns[0], y)
                 if table.blocks.probit[j]:
                     codes = table.blocks.layout.codes if kernel.codes is None else kernel.codes
                     codes = codes[0, j, : z.shape[1]]
@@ -115,11 +133,24 @@ class Simulator:
                 self.decode(k, j, index)
 
     def copy_effects(self, k):
-        structure, parents = self.tables[k].structure, self.tables[k].level.parents
-        if parents is not None:
-            above = self.tables[k + 1].blocks.layout.slots[parents[self.order[k]]]
-            p, q = structure.p, structure.q
-            self.cells[k][p - q : p] = self.cells[k + 1][-q:, above]
+        level = self.tables[k].level
+        for depth, variables in level.effects.items():
+            upper = self.tables[depth]
+            above = upper.blocks.layout.slots[level.parents(upper.level)[self.order[k]]]
+            self.cells[k][level.columns_of(variables)] = self.cells[depth][-len(variables) :, above]
+
+    @property
+    def serial_columns(self):
+        return self.tables[0].level.columns_of(self.tables[0].level.serial)
+
+    def serial_roots(self):
+        """[latent column, slot, row]: the Cholesky factors of the processes' covariances."""
+        series, (log_range, log_scale, trend) = self.series, self.serial.T[:, :, None]
+        gaps = series.gaps[series.gap_of]
+        elapsed = np.cumsum(np.where(np.isinf(gaps), 1e6, gaps))
+        correlations = np.exp(-np.abs(elapsed[:, None] - elapsed) / np.exp(log_range)[:, None])
+        scales = np.exp(log_scale + trend * series.times[series.time_of])
+        return (scales[:, :, None] * np.linalg.cholesky(correlations))[:, np.argsort(series.slots)]
 
     def decode(self, k, j, index):
         if self.design and index in self.design.program.inputs:
@@ -132,14 +163,17 @@ class Simulator:
     def set_input(self, index, values):
         self.analysis.values[self.design.program.inputs.index(index), :N] = values
         outputs = self.terms.evaluate()
-        self.cells[0][1 : len(outputs)], self.analysis.outcome.y[:N] = outputs[:-1], outputs[-1]
+        count = len(self.design.kinds)
+        self.cells[0][1 : 1 + count] = outputs[:count]
+        if self.logistic:
+            self.analysis.outcomes[0].y[:N] = outputs[self.design.output_of(self.logistic)]
 
     def chances(self):
-        theta = self.analysis.outcome.theta
+        theta = self.analysis.outcomes[0].theta
         return special.expit(theta @ self.cells[0][: len(theta)])
 
     def run(self):
-        """Each level's coefficients, variances and cells; then theta, y and its chances."""
+        """Each level's coefficients, variances and cells; then what a stage has of its own."""
         parameters, kept = [kernel.parameters() for kernel in self.chain.kernels], []
         for _ in range(STEPS):
             self.draw_data(parameters)
@@ -150,8 +184,11 @@ class Simulator:
             for own, z in zip(parameters, self.cells, strict=True):
                 kept[-1] += [own.coefficients, own.variances, z.astype(float)]
             if self.logistic:
-                outcome = self.analysis.outcome
+                outcome = self.analysis.outcomes[0]
                 kept[-1] += [outcome.theta.copy(), outcome.y[:N].copy(), self.chances()]
+            if self.series:
+                processes = self.cells[0][self.serial_columns, :, None]
+                kept[-1] += [self.serial.copy(), np.linalg.solve(self.serial_roots(), processes)]
         return [np.array(part) for part in zip(*kept, strict=True)]
 
 
@@ -180,10 +217,12 @@ def excess(posterior, rng):
         errors.append(moment_errors((z[:, table.structure.p :] - slopes @ z) / sd, slopes, z))
     if simulator.logistic:
         theta, y, chances = parts[-3:]
-        scores.append(theta[:, posterior.model.outcome_prior.ridge > 0] * RIDGE**0.5)
+        scores.append(theta[:, posterior.model.outcome_priors[0].ridge > 0] * RIDGE**0.5)
         shares = rng.uniform(np.where(y, 1 - chances, 0), np.where(y, 1, 1 - chances))
         terms = parts[2][:, : theta.shape[1]]
         errors.append(moment_errors(special.ndtri(shares)[:, None], theta[:, None], terms))
+    if simulator.series:
+        scores += [(parts[-2] / PRIOR_SDS).reshape(STEPS, -1), parts[-1].reshape(STEPS, -1)]
     scores = np.hstack(scores)
     errors = np.hstack([scores, scores**2 - 1, *errors])
     batches = errors.reshape(BATCHES, -1, errors.shape[1]).mean(axis=1)
@@ -192,7 +231,7 @@ def excess(posterior, rng):
 
 
 def under(kernel, name, ridge=RIDGE):
-    posterior = with_proper_priors(small_plan(name), ridge)
+    posterior = with_proper_priors(small_plan(name), ridge, name.startswith("sparse"))
     return posterior.collapsed() if kernel == "collapsed" else posterior
 
 

@@ -80,8 +80,7 @@ def outcome_cells(
     dependents = _dependents(table, design, variable, rows, np.ones(len(rows), np.intp))
     allowed = support[(support >= variable.low) & (support <= variable.high)]
     known = variable.observed[np.isin(variable.observed, allowed)]
-    # Under fixed parameters a row's start may not depend on the other rows.
-    starts = known if len(known) and table.fixed is None else allowed[[len(allowed) // 2]]
+    starts = known if len(known) and not table.rows_apart else allowed[[len(allowed) // 2]]
     values[dependents.source, dependents.slots] = np.random.default_rng(0).choice(starts, len(rows))
     if variable.discrete:
         return MissingCells(variable.index, dependents, dependents.slots, levels=allowed)

@@ -37,6 +37,7 @@ class LatentTable:
     fixed: Parameters | None = None  # given where the chains only draw cells
     maximise: bool = False  # whether estimates take the place of draws, as in stochastic EM
     codes: np.ndarray | None = None  # the chains' first, where a stage changes them
+    rows_apart: bool = False  # whether not even a row's start may depend on the other rows
 
     @property
     def plan(self) -> Plan:

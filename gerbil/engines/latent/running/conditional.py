@@ -13,6 +13,7 @@ from gerbil.engines.latent.running.decoding import Imputation, decode
 from gerbil.engines.latent.running.starting import first_state
 
 _LONGEST_GAP = 150  # scans; columns that need more are tight, and so are drawn together
+_CANDIDATES_GAP = 4  # scans, which leave most cells a correlation under 0.1
 _DRAWS_A_CHAIN = 5  # which share one burn-in
 
 
@@ -72,13 +73,16 @@ def imputations_in_turn(
         yield decode(conditional, chain.draw(), rng)
 
 
-def imputation_of(conditional: Posterior, rng: np.random.Generator) -> Imputation:
-    """For rows whose clusters' effects are known, which leaves the least to forget."""
-    chain = Chain(
-        conditional, first_state(conditional, np.random.SeedSequence(rng.integers(2**63)))
-    )
-    chain.run(mixing_time(conditional))
-    return decode(conditional, chain.draw(), rng)
+def successive_imputations(
+    conditional: Posterior, count: int, rng: np.random.Generator
+) -> Iterator[Imputation]:
+    """From one chain. They lie close, since they are candidates of which one is kept."""
+    seed, burn_in = np.random.SeedSequence(rng.integers(2**63)), mixing_time(conditional)
+    chain = Chain(conditional, first_state(conditional, seed))
+    chain.run(burn_in)
+    for _ in range(count):
+        chain.run(min(burn_in, _CANDIDATES_GAP))
+        yield decode(conditional, chain.draw(), rng)
 
 
 def _start_from(blocks: Blocks, z: np.ndarray) -> None:

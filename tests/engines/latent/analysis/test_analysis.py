@@ -20,6 +20,7 @@ from gerbil import Analysis, GerbilError, Spec
 from gerbil.engines.donors.pool import DonorPool
 from gerbil.io.spec_file import read_spec, spec_text
 from gerbil.plan import plan_of
+from gerbil.spec.analysis import options_of
 
 NOISE = np.random.default_rng(0)
 BY_NAMES = "by their names, it is taken as a survival time"
@@ -41,7 +42,7 @@ def assert_near(found, complete):
 
 
 def assert_keeps(whole, imputed, formula=None, *arguments, **options):
-    formula, *arguments = (formula, *arguments) if formula else imputed._declared()[:2]
+    formula = formula or imputed._declared()[0]
     fits = (
         own.fit(formula, *arguments, **options).to_frame()
         for own in (imputed, as_imputations(whole))
@@ -55,7 +56,9 @@ def test_declared_terms_are_kept(name):
     imputed = impute(data, design.analysis, 10)
     assert_near(estimates(imputed, design), estimates(as_imputations(whole), design))
     assert imputed.fit().params.equals(
-        imputed.fit(*imputed._declared()[:2], **imputed._declared()[2]).params
+        imputed.fit(
+            design.analysis.formula, design.analysis.model, **options_of(design.analysis)
+        ).params
     )
 
 
@@ -228,14 +231,17 @@ def test_skipped_predictor_and_missing_gate(rng):
     assert_keeps(whole, imputed)
 
 
-def test_wide_table_keeps_its_helpful_columns_in_the_sampler(rng):
+def test_wide_table_links_its_helpful_columns_with_the_analysis(rng):
     whole, data = tables("product", 3, 600)
     noise = pd.DataFrame(rng.standard_normal((600, 110))).add_prefix("u")
     noise["u0"] += 2 * whole["x"]
     data = pd.concat([data, with_holes(noise, rng, 0.05)], axis=1)
     imputed = impute(data, Analysis("y ~ x * b"), 4)
-    left_out = imputed.plan["model"].str.contains("says little of the analysis, in a wide table")
-    assert not left_out["u0"] and left_out.sum() > 80
+    linked = imputed._record.fitted.model
+    slopes, owners = linked.equations[0].predictors, linked.structures[0].owners
+    u0, x = (data.columns.get_loc(name) for name in ("u0", "x"))
+    assert linked.sparse and slopes[owners[-len(slopes) :] == u0][:, owners == x].all()
+    assert slopes.sum(axis=1).mean() < 30
     assert_filled(data, imputed)
     assert_keeps(whole, imputed)
 

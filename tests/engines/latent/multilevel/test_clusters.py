@@ -11,7 +11,6 @@ from gerbil import Spec
 from gerbil.cli import main
 from gerbil.plan import plan_of
 from gerbil.plan.detect.nonlinear import find_nonlinear_terms
-from gerbil.sklearn import GerbilImputer
 
 BY_ID = Spec(clusters="id")
 
@@ -196,11 +195,6 @@ def test_other_engines_refuse_declared_clusters_and_warn_of_found_ones(rng, meth
     ):
         gerbil.impute(table, m=1, method=method, rng=1)
     assert len(gerbil.impute(table, Spec(clusters=[]), 1, method=method, rng=1)) == 1
-
-
-def test_scikit_learn_imputer_refuses_them(run):
-    with pytest.raises(gerbil.GerbilError, match="each row by itself"):
-        GerbilImputer(BY_ID).fit(run[1])
 
 
 @pytest.mark.parametrize(

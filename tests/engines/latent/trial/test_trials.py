@@ -207,8 +207,8 @@ def test_saved_run_report_and_command_line_carry_it(rng, tmp_path, capsys, long)
         ]
     )
     assert "(CIR)" in capsys.readouterr().out
-    with pytest.raises(GerbilError, match="cannot follow a shift or a Trial"):
-        opened.transform(data)
+    assert_filled(data, new := opened.transform(data))
+    assert new.assumption == opened.assumption
 
 
 def test_column_from_after_baseline_is_noted(rng):
