@@ -127,6 +127,11 @@ cdef class CollapsedSampler:
                 self.coefficients[j, self.network.parents[link]] = self.network.slopes[link]
         self.rows.standardise(self.coefficients, self.network.variances)
         self.steps.update(self.stream)
+        if self.steps.moves_slopes:
+            self.rows.read_slopes(self.coefficients)
+            for j in range(self.network.q):
+                for link in range(self.network.starts[j], self.network.starts[j + 1]):
+                    self.network.slopes[link] = self.coefficients[j, self.network.parents[link]]
         self.network.find_residuals()
 
     cdef void update(self, Py_ssize_t j) noexcept nogil:

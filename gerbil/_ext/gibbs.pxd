@@ -25,6 +25,7 @@ cdef class Monitor:
 cdef class Step:
     cdef Rows rows
     cdef Py_ssize_t width
+    cdef readonly bint moves_slopes
 
     cdef void update(self, Stream stream) noexcept nogil
     cdef void summarise(self, double *out) noexcept nogil

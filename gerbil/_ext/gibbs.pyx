@@ -130,7 +130,8 @@ cdef class Step:
     """A further step of each iteration, which redraws part of the model given the rest.
 
     It reads the cells and the equations' standardised slopes from `rows`, under either kernel. It
-    has `width` rows of statistics, and may rewrite fixed columns.
+    has `width` rows of statistics, and may rewrite fixed columns. If it `moves_slopes` there, its
+    kernel reads them back.
     """
 
     def take(self, Stream stream not None):
@@ -160,6 +161,7 @@ cdef class Steps(Step):
                 raise ValueError("the steps were built for different data")
             self.rest = Steps(rows, steps[1:])
             self.width = self.first.width + self.rest.width
+            self.moves_slopes = self.first.moves_slopes or self.rest.moves_slopes
 
     cdef void update(self, Stream stream) noexcept nogil:
         if self.first is not None:
@@ -222,6 +224,9 @@ cdef class Sampler:
         self.margins.update(self.iteration, self.stream)
         self.groups.update(self.stream)
         self.steps.update(self.stream)
+        if self.steps.moves_slopes:
+            self.rows.read_slopes(self.equations.coefficients)
+            self.rows.condition(self.equations.coefficients, self.equations.variances)
 
     cdef void redraw(self, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
         self.rows.redraw(first, last, self.iteration % PLAIN_EVERY != 0, self.stream)

@@ -107,6 +107,7 @@ class Series:
     gaps: np.ndarray
     time_of: np.ndarray
     times: np.ndarray
+    probit: np.ndarray
 
 
 @dataclass

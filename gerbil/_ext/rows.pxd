@@ -47,6 +47,7 @@ cdef class Rows:
     cdef const int32_t *codes_of(self, Py_ssize_t block, Py_ssize_t j) noexcept nogil
     cdef void standardise(self, const double[:, ::1] coefficients,
                           const double[::1] variances) noexcept nogil
+    cdef void read_slopes(self, double[:, ::1] coefficients) noexcept nogil
     cdef void renew_gram(self, Py_ssize_t first, Py_ssize_t last, void *products) noexcept nogil
     cdef void condition(self, const double[:, ::1] coefficients,
                         const double[::1] variances) noexcept nogil

@@ -125,6 +125,13 @@ cdef class Rows:
         with nogil:
             self.condition(coefficients, variances)
 
+    def adopt_slopes(self, double[:, ::1] coefficients not None, variances):
+        """Write into `coefficients` those that a step has moved, and condition on them."""
+        if np.shape(coefficients) != (self.q, self.d):
+            raise ValueError("the parameters' shapes do not fit z")
+        self.read_slopes(coefficients)
+        self.set_parameters(coefficients, variances)
+
     cdef void *column(self, Py_ssize_t block, Py_ssize_t k) noexcept nogil:
         return at(self.single, self.cells, (block * self.d + k) * self.height)
 
@@ -148,6 +155,13 @@ cdef class Rows:
             for k in range(p + j):
                 self.scaled[j, k] = -coefficients[j, k] / self.forward_sd[j]
             self.scaled[j, p + j] = 1 / self.forward_sd[j]
+
+    cdef void read_slopes(self, double[:, ::1] coefficients) noexcept nogil:
+        """B from `scaled`, which a step has changed."""
+        cdef Py_ssize_t j, k
+        for j in range(self.q):
+            for k in range(self.d - self.q + j):
+                coefficients[j, k] = -self.scaled[j, k] * self.forward_sd[j]
 
     cdef void renew_gram(self, Py_ssize_t first, Py_ssize_t last, void *products) noexcept nogil:
         """After a step rewrote these fixed columns. `products` has room for their rows of it."""

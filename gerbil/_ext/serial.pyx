@@ -3,15 +3,18 @@
 s(t) = exp(theta_1 + theta_2 t) w(t), where w has unit variance and the correlation
 exp(-gap / exp(theta_0)). It enters its own equation alone. A Kalman filter integrates it out for
 the Metropolis steps of theta, and it is then drawn backward (Carter and Kohn 1994).
+
+Given s, an equation's slopes hardly move where little else is left in its residuals. So they are
+also drawn with those residuals held, and s taking up the change (Yu and Meng 2011).
 """
 
 import numpy as np
 
-from libc.math cimport exp, isinf, log, pow, sqrt
+from libc.math cimport copysign, exp, isfinite, isinf, log, log1p, pow, sqrt
 from libc.stdint cimport uint8_t
 from libc.string cimport memset
 
-from gerbil._ext.blas cimport add_multiple, address, at, load, store
+from gerbil._ext.blas cimport add_multiple, address, at, axpy, dot, load, store
 from gerbil._ext.gibbs cimport Step
 from gerbil._ext.rows cimport FROZEN, Rows
 from gerbil._ext.stream cimport Stream
@@ -23,7 +26,14 @@ PRIOR_SDS = np.array([1.5, 0.3, 0.3])
 cdef enum:
     PRECISION, LINEAR, MEAN, VARIANCE, N_ARRAYS
 cdef enum:
+    # The same room, before the filter needs it
+    CORRELATION, WEIGHT, INNOVATION, DIRECTION
+cdef enum:
     FEEDBACK, MOVE, N_BUFFERS
+cdef enum:
+    SLOPES_A_TURN = 6  # of an equation, chosen at random, since each costs passes over the rows
+
+cdef double MOST_CORRELATED = 0.9999  # so that two rows at one time leave a density
 
 
 cdef class Serial(Step):
@@ -34,25 +44,30 @@ cdef class Serial(Step):
     """
 
     cdef Py_ssize_t first, n, size
-    cdef bint fixed
-    cdef const Py_ssize_t[::1] slots, places, gap_of, time_of
+    cdef const Py_ssize_t[::1] slots, places, gap_of, time_of, link_starts, links
+    cdef const double[:, ::1] ridge, cauchy
     cdef const double[::1] gaps, times, prior_sds
-    cdef const uint8_t[::1] fitted
+    cdef const uint8_t[::1] fitted, probit
     cdef uint8_t[:, ::1] missing, free
     cdef double[:, ::1] theta, arrays
-    cdef double[::1] correlations, scales
+    cdef double[:, ::1] correlations, scales  # [latent column, gap or time]
+    cdef double[::1] direction
     cdef float[::1] noise
     cdef object storage
     cdef void *residuals
     cdef void *buffers
     cdef void *products
 
-    def __init__(self, Rows rows not None, series, double[:, ::1] theta not None, bint fixed):
+    def __init__(self, Rows rows not None, series, double[:, ::1] theta not None, prior):
+        """With no `prior` of the slopes, they and theta are fixed."""
         cdef Py_ssize_t q = rows.q, n = len(series.slots), size = rows.blocks * rows.height
-        self.rows, self.width, self.theta, self.fixed = rows, q, theta, fixed
+        self.rows, self.width, self.theta, self.moves_slopes = rows, q, theta, prior is not None
         self.first, self.n, self.size = series.first, n, size
         self.check(series)
+        if prior is not None:
+            self.set_prior(prior)
         self.slots, self.gap_of, self.time_of = series.slots, series.gap_of, series.time_of
+        self.probit = series.probit
         self.gaps, self.times, self.prior_sds = series.gaps, series.times, PRIOR_SDS
         blocks, within = np.divmod(series.slots, rows.height)
         self.places = blocks * rows.d * rows.height + within
@@ -63,11 +78,22 @@ cdef class Serial(Step):
         self.missing = np.ascontiguousarray(codes == 0).view(np.uint8)
         self.free = np.ascontiguousarray(np.isinf(ranges).all(axis=2)).view(np.uint8)
         self.arrays, self.noise = np.zeros((N_ARRAYS, n)), np.zeros(n + 2 * LANES, np.float32)
-        self.correlations, self.scales = np.zeros(len(series.gaps)), np.zeros(len(series.times))
+        self.correlations, self.direction = np.zeros((q, len(series.gaps))), np.zeros(q)
+        self.scales = np.zeros((q, len(series.times)))
         shapes = (q, size), (N_BUFFERS, size), (q, rows.d)
         self.storage = [np.zeros(shape, rows.z.dtype) for shape in shapes]
         self.residuals, self.buffers = address(self.storage[0]), address(self.storage[1])
         self.products = address(self.storage[2])
+
+    def set_prior(self, prior):
+        cdef Py_ssize_t q = self.rows.q, d = self.rows.d
+        if not prior.ridge.shape == prior.cauchy.shape == (q, d):
+            raise ValueError("the prior does not fit the rows")
+        self.ridge, self.cauchy = prior.ridge, prior.cauchy
+        linked = np.tril(prior.ridge + prior.cauchy > 0, d - q - 1)
+        linked[:, self.first:self.first + q] = False
+        self.links = np.nonzero(linked)[1].astype(np.intp)
+        self.link_starts = np.cumsum([0, *linked.sum(axis=1)], dtype=np.intp)
 
     def check(self, series):
         cdef Rows rows = self.rows
@@ -76,7 +102,7 @@ cdef class Serial(Step):
         if not (0 < self.first <= rows.d - 2 * rows.q and np.shape(self.theta) == (rows.q, 3)
                 and all([len(index) == self.n and 0 <= index.min() <= index.max() < limit
                          for index, limit in zip(indices, limits)])
-                and np.isinf(series.gaps[series.gap_of[0]])):
+                and len(series.probit) == rows.q and np.isinf(series.gaps[series.gap_of[0]])):
             raise ValueError("the series point outside their rows")
 
     cdef inline void *residual(self, Py_ssize_t j) noexcept nogil:
@@ -89,12 +115,16 @@ cdef class Serial(Step):
         cdef Py_ssize_t j
         self.find_residuals()
         for j in range(self.rows.q):
+            if self.moves_slopes:
+                self.move_slopes(j, stream)
             self.find_evidence(j)
-            if not self.fixed:
+            if self.moves_slopes:
                 self.move_theta(j, stream)
             else:
                 self.filter(j)
             self.draw_backward(j, stream)
+        for j in range(self.rows.q - 1):
+            self.move_cells(j, stream)
         self.rows.renew_gram(self.first, self.first + self.rows.q, self.products)
 
     cdef void find_residuals(self) noexcept nogil:
@@ -108,6 +138,58 @@ cdef class Serial(Step):
                         add_multiple(single, <int>self.rows.sizes[block], self.rows.scaled[j, k],
                                      self.rows.column(block, k),
                                      at(single, self.residual(j), block * self.rows.height))
+
+    cdef void tabulate(self, Py_ssize_t j) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double rate = exp(-self.theta[j, 0])
+        for i in range(self.gaps.shape[0]):
+            self.correlations[j, i] = min(exp(-self.gaps[i] * rate), MOST_CORRELATED)
+        for i in range(self.times.shape[0]):
+            self.scales[j, i] = exp(self.theta[j, 1] + self.theta[j, 2] * self.times[i])
+
+    cdef void whiten(self, Py_ssize_t j, Py_ssize_t column, int out) noexcept nogil:
+        """The standardised innovations of a column over its scale, among the fitted rows."""
+        cdef Py_ssize_t i, offset = column * self.rows.height
+        cdef double w, before = 0
+        for i in range(self.n):
+            w = load(self.rows.single, self.rows.cells, self.places[i] + offset)
+            w /= self.scales[j, self.time_of[i]]
+            self.arrays[out, i] = (
+                (w - self.arrays[<int>CORRELATION, i] * before) * self.arrays[<int>WEIGHT, i]
+            )
+            before = w if self.fitted[i] else before
+
+    cdef void move_slopes(self, Py_ssize_t j, Stream stream) noexcept nogil:
+        """A_jk += t and s -= t x_k / a. Its proposal is t's conditional under the process alone."""
+        cdef Py_ssize_t i, k, block, _turn, count = self.link_starts[j + 1] - self.link_starts[j]
+        cdef int n = <int>self.n
+        cdef double t, old, new, h, log_ratio, rho = 1, a = self.rows.scaled[j, self.first + j]
+        cdef double *innovations = &self.arrays[<int>INNOVATION, 0]
+        cdef double *direction = &self.arrays[<int>DIRECTION, 0]
+        self.tabulate(j)
+        for i in range(self.n):
+            rho *= self.correlations[j, self.gap_of[i]]
+            self.arrays[<int>CORRELATION, i] = rho
+            self.arrays[<int>WEIGHT, i] = self.fitted[i] / sqrt(1 - rho * rho)
+            rho = 1 if self.fitted[i] else rho
+        self.whiten(j, self.first + j, <int>INNOVATION)
+        for _turn in range(min(count, <Py_ssize_t>SLOPES_A_TURN) if a else 0):
+            k = self.links[self.link_starts[j] + <Py_ssize_t>(count * stream.uniform())]
+            self.whiten(j, k, <int>DIRECTION)
+            h = dot(n, direction, direction)
+            t = a * (dot(n, innovations, direction) / h + stream.normal() / sqrt(h))
+            old = self.rows.scaled[j, k]
+            new = old + t
+            log_ratio = self.ridge[j, k] * (old * old - new * new) / 2
+            if self.cauchy[j, k] > 0:
+                log_ratio -= log1p((new * new - old * old) / (self.cauchy[j, k] ** 2 + old * old))
+            if not (isfinite(t) and log(stream.uniform()) < log_ratio):
+                continue
+            self.rows.scaled[j, k] = new
+            axpy(n, -t / a, direction, innovations)
+            for block in range(self.rows.fitted_blocks):
+                add_multiple(self.rows.single, <int>self.rows.sizes[block], -t / a,
+                             self.rows.column(block, k), self.rows.column(block, self.first + j))
 
     cdef void find_evidence(self, Py_ssize_t j) noexcept nogil:
         cdef Py_ssize_t i, k, column = self.rows.d - self.rows.q + j
@@ -134,14 +216,10 @@ cdef class Serial(Step):
     cdef double filter(self, Py_ssize_t j) noexcept nogil:
         """The log posterior of theta. It leaves w's mean and variance given the rows so far."""
         cdef Py_ssize_t i
-        cdef double rate = exp(-self.theta[j, 0]), mean = 0, variance = 1, total = 0, product = 1
-        cdef double rho, scale, h, b, shrink
-        for i in range(self.gaps.shape[0]):
-            self.correlations[i] = exp(-self.gaps[i] * rate)
-        for i in range(self.times.shape[0]):
-            self.scales[i] = exp(self.theta[j, 1] + self.theta[j, 2] * self.times[i])
+        cdef double rho, scale, h, b, shrink, mean = 0, variance = 1, total = 0, product = 1
+        self.tabulate(j)
         for i in range(self.n):
-            rho, scale = self.correlations[self.gap_of[i]], self.scales[self.time_of[i]]
+            rho, scale = self.correlations[j, self.gap_of[i]], self.scales[j, self.time_of[i]]
             mean, variance = rho * mean, 1 - rho * rho * (1 - variance)
             h = self.arrays[<int>PRECISION, i] * scale * scale
             b = self.arrays[<int>LINEAR, i] * scale
@@ -179,8 +257,8 @@ cdef class Serial(Step):
             gain = variance * rho / (1 - rho * rho * (1 - variance))
             w = mean + gain * (w - rho * mean)
             w += self.noise[i] * sqrt(max(variance * (1 - gain * rho), 0.0))
-            rho = self.correlations[self.gap_of[i]]
-            new = w * self.scales[self.time_of[i]]
+            rho = self.correlations[j, self.gap_of[i]]
+            new = w * self.scales[j, self.time_of[i]]
             place = self.places[i] + (self.first + j) * height
             change = new - load(single, z, place)
             store(single, z, place, new)
@@ -193,6 +271,51 @@ cdef class Serial(Step):
                 add_multiple(single, <int>self.size, self.rows.scaled[k, column],
                              self.buffer(MOVE), self.residual(k))
 
+    cdef void move_cells(self, Py_ssize_t j, Stream stream) noexcept nogil:
+        """Raise each free cell of column j, and let the row's processes keep every residual.
+
+        Otherwise a later equation with small residuals would hold the cell in place.
+        """
+        cdef Py_ssize_t i, k, place, q = self.rows.q, column = self.rows.d - q + j
+        cdef bint single = self.rows.single
+        cdef void *z = self.rows.cells
+        cdef double step
+        cdef double sums[2]
+        for k in range(j, q):
+            self.direction[k] = -self.rows.scaled[k, column] / self.rows.scaled[k, self.first + k]
+        for i in range(self.n):
+            if not (self.free[j, i] and self.fitted[i]):
+                continue
+            sums[0] = sums[1] = 0
+            for k in range(j, q):
+                if self.direction[k]:
+                    self.add_derivatives(k, i, sums)
+            step = stream.normal() / sqrt(sums[1]) - sums[0] / sums[1]
+            if not isfinite(step):
+                continue
+            place = self.places[i] + column * self.rows.height
+            store(single, z, place, load(single, z, place) + step)
+            for k in range(j, q):
+                if self.direction[k]:
+                    place = self.places[i] + (self.first + k) * self.rows.height
+                    store(single, z, place, load(single, z, place) + step * self.direction[k])
+
+    cdef inline double unscaled(self, Py_ssize_t j, Py_ssize_t i) noexcept nogil:
+        cdef Py_ssize_t place = self.places[i] + (self.first + j) * self.rows.height
+        return load(self.rows.single, self.rows.cells, place) / self.scales[j, self.time_of[i]]
+
+    cdef inline void add_derivatives(self, Py_ssize_t j, Py_ssize_t i, double *sums) noexcept nogil:
+        """The first two of -log p(w) in row i, along `direction`."""
+        cdef double w = self.unscaled(j, i), rho = self.correlations[j, self.gap_of[i]]
+        cdef double h = 1 / (1 - rho * rho), g = h * (w - rho * self.unscaled(j, max(i - 1, 0)))
+        cdef double along = self.direction[j] / self.scales[j, self.time_of[i]]
+        if i + 1 < self.n:
+            rho = self.correlations[j, self.gap_of[i + 1]]
+            g -= rho * (self.unscaled(j, i + 1) - rho * w) / (1 - rho * rho)
+            h += rho * rho / (1 - rho * rho)
+        sums[0] += along * g
+        sums[1] += along * along * h
+
     cdef void summarise(self, double *out) noexcept nogil:
         """Of the imputed cells z: the means of z times the cell before, z t and z^2 t."""
         cdef Py_ssize_t i, j, offset, count
@@ -203,7 +326,8 @@ cdef class Serial(Step):
             out[0] = out[1] = out[2] = 0
             for i in range(self.n):
                 z = load(single, self.rows.cells, self.places[i] + offset)
-                z = z / sqrt(1 + z * z / 4)  # within (-2, 2), so that no outlying row dominates
+                # A probit's sign, or a value within (-2, 2), so that no outlying row dominates.
+                z = copysign(1, z) if self.probit[j] else z / sqrt(1 + z * z / 4)
                 if self.missing[j, i]:
                     t, count = self.times[self.time_of[i]], count + 1
                     out[0] += 0 if isinf(self.gaps[self.gap_of[i]]) else z * before

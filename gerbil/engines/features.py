@@ -56,7 +56,7 @@ REFUSALS: dict[frozenset[str], tuple[str, str]] = {
     },
     frozenset([DASK, WIDTH]): (
         "The table has too many columns or levels for the sampler that runs on a Dask cluster.",
-        "Put the columns that you do not need in ignore, merge rare levels, or impute it in memory.",
+        "Put unneeded columns in ignore, merge rare levels, or impute it in memory.",
     ),
     frozenset([DASK, NEW_ROWS]): (
         "A Dask frame's imputations have no transform().",

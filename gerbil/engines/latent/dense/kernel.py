@@ -76,10 +76,15 @@ class DenseKernel(Kernel):
             self.sampler = Sampler(*parts, stream, table.monitored, *manner, steps)
         else:
             every = Steps(rows, steps) if steps else None
-            self._shards.before_redraw = functools.partial(every.take, stream) if every else None
+            self._shards.before_redraw = functools.partial(self._take, every) if every else None
             shared = self._regressions, self._margins, self._gram, stream
             self.sampler = Coordinator(*shared, self._shards.respond, self._groups, *manner, every)
         self.sampler.iteration = self._iteration
+
+    def _take(self, step: Step) -> None:
+        step.take(self.stream)
+        if step.moves_slopes:
+            self._rows.adopt_slopes(self._coefficients, self._variances)
 
     def adapt(self) -> None:
         self._groups = tight_groups(self.parameters().precision()[:, self.table.structure.p :])

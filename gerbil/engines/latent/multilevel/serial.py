@@ -45,7 +45,9 @@ class SerialCorrelation(Stage):
         gaps, gap_of = np.unique(gaps / unit, return_inverse=True)
         times, time_of = np.unique(standard.clip(-_FARTHEST, _FARTHEST), return_inverse=True)
         slots = table.blocks.layout.slots[order]
-        self._series = Series(int(self._columns[0]), slots, gap_of, gaps, time_of, times)
+        self._series = Series(
+            int(self._columns[0]), slots, gap_of, gaps, time_of, times, table.blocks.probit
+        )
 
     def adjust_priors(self, priors: list[Prior]) -> None:
         priors[0].cauchy[np.arange(len(self._columns)), self._columns] = LOADING_SCALE
@@ -58,7 +60,7 @@ class SerialCorrelation(Stage):
         state += rng.standard_normal(state.shape) * PRIOR_SDS / 3
 
     def step(self, kernels: Sequence[Kernel], state: np.ndarray) -> Step:
-        return Serial(kernels[0].rows, self._series, state, self._fixed is not None)
+        return Serial(kernels[0].rows, self._series, state, kernels[0].table.equations.prior)
 
     def draw(self, kernels: Sequence[Kernel], state: np.ndarray) -> np.ndarray:
         return state.copy()
