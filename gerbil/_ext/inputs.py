@@ -98,13 +98,14 @@ class Series:
     """The rows in `slots`, by cluster and then by time. Their processes are columns from `first`.
 
     Row i comes `gaps[gap_of[i]]` after the row before, which is infinite for a cluster's first, and
-    at the standardised time `times[time_of[i]]`.
+    at the standardised time `times[time_of[i]]`. Each gap ends at one of the `gap_times`.
     """
 
     first: int
     slots: np.ndarray
     gap_of: np.ndarray
     gaps: np.ndarray
+    gap_times: np.ndarray
     time_of: np.ndarray
     times: np.ndarray
     probit: np.ndarray

@@ -1,8 +1,9 @@
 """Each latent column's serial process s, which is a fixed column of the rows.
 
-s(t) = exp(theta_1 + theta_2 t) w(t), where w has unit variance and the correlation
-exp(-gap / exp(theta_0)). It enters its own equation alone. A Kalman filter integrates it out for
-the Metropolis steps of theta, and it is then drawn backward (Carter and Kohn 1994).
+s(t) = exp(theta_2 + theta_3 t + theta_4 (t^2 - 1)) w(t). Here w is a Markov process of unit
+variance, whose correlation across a gap at time t is exp(-gap / exp(theta_0 + theta_1 t)). It
+enters its own equation alone. A Kalman filter integrates it out for the Metropolis steps of theta,
+and it is then drawn backward (Carter and Kohn 1994).
 
 Given s, an equation's slopes hardly move where little else is left in its residuals. So they are
 also drawn with those residuals held, and s taking up the change (Yu and Meng 2011).
@@ -21,7 +22,7 @@ from gerbil._ext.stream cimport Stream
 from gerbil._ext.vector cimport LANES, fill_normal
 
 # Of theta's normal prior. The scale is stated twice, here and as a slope, so that it mixes.
-PRIOR_SDS = np.array([1.5, 0.3, 0.3])
+PRIOR_SDS = np.array([1.5, 0.7, 0.3, 0.3, 0.15])
 
 cdef enum:
     PRECISION, LINEAR, MEAN, VARIANCE, N_ARRAYS
@@ -31,7 +32,10 @@ cdef enum:
 cdef enum:
     FEEDBACK, MOVE, N_BUFFERS
 cdef enum:
-    SLOPES_A_TURN = 6  # of an equation, chosen at random, since each costs passes over the rows
+    N_THETA = 5
+    # Of an equation's parameters, chosen at random, since each costs a pass over the rows
+    SLOPES_A_TURN = 6
+    THETAS_A_TURN = 3
 
 cdef double MOST_CORRELATED = 0.9999  # so that two rows at one time leave a density
 
@@ -46,7 +50,7 @@ cdef class Serial(Step):
     cdef Py_ssize_t first, n, size
     cdef const Py_ssize_t[::1] slots, places, gap_of, time_of, link_starts, links
     cdef const double[:, ::1] ridge, cauchy
-    cdef const double[::1] gaps, times, prior_sds
+    cdef const double[::1] gaps, gap_times, times, prior_sds
     cdef const uint8_t[::1] fitted, probit
     cdef uint8_t[:, ::1] missing, free
     cdef double[:, ::1] theta, arrays
@@ -67,7 +71,7 @@ cdef class Serial(Step):
         if prior is not None:
             self.set_prior(prior)
         self.slots, self.gap_of, self.time_of = series.slots, series.gap_of, series.time_of
-        self.probit = series.probit
+        self.gap_times, self.probit = series.gap_times, series.probit
         self.gaps, self.times, self.prior_sds = series.gaps, series.times, PRIOR_SDS
         blocks, within = np.divmod(series.slots, rows.height)
         self.places = blocks * rows.d * rows.height + within
@@ -99,9 +103,10 @@ cdef class Serial(Step):
         cdef Rows rows = self.rows
         indices = series.slots, series.gap_of, series.time_of
         limits = self.size, len(series.gaps), len(series.times)
-        if not (0 < self.first <= rows.d - 2 * rows.q and np.shape(self.theta) == (rows.q, 3)
+        if not (0 < self.first <= rows.d - 2 * rows.q and np.shape(self.theta) == (rows.q, N_THETA)
                 and all([len(index) == self.n and 0 <= index.min() <= index.max() < limit
                          for index, limit in zip(indices, limits)])
+                and len(series.gap_times) == len(series.gaps)
                 and len(series.probit) == rows.q and np.isinf(series.gaps[series.gap_of[0]])):
             raise ValueError("the series point outside their rows")
 
@@ -141,11 +146,14 @@ cdef class Serial(Step):
 
     cdef void tabulate(self, Py_ssize_t j) noexcept nogil:
         cdef Py_ssize_t i
-        cdef double rate = exp(-self.theta[j, 0])
+        cdef const double *theta = &self.theta[j, 0]
+        cdef double t, rate
         for i in range(self.gaps.shape[0]):
+            rate = exp(-theta[0] - theta[1] * self.gap_times[i])
             self.correlations[j, i] = min(exp(-self.gaps[i] * rate), MOST_CORRELATED)
         for i in range(self.times.shape[0]):
-            self.scales[j, i] = exp(self.theta[j, 1] + self.theta[j, 2] * self.times[i])
+            t = self.times[i]
+            self.scales[j, i] = exp(theta[2] + theta[3] * t + theta[4] * (t * t - 1))
 
     cdef void whiten(self, Py_ssize_t j, Py_ssize_t column, int out) noexcept nogil:
         """The standardised innovations of a column over its scale, among the fitted rows."""
@@ -230,18 +238,27 @@ cdef class Serial(Step):
             product *= shrink
             if product < 1e-200:
                 total, product = total + log(product), 1
-        for i in range(3):
+        for i in range(N_THETA):
             total -= (self.theta[j, i] / self.prior_sds[i]) ** 2
         return (total + log(product)) / 2
 
     cdef void move_theta(self, Py_ssize_t j, Stream stream) noexcept nogil:
-        """A random-walk step of one of them, of a log-uniform size down to about 1 / sqrt(n)."""
-        cdef Py_ssize_t k = <Py_ssize_t>(3 * stream.uniform())
-        cdef double old = self.theta[j, k], before = self.filter(j)
-        cdef double size = 3 * self.prior_sds[k] * pow(self.n, -0.1 - 0.35 * stream.uniform())
-        self.theta[j, k] += size * stream.normal()
-        if not log(stream.uniform()) < self.filter(j) - before:
-            self.theta[j, k] = old
+        """Random-walk steps of one each, of a log-uniform size down to about 1 / sqrt(n)."""
+        cdef Py_ssize_t k, _turn
+        cdef double old, size, after, before = self.filter(j)
+        cdef bint accepted = True
+        for _turn in range(THETAS_A_TURN):
+            k = <Py_ssize_t>(N_THETA * stream.uniform())
+            old = self.theta[j, k]
+            size = 3 * self.prior_sds[k] * pow(self.n, -0.1 - 0.35 * stream.uniform())
+            self.theta[j, k] += size * stream.normal()
+            after = self.filter(j)
+            accepted = log(stream.uniform()) < after - before
+            if accepted:
+                before = after
+            else:
+                self.theta[j, k] = old
+        if not accepted:
             self.filter(j)
 
     cdef void draw_backward(self, Py_ssize_t j, Stream stream) noexcept nogil:

@@ -145,11 +145,12 @@ class Simulator:
 
     def serial_roots(self):
         """[latent column, slot, row]: the Cholesky factors of the processes' covariances."""
-        series, (log_range, log_scale, trend) = self.series, self.serial.T[:, :, None]
-        gaps = series.gaps[series.gap_of]
-        elapsed = np.cumsum(np.where(np.isinf(gaps), 1e6, gaps))
-        correlations = np.exp(-np.abs(elapsed[:, None] - elapsed) / np.exp(log_range)[:, None])
-        scales = np.exp(log_scale + trend * series.times[series.time_of])
+        series, theta = self.series, self.serial.T[:, :, None]
+        rates = series.gaps * np.exp(-theta[0] - theta[1] * series.gap_times)
+        elapsed = np.cumsum(rates.clip(-np.log(0.9999), 1e3)[:, series.gap_of], axis=1)
+        correlations = np.exp(-np.abs(elapsed[:, :, None] - elapsed[:, None]))
+        t = series.times[series.time_of]
+        scales = np.exp(theta[2] + theta[3] * t + theta[4] * (t**2 - 1))
         return (scales[:, :, None] * np.linalg.cholesky(correlations))[:, np.argsort(series.slots)]
 
     def decode(self, k, j, index):

@@ -1,7 +1,7 @@
 """Serial correlation among a cluster's rows, as in Diggle (1988).
 
 Beside its random effect and its residual, each latent column has a Gaussian process in time. Its
-correlation is exp(-|t - u| / range), and its log standard deviation is linear in t.
+correlation is exp(-|t - u| / range), and both its range and its variance may change with time.
 """
 
 from collections.abc import Sequence
@@ -41,19 +41,24 @@ class SerialCorrelation(Stage):
             if len(steps)
             else 1
         )
-        standard = (times - old_times.mean()) / (old_times.std() or 1)
-        gaps, gap_of = np.unique(gaps / unit, return_inverse=True)
-        times, time_of = np.unique(standard.clip(-_FARTHEST, _FARTHEST), return_inverse=True)
-        slots = table.blocks.layout.slots[order]
+        standard = ((times - old_times.mean()) / (old_times.std() or 1)).clip(-_FARTHEST, _FARTHEST)
+        spans, span_of = np.unique(np.c_[gaps / unit, standard], axis=0, return_inverse=True)
+        times, time_of = np.unique(standard, return_inverse=True)
+        rows = int(self._columns[0]), table.blocks.layout.slots[order]
+        gaps, ends = np.ascontiguousarray(spans.T)
         self._series = Series(
-            int(self._columns[0]), slots, gap_of, gaps, time_of, times, table.blocks.probit
+            *rows, span_of.ravel(), gaps, ends, time_of, times, table.blocks.probit
         )
 
     def adjust_priors(self, priors: list[Prior]) -> None:
         priors[0].cauchy[np.arange(len(self._columns)), self._columns] = LOADING_SCALE
 
     def first_state(self, kernels: Sequence[Kernel]) -> np.ndarray:
-        return np.zeros((len(self._columns), 3)) if self._fixed is None else self._fixed.copy()
+        return (
+            np.zeros((len(self._columns), len(PRIOR_SDS)))
+            if self._fixed is None
+            else self._fixed.copy()
+        )
 
     def disperse(self, state: np.ndarray, rng: np.random.Generator) -> None:
         """By a third of the prior's spread."""
