@@ -22,13 +22,27 @@ from gerbil.inference.regression.row_options import CLUSTERS, WEIGHTS
 from gerbil.inference.results.mi_results import MIResults
 from gerbil.inference.survey.design import SurveyDesign, check_recorded, covariance_type
 from gerbil.inference.survey.selection import ROW
-from gerbil.spec.analysis import Analysis, options_of
+from gerbil.spec.analysis import Analysis, named, options_of
+
+
+def _check_fittable(analysis: Analysis, model: Any) -> None:
+    if model not in ("ols", analysis.model):
+        raise GerbilError(
+            f"fit needs a formula to fit the model {model!r}, since the Analysis has its own, "
+            f"{analysis.model!r}."
+        )
+    if analysis.groups is not None and analysis.model != "mixed":
+        raise GerbilError(
+            f"fit has no {analysis.model!r} model with random effects. Fit one with analyze, or "
+            "export the imputations. For the population-averaged model, give the formula, with "
+            f"design=gerbil.SurveyDesign(clusters={named(analysis, 'groups')[0]!r})."
+        )
 
 
 class Analyses(Summaries):
     def _check_row_options(self, regression: Regression, rows: np.ndarray) -> None:
-        named = regression.row_options.columns
-        columns = [name for option in (*WEIGHTS, *CLUSTERS) for name in named.get(option, ())]
+        given = regression.row_options.columns
+        columns = [name for option in (*WEIGHTS, *CLUSTERS) for name in given.get(option, ())]
         if columns:
             check_recorded(self._recorded(list(dict.fromkeys(columns))).iloc[rows])
 
@@ -89,17 +103,9 @@ class Analyses(Summaries):
         """
         formula = self._only_analysis() if formula is None else formula
         if isinstance(formula, Analysis):
-            analysis = formula
-            if model not in ("ols", analysis.model):
-                raise GerbilError(
-                    f"fit needs a formula to fit the model {model!r}, since the Analysis has its "
-                    f"own, {analysis.model!r}."
-                )
-            formula, model, options = (
-                analysis.formula,
-                analysis.model,
-                options_of(analysis) | options,
-            )
+            _check_fittable(analysis := formula, model)
+            formula, model = analysis.formula, analysis.model
+            options = options_of(analysis) | options
         design, runner = self._design_for(design), Runner(n_jobs)
         regression = Regression(
             formula, model, subset, design, options, self._original, self._codes
