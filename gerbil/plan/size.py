@@ -5,7 +5,7 @@ import pandas as pd
 
 from gerbil.compute import limits
 from gerbil.errors import GerbilError, listed
-from gerbil.plan.model import Plan, Role, Variable
+from gerbil.plan.model import Clusters, Plan, Role, Variable
 from gerbil.plan.thresholds import FEWEST_ROWS
 from gerbil.spec import Spec
 
@@ -33,10 +33,10 @@ def is_wide(plan: Plan, rows: int | None = None, added: int = 0) -> bool:
     return int(min(known) if rows is None else rows) < _ROWS_A_COLUMN * columns
 
 
-def has_many_effects(plan: Plan) -> bool:
+def has_many_effects(plan: Plan, clusters: Clusters) -> bool:
     """Whether the clusters' own table, with an effect for each latent column, is wide."""
-    effects = sum(latent_width(v) for v in plan.sequence)
-    return bool(plan.clusters) and is_wide(plan, len(plan.clusters[0]), effects)
+    effects = sum(latent_width(v) for v in plan.variables if v.modelled and not v.complete)
+    return is_wide(plan, len(clusters), effects)
 
 
 def is_patchy(plan: Plan) -> bool:

@@ -51,7 +51,7 @@ def outline(
     visits = Visits(plan) if plan.spec.trial else None
     rows, rng = visits.plan if visits else plan, np.random.default_rng(_stream(0))
     mend &= visits is None  # donors know no strategy
-    wide = not simple and (is_wide(rows) or has_many_effects(rows))
+    wide = not simple and (is_wide(rows) or any(has_many_effects(rows, c) for c in rows.clusters[:1]))
     design = _design(rows, visits, search and mend and not (wide or simple or slow))
     last = visits.columns if visits else []
     analysis = choose_analysis_model(rows, design, last) if design else None

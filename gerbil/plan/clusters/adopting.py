@@ -11,6 +11,7 @@ from gerbil.plan.clusters.grouping import clusters_of, grouped, is_within
 from gerbil.plan.clusters.sharing import differing, filled_from_clusters
 from gerbil.plan.columns.identifiers import is_named_as_id
 from gerbil.plan.model import Plan, Role, Variable
+from gerbil.plan.size import has_many_effects
 from gerbil.plan.names import guess_note
 
 
@@ -95,7 +96,8 @@ def _with_found(plan: Plan, obstacle: str) -> Plan:
     if not any(len(v.targets) for v in plan.imputed):
         return plan
     found, by_values = finding.candidates(plan)
-    chosen, unnamed = _chosen(plan, found, obstacle), _chosen(plan, by_values, obstacle)
+    obstacle, unnamed_obstacle = (obstacle or _width_obstacle(plan, c) for c in (found, by_values))
+    chosen, unnamed = _chosen(plan, found, obstacle), _chosen(plan, by_values, unnamed_obstacle)
     names, others = ([c.variable.name for c in either] for either in (chosen, unnamed))
     if found and not names and not others:
         return _with_doubt_noted(plan, (finding.nested(found) or found[:1])[-1], obstacle)
@@ -113,6 +115,15 @@ def _with_found(plan: Plan, obstacle: str) -> Plan:
     )
     note = guess_note(guess, f"clusters={names!r}", f"clusters={others!r}")
     return plan.changed([plan[(names or others)[-1]].noted(note)])
+
+
+def _width_obstacle(plan: Plan, found: list[finding.Candidate]) -> str:
+    """A wide table has many labels that could pass for clusters, so there the user must say."""
+    likeliest = finding.nested(found)
+    rest = plan.changed(_as_clusters(c.variable, "") for c in likeliest)
+    if likeliest and has_many_effects(rest, likeliest[-1].clusters):
+        return ", which a table this wide needs to be told"
+    return ""
 
 
 def _chosen(plan: Plan, found: list[finding.Candidate], obstacle: str) -> list[finding.Candidate]:

@@ -156,7 +156,8 @@ def find_skips(plan: Plan, in_order: bool = False) -> dict[Variable, Skip]:
     children = [v for v in plain if len(v.targets) >= FEWEST_ROWS]
     if not children:
         return {}
-    gates = by_column(_Gate, filter(spelling.can_be_named, plan.covariates + plan.sequence), plan.n)
+    columns = (v for v in plan.covariates + plan.sequence if v.codec)  # of the table's own
+    gates = by_column(_Gate, filter(spelling.can_be_named, columns), plan.n)
     gates.sort(key=lambda gate: (not gate.variable.complete, gate.ranked))
     least = math.log(max(len(gates), 1) * len(children) / FALSE_DISCOVERY)
     step, found = stride(plan.n), dict[Variable, Skip]()

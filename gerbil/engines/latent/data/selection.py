@@ -19,6 +19,7 @@ MOST_PREDICTORS = 40  # of one equation; an iteration's cost is linear in them
 _FEWEST_PREDICTORS, _ROWS_A_PREDICTOR = 4, 8  # in a column with few rows' information
 _FAINT = 0.15  # the variance of typical values, of a latent variance of one
 _SAMPLE = 2000  # rows, which are enough to tell that
+_MOST_BIAS = 1 / 3  # standard errors, that a link just under its threshold may cost
 _MOST_BETWEEN = 0.99  # of a column's variance, so that one of the clusters is never all taken out
 
 
@@ -107,12 +108,26 @@ def _forward(level: Level, terms: np.ndarray, known: np.ndarray, stated: np.ndar
     screen = Screen(terms)
     shares = np.array([*(v.missing_share for v in plan.variables), 0])[structure.owners]
 
+    strong = np.zeros((structure.d,) * 2, bool)  # [column, predictor]
+
+    def strongest(j: int) -> np.ndarray:
+        k = p + j
+        thresholds = np.where(possible[j, :k], entry_threshold(0, k, screen.gram[k, k]), np.inf)
+        thresholds[0] = 0
+        return screen.choose(terms[k : k + 1], known[k], thresholds, 1 + _FEWEST_PREDICTORS)
+
+    for j, columns in enumerate(by_column(strongest, range(structure.q), plan.n)):
+        strong[p + j, columns] = True
+
     def choose(j: int) -> np.ndarray:
         tick()
         k = p + j
-        information = screen.gram[k, k]
-        thresholds = entry_threshold(np.maximum(shares[:k], shares[k]), k, information)
+        information, share = screen.gram[k, k], np.maximum(shares[:k], shares[k])
+        thresholds = entry_threshold(share, k, information)
         thresholds[forced[:k] | (possible[j].sum() <= MOST_PREDICTORS)] = 0
+        # Dropping a strong predictor's own would bias its slope (Belloni and others 2014).
+        confounding = strong[strong[k], :k].any(axis=0) & (share * np.sqrt(thresholds) > _MOST_BIAS)
+        thresholds[confounding] = 0
         # A latent column that its cells hardly reveal in these rows is mostly noise.
         rows = np.flatnonzero(known[k])
         faint = terms[p:k, rows[:: -(-len(rows) // _SAMPLE)]].var(axis=1) < _FAINT
@@ -124,9 +139,8 @@ def _forward(level: Level, terms: np.ndarray, known: np.ndarray, stated: np.ndar
         return screen.choose(terms[k : k + 1], known[k], thresholds, int(most))
 
     # The search passes over a column that holds nothing yet, such as a random effect.
-    chosen = possible & (
-        np.isin(np.arange(structure.d), level.random_columns) | np.outer(stated[p:], stated)
-    )
+    is_random = np.isin(np.arange(structure.d), level.random_columns)
+    chosen = possible & (is_random | np.outer(stated[p:], stated))
     for j, columns in enumerate(by_column(choose, range(structure.q), plan.n)):
         chosen[j, columns] = True
     return chosen
