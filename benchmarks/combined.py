@@ -62,7 +62,9 @@ def one_pair(features: Features, peer: bool, seed: int) -> pd.DataFrame:
     imputed = (
         by_jomo(table, features) if peer else impute(table, spec_of(features), M, "gibbs", seed)
     )
-    found = estimates(imputed, features).join(estimates(as_imputed(whole), features), rsuffix=WHOLE)
+    found = estimates(imputed, features).join(
+        estimates(as_imputed(whole), features).add_suffix(WHOLE)
+    )
     return found.assign(broken=sum(map(broken_rows, imputed)))
 
 
@@ -75,7 +77,7 @@ def one_design(name: str, seed: int) -> pd.DataFrame:
     design = DESIGNS[name]
     whole, table = design.tables(np.random.default_rng(seed), 1)
     found = design.estimates(impute(table, design.spec, M, "gibbs", seed))
-    return found.join(design.estimates(as_imputed(whole)), rsuffix=WHOLE).assign(broken=0)
+    return found.join(design.estimates(as_imputed(whole)).add_suffix(WHOLE)).assign(broken=0)
 
 
 def summary(results: Iterable[pd.DataFrame], truth: pd.Series) -> pd.DataFrame:

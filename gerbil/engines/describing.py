@@ -179,6 +179,12 @@ def _with_donors(choices: Choices, model: Model, pool: DonorPool) -> Choices:
             why = f"{reason}, so " * (target.ceiling is None)
             lead = f"{models.get(index)}; {why}finished with"
         models[index] = f"{lead} {pool.describe(target)}"
+        if (
+            any(index in s.bases for s in model.structures.values())
+            and not drawn
+            and pool.plan.clusters
+        ):
+            models[index] += ", given its levels' shares in the row's cluster"
         if index not in shortlists:
             links.pop(index, None)
             continue

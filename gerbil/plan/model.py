@@ -294,7 +294,9 @@ class Plan:
     def time(self) -> Variable | None:
         """Along which a cluster's rows are serially correlated. A trial's visits need none."""
         name = time_of(self.spec)
-        return None if name is None or self.spec.trial or not self.clusters else self.named(str(name))
+        return (
+            None if name is None or self.spec.trial or not self.clusters else self.named(str(name))
+        )
 
     def contains(self, outer: int, inner: int) -> bool:
         """Whether each unit of the `inner` depth lies within one unit of the `outer` depth."""

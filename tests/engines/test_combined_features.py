@@ -24,9 +24,8 @@ pytestmark = pytest.mark.filterwarnings(
 def assert_near(found, whole):
     """The whole table's estimate is like one more imputation's."""
     noise = found["std_error"] * np.sqrt(found["fmi"].clip(0.1))
-    assert ((found["estimate"] - whole["estimate"]).abs() < 4 * noise).all(), found.join(
-        whole["estimate"], rsuffix=" whole"
-    )
+    errors = (found["estimate"] - whole["estimate"]) / noise
+    assert (errors.abs() < 4).all(), errors
 
 
 def reopened(imputed, folder):
@@ -235,3 +234,16 @@ def test_declared_mixed_logit_is_not_fitted_as_another_model(rng):
     table = DESIGNS["logit"].tables(rng, 1)[1][:200]
     with pytest.raises(GerbilError, match="no 'logit' model with random effects"):
         impute_quietly(table, DESIGNS["logit"].spec, method=SHORT).fit()
+
+
+def test_column_of_many_levels_in_a_wide_table_keeps_its_clusters(rng):
+    table = tables(("width", "clusters"), 5, 800, 60)[1]
+    shares = rng.dirichlet(np.full(6, 0.3), 40)[table["site"]]
+    truth = (shares.cumsum(axis=1) < rng.random((800, 1))).sum(axis=1)
+    blank = rng.random(800) < 0.3
+    table["origin"] = pd.Categorical.from_codes(np.where(blank, -1, truth), list("abcdef"))
+    imputed = gerbil.impute(table, Spec(clusters="site"), 4, method=SHORT, rng=1)
+    assert "shares in the row's cluster" in imputed.plan.loc["origin", "model"]
+    chances = [shares[blank, frame["origin"].cat.codes[blank]].mean() for frame in imputed]
+    # Levels that ignored the clusters would have a chance of 1 / 6, and the true ones have this.
+    assert np.mean(chances) > 0.8 * shares[blank, truth[blank]].mean()

@@ -51,7 +51,9 @@ def outline(
     visits = Visits(plan) if plan.spec.trial else None
     rows, rng = visits.plan if visits else plan, np.random.default_rng(_stream(0))
     mend &= visits is None  # donors know no strategy
-    wide = not simple and (is_wide(rows) or any(has_many_effects(rows, c) for c in rows.clusters[:1]))
+    wide = not simple and (
+        is_wide(rows) or any(has_many_effects(rows, c) for c in rows.clusters[:1])
+    )
     design = _design(rows, visits, search and mend and not (wide or simple or slow))
     last = visits.columns if visits else []
     analysis = choose_analysis_model(rows, design, last) if design else None
@@ -61,8 +63,7 @@ def outline(
     sampled = model.sampled_plan(plan)
     able = restartable(sampled, range(len(rows.variables))) - set(last)
     free = [v for v in sampled.at(sorted(able)) if not v.depth and (sparse or not rows.clusters)]
-    # Donors would give such a column no effects of its own.
-    most = _MOST_PROBITS_IF_WIDE if sparse and not rows.clusters else _MOST_PROBITS
+    most = _MOST_PROBITS_IF_WIDE if sparse else _MOST_PROBITS
     mended = {v.index: MANY_LEVELS for v in free if mend and latent_width(v) > most}
     if all(v.index in mended for v in sampled.sequence):
         return replace(model, mended=mended)

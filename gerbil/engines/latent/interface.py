@@ -162,7 +162,9 @@ class Stage:
         """What to add to some variables' latent cells, before they are decoded."""
         return {}
 
-    def decoded(self, drawn: Any, values: Table, parameters: ParameterDraw) -> Table:
+    def decoded(
+        self, drawn: Any, values: Table, parameters: ParameterDraw, rng: np.random.Generator
+    ) -> Table:
         """The imputation's values, with its part. It adds to `parameters` what new rows need."""
         return values
 

@@ -30,7 +30,6 @@ from gerbil.engines.latent.multilevel.serial import SerialCorrelation
 from gerbil.engines.latent.multilevel.stage import random_effects
 from gerbil.engines.latent.trial.stage import Dropouts
 from gerbil.plan import CLUSTER_COLUMNS, Plan, Table
-from gerbil.plan.clusters.grouping import effect_owners
 from gerbil.plan.trial.visits import Visits
 
 
@@ -157,8 +156,7 @@ def _stages(
     if len(tables) > 1:
         stages += random_effects(plan, tables, model.sparse)
         if not tables[0].level.depth:
-            owners = effect_owners(source) if not model.trial else np.zeros(0, np.intp)
-            stages.append(ClusterTerms(plan, tables[0], owners, bool(whole.constraints)))
+            stages.append(ClusterTerms(source, plan, tables[0], bool(whole.constraints)))
         if tables[0].level.serial:
             stages.append(
                 SerialCorrelation(plan, fitted, tables[0], given.get(SerialCorrelation.name))

@@ -11,8 +11,8 @@ from gerbil.plan.clusters.grouping import clusters_of, grouped, is_within
 from gerbil.plan.clusters.sharing import differing, filled_from_clusters
 from gerbil.plan.columns.identifiers import is_named_as_id
 from gerbil.plan.model import Plan, Role, Variable
-from gerbil.plan.size import has_many_effects
 from gerbil.plan.names import guess_note
+from gerbil.plan.size import has_many_effects
 
 
 def with_clusters(plan: Plan, obstacle: str = "") -> Plan:

@@ -174,7 +174,13 @@ class CompatibleAnalysis(Stage):
     def cells(self, drawn: AnalysisDraw) -> Table:
         return drawn.values
 
-    def decoded(self, drawn: AnalysisDraw, values: Table, parameters: ParameterDraw) -> Table:
+    def decoded(
+        self,
+        drawn: AnalysisDraw,
+        values: Table,
+        parameters: ParameterDraw,
+        rng: np.random.Generator,
+    ) -> Table:
         """A gate has since been drawn in the light of its children, and so keeps that value."""
         parameters.stages[self.name] = drawn.parameters
         gates = {gate.index for gate in self._plan.gates()}

@@ -7,8 +7,9 @@ from scipy import linalg
 
 from gerbil.engines.latent.data.table import LatentTable
 from gerbil.engines.latent.interface import Kernel, ParameterDraw, Stage
+from gerbil.engines.latent.multilevel.shares import draw_shares
 from gerbil.plan import CLUSTER_COLUMNS, EFFECTS, Plan, Table
-from gerbil.plan.clusters.grouping import effect_units
+from gerbil.plan.clusters.grouping import effect_owners, effect_units
 
 
 class ClusterTerms(Stage):
@@ -16,9 +17,10 @@ class ClusterTerms(Stage):
 
     name = "effects"
 
-    def __init__(self, plan: Plan, table: LatentTable, owners: np.ndarray, columns: bool) -> None:
-        """`owners` are the variables whose effects donors expect. Constraints need `columns`."""
-        self._table, self._owners, self._has_columns = table, owners, columns
+    def __init__(self, source: Plan, plan: Plan, table: LatentTable, columns: bool) -> None:
+        """The model is of the `source` rows. Constraints need its `columns` themselves."""
+        self._source, self._plan, self._table, self._has_columns = source, plan, table, columns
+        self._owners = np.zeros(0, np.intp) if source.spec.trial else effect_owners(source)
         self._rows = np.unique(effect_units(plan), return_index=True)[1]
 
     def draw(self, kernels: Sequence[Kernel], state: None) -> Table:
@@ -40,7 +42,14 @@ class ClusterTerms(Stage):
             effects[:, places[: own.shape[1]]] = own[:, : len(places)]
         return drawn | {EFFECTS: effects}
 
-    def decoded(self, drawn: Table, values: Table, parameters: ParameterDraw) -> Table:
+    def decoded(
+        self, drawn: Table, values: Table, parameters: ParameterDraw, rng: np.random.Generator
+    ) -> Table:
         if EFFECTS in drawn:
-            parameters.stages[self.name] = drawn[EFFECTS]
+            effects, clusters = drawn[EFFECTS].copy(), self._plan.clusters[0].codes[self._rows]
+            for index in set(self._owners.tolist()) & self._table.structure.bases.keys():
+                shares = draw_shares(self._source, self._plan, index, rng)
+                effects[:, self._owners == index] = shares[clusters]
+            parameters.stages[self.name] = effects
+            drawn = drawn | {EFFECTS: effects}
         return values | drawn

@@ -70,7 +70,9 @@ class SerialCorrelation(Stage):
     def draw(self, kernels: Sequence[Kernel], state: np.ndarray) -> np.ndarray:
         return state.copy()
 
-    def decoded(self, drawn: np.ndarray, values: Table, parameters: ParameterDraw) -> Table:
+    def decoded(
+        self, drawn: np.ndarray, values: Table, parameters: ParameterDraw, rng: np.random.Generator
+    ) -> Table:
         parameters.stages[self.name] = drawn
         return values
 

@@ -36,7 +36,7 @@ def decode(posterior: Posterior, draw: Draw, rng: np.random.Generator) -> Imputa
         values |= {k: _by_row(plan, table, k, cells) for k, cells in by_unit.items() if len(cells)}
         parameters.levels.insert(0, level_parameters)
     for stage, drawn in stages:
-        values = stage.decoded(drawn, values, parameters)
+        values = stage.decoded(drawn, values, parameters, rng)
     return Imputation(agreeing_across_levels(plan, values, rng), parameters)
 
 

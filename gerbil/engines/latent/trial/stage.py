@@ -61,7 +61,9 @@ class Dropouts(Stage):
     def draw(self, kernels: Sequence[Kernel], state: None) -> np.ndarray:
         return kernels[0].latent_rows(self.rows)
 
-    def decoded(self, drawn: np.ndarray, values: Table, parameters: ParameterDraw) -> Table:
+    def decoded(
+        self, drawn: np.ndarray, values: Table, parameters: ParameterDraw, rng: np.random.Generator
+    ) -> Table:
         return self.visits.back(values)
 
     def shifts(self, drawn: np.ndarray, parameters: Parameters, cells: Table) -> Table:
