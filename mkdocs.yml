@@ -31,6 +31,7 @@ nav:
   - Constraints: constraints.md
   - Clusters: clusters.md
   - Products, curves and survival: analysis.md
+  - Features together: features.md
   - Choosing an engine: engines.md
   - Inference: inference.md
   - A paper's tables: paper.md

@@ -113,6 +113,16 @@ def test_format_5_still_opens_whole():
     assert_same_model(run.extend(1), run)
 
 
+def test_format_6_still_opens_whole():
+    run, expected = gerbil.load(DATA / "format6.gerbil"), pd.read_csv(DATA / "format6.csv")
+    pd.testing.assert_frame_equal(run.long(), expected, check_dtype=False)
+    assert "'id' and 'rater', serially correlated in 'wave'" in run.plan.loc["y", "model"]
+    assert_same_model(run.extend(1), run)
+    # y has a slope of 1 on x, and little else.
+    new = run.transform(run[0].assign(id=run[0]["id"] + 100, y=np.nan))[0]
+    assert new["y"].corr(new["x"]) > 0.5
+
+
 @pytest.mark.parametrize("name", ["analysis", "trial"])
 def test_format_4_still_opens_whole(name):
     run = gerbil.load(DATA / f"format4_{name}.gerbil")

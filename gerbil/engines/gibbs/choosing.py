@@ -148,6 +148,8 @@ def _design(plan: Plan, visits: Visits | None, search: bool) -> Design | None:
     if not search or (found := evident_analysis(plan)) is None:
         return None
     design = design_of(plan, [found])
+    if plan.time and plan.time.index in design.outcome_columns:
+        return None
     # Nobody said on what scale its outcome is linear, so the sampler estimates that.
     return replace(design, responses=[replace(design.responses[0], transform="")])
 

@@ -10,6 +10,8 @@ from gerbil.plan.codecs import Labels
 from gerbil.plan.model import Plan, Variable
 from gerbil.plan.scales import normal_scores
 from gerbil.plan.thresholds import FALSE_DISCOVERY, FEWEST_ROWS, MISTYPED
+from gerbil.spec.analysis import outcome_of
+from gerbil.spec.declarations import analyses_of
 
 _MOST_COMPARED = 60  # columns, the most incomplete first, which bounds the time
 
@@ -51,11 +53,17 @@ def _with_declared(plan: Plan, time: Variable) -> Plan:
         problem = "it is left out of the model. Take it out of ignore, or give it a type"
     elif not _has_order(time):
         problem = "its labels have no order. Give them one with gerbil.Ordinal([...])"
+    elif _is_outcome(plan, time):
+        problem = "it is an Analysis's outcome. Name another column, such as the visits' numbers"
     elif time.depth and plan.contains(time.depth, 1):
         problem = "it never varies within a cluster. Name a column that does"
     else:
         return plan.changed([time.because("the time")])
     raise GerbilError(f"Column {time.name!r} cannot be Spec's time, since {problem}.")
+
+
+def _is_outcome(plan: Plan, variable: Variable) -> bool:
+    return any(str(variable.name) in outcome_of(analysis) for analysis in analyses_of(plan.spec))
 
 
 def _has_order(variable: Variable) -> bool:
@@ -66,7 +74,12 @@ def _has_order(variable: Variable) -> bool:
 
 def _may_be_time(plan: Plan, variable: Variable) -> bool:
     """It tells a cluster's rows apart, and either rises down them or is a few shared occasions."""
-    if variable.depth or variable.formula or not _has_order(variable):
+    if (
+        variable.depth
+        or variable.formula
+        or not _has_order(variable)
+        or _is_outcome(plan, variable)
+    ):
         return False
     clusters, values = plan.clusters[0], variable.values
 
