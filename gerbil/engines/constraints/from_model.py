@@ -89,7 +89,8 @@ class ModelRedrawer:
         rows = np.flatnonzero(np.isin(self._units, units))
         places, plan = np.searchsorted(units, self._units[rows]), taken(known, rows)
         held = self._held(imputation.values, plan, rows)
-        posterior = within_clusters(self._model, self._fitted, plan, imputation.parameters, held)
+        model, dtype = self._model, np.float32 if self._model.sparse else np.float64
+        posterior = within_clusters(model, self._fitted, plan, imputation.parameters, held, dtype)
         best, least = Table(), np.full(len(units), np.inf)
         for candidate in successive_imputations(posterior, count, rng):
             table = filled_table(plan, candidate.values)

@@ -8,7 +8,7 @@ import numpy as np
 from gerbil.compute.runner import Runner
 from gerbil.engines.donors.pool import DonorPool
 from gerbil.engines.latent.analysis.terms import add_terms
-from gerbil.engines.latent.model.analysis import choose_analysis_model
+from gerbil.engines.latent.model.analysis import AnalysisModel, choose_analysis_model
 from gerbil.engines.latent.model.description import Model
 from gerbil.engines.latent.model.levels import choose_levels
 from gerbil.engines.latent.posterior import Posterior, posterior_of
@@ -51,9 +51,7 @@ def outline(
     visits = Visits(plan) if plan.spec.trial else None
     rows, rng = visits.plan if visits else plan, np.random.default_rng(_stream(0))
     mend &= visits is None  # donors know no strategy
-    wide = not simple and (
-        is_wide(rows) or any(has_many_effects(rows, c) for c in rows.clusters[:1])
-    )
+    wide = not simple and _is_wide(rows)
     design = _design(rows, visits, search and mend and not (wide or simple or slow))
     last = visits.columns if visits else []
     analysis = choose_analysis_model(rows, design, last) if design else None
@@ -75,12 +73,19 @@ def outline(
     if analysis:
         add_terms(levels[0], analysis, sampled)
     model = replace(model, structures={level.depth: level.structure for level in levels})
-    for response in design.responses if design else ():
-        if response.family == HAZARDS:
-            mended |= dict.fromkeys(response.columns, HAZARD_OUTCOME)
-        elif analysis and analysis.needs_donors(rows, response):
-            mended[response.columns[0]] = MISFIT
-    return _with_mended(model, plan, mended)
+    return _with_mended(model, plan, mended | (_donated(analysis, rows) if analysis else {}))
+
+
+def _is_wide(plan: Plan) -> bool:
+    return is_wide(plan) or (bool(plan.clusters) and has_many_effects(plan, plan.clusters[0]))
+
+
+def _donated(analysis: AnalysisModel, plan: Plan) -> dict[int, str]:
+    """The outcomes that donors impute or finish, and why."""
+    responses = analysis.design.responses
+    timed = (k for response in responses if response.family == HAZARDS for k in response.columns)
+    counted = (r.columns[0] for r in responses if analysis.needs_donors(plan, r))
+    return dict.fromkeys(timed, HAZARD_OUTCOME) | dict.fromkeys(counted, MISFIT)
 
 
 def start(model: Model, plan: Plan, runner: Runner, slow: bool = False) -> tuple[Posterior, Chain]:
@@ -100,9 +105,8 @@ def choose(
         return None
     posterior, pilot = start(model, plan, runner)
     found = model.is_found(plan)
-    tried = not (model.sparse or model.trial) and (
-        found or may_be_slow(posterior, pilot.kernels[0])
-    )
+    may_change = not (model.sparse or model.trial)
+    tried = may_change and (found or may_be_slow(posterior, pilot.kernels[0]))
     if tried and (slow := slow_variables(posterior, _stream(5), runner)):
         if found:  # its terms leave their predictors no room, which is a sign of misfit
             return choose(plan, mend, runner, search=False)

@@ -109,7 +109,12 @@ def conditional_of(
 
 
 def within_clusters(
-    model: Model, fitted: Plan, plan: Plan, parameters: ParameterDraw, held: Table
+    model: Model,
+    fitted: Plan,
+    plan: Plan,
+    parameters: ParameterDraw,
+    held: Table,
+    dtype: type = np.float64,
 ) -> Posterior:
     """As `conditional_of`, for rows that know their clusters' columns and random effects.
 
