@@ -124,9 +124,7 @@ def within_clusters(
     random = sampled.at(held.keys() - {CLUSTER_COLUMNS})
     sampled = sampled.changed(v.changed(values=held[v.index]) for v in random)
     level = _levels(model, sampled, model.sampled_plan(fitted), np.random.default_rng(0))[0]
-    table = fixed_table(
-        level, parameters.levels[0], True, np.float32 if model.sparse else np.float64
-    )
+    table = fixed_table(level, parameters.levels[0], True, dtype)
     table.rows_apart = True
     if CLUSTER_COLUMNS in held:
         columns = np.flatnonzero(level.added[: level.structure.p])
