@@ -507,6 +507,7 @@ cdef class Compatible(Step):
     """
 
     cdef Py_ssize_t terms
+    cdef bint fixed
     cdef list outcomes
     cdef const uintptr_t[::1] addresses
     cdef Links links
@@ -517,7 +518,7 @@ cdef class Compatible(Step):
     def __init__(self, Rows rows not None, outcomes, cells, Py_ssize_t terms, bint fixed):
         cdef Cells column
         self.rows, self.terms, self.width, self.links = rows, terms, len(cells), Links(rows.q)
-        self.outcomes = [] if fixed else list(outcomes)
+        self.outcomes, self.fixed = [] if fixed else list(outcomes), fixed
         self.addresses = addresses_of(self.outcomes, rows)
         if not 0 <= terms < rows.d - rows.q:
             raise ValueError("the steps were built for different data")
@@ -533,7 +534,8 @@ cdef class Compatible(Step):
         for k in range(self.addresses.shape[0]):
             (<Outcome><void *>self.addresses[k]).update(stream)
         if self.cells is not None:
-            self.links.find(self.rows)
+            if not (self.fixed and self.links.count):
+                self.links.find(self.rows)
             redraw_each(self.cells, stream)
             self.rows.renew_gram(1, self.terms + 1, self.products)
 

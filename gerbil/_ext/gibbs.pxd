@@ -46,7 +46,7 @@ cdef class Sampler:
     cdef Groups groups
     cdef Steps steps
     cdef Stream stream
-    cdef bint alternate, fixed
+    cdef bint alternate, fixed, is_conditioned
     cdef Monitor monitor
 
     cdef void draw_parameters(self) noexcept nogil

@@ -220,7 +220,9 @@ cdef class Sampler:
         if not self.fixed:
             self.equations.update(self.rows.gram, self.rows.n_fitted,
                                   self.alternate and self.iteration % 2, self.stream)
-        self.rows.condition(self.equations.coefficients, self.equations.variances)
+        if not (self.fixed and self.is_conditioned):  # it costs more than a scan of a few rows
+            self.rows.condition(self.equations.coefficients, self.equations.variances)
+            self.is_conditioned = True
         self.margins.update(self.iteration, self.stream)
         self.groups.update(self.stream)
         self.steps.update(self.stream)
