@@ -236,7 +236,7 @@ def test_wide_table_links_its_helpful_columns_with_the_analysis(rng):
     noise = pd.DataFrame(rng.standard_normal((600, 110))).add_prefix("u")
     noise["u0"] += 2 * whole["x"]
     data = pd.concat([data, with_holes(noise, rng, 0.05)], axis=1)
-    imputed = impute(data, Analysis("y ~ x * b"), 4)
+    imputed = impute(data, Analysis("y ~ x * b"), 16)  # enough to estimate the tolerance's FMI
     linked = imputed._record.fitted.model
     slopes, owners = linked.equations[0].predictors, linked.structures[0].owners
     u0, x = (data.columns.get_loc(name) for name in ("u0", "x"))
