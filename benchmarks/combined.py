@@ -47,14 +47,15 @@ def estimates(imputed: gerbil.Imputations, features: Features) -> pd.DataFrame:
 
 
 def by_jomo(table: pd.DataFrame, features: Features) -> gerbil.Imputations:
-    """Told the analysis. It knows no rule, so it gets only the analysed columns."""
+    """Told the analysis. It knows no rule, so it gets the analysed columns, and totals follow."""
     with tempfile.TemporaryDirectory() as folder:
         table[["y", "x", "w", "z", "site"]].to_csv(path := Path(folder, "table.csv"), index=False)
         script, model = Path(__file__).with_name("jomo_lmer.R"), f"{formula(features)} + (1 | site)"
         subprocess.run(["Rscript", script, path, model, str(M)], capture_output=True, check=True)
         long = pd.read_csv(path)
     rules = table.drop(columns=long.columns, errors="ignore").iloc[long[".id"] - 1]
-    return gerbil.Imputations.from_long(long.join(rules.reset_index(drop=True)))
+    long = long.join(rules.reset_index(drop=True))
+    return gerbil.Imputations.from_long(long.fillna({"total": long["x"] + long["w"]}))
 
 
 def one_pair(features: Features, peer: bool, seed: int) -> pd.DataFrame:
