@@ -167,9 +167,7 @@ STUDIES = {
         "age",
         45,
     ),
-}
-# These were first run after the model was finished.
-HELD_OUT = {
+    # The model was not built on the rest.
     "Chem97": Study(
         "mlmRev/Chem97",
         _flags(gender="F"),
@@ -237,4 +235,3 @@ HELD_OUT = {
         90,
     ),
 }
-STUDIES |= HELD_OUT

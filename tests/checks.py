@@ -34,6 +34,13 @@ def assert_same(a, b):
     pd.testing.assert_frame_equal(a.long(), b.long(), check_exact=True)
 
 
+def assert_near(found, whole):
+    """The whole table's estimate is like one more imputation's."""
+    noise = found["std_error"] * np.sqrt(found["fmi"].clip(0.1))
+    errors = (found["estimate"] - whole["estimate"]) / noise
+    assert (errors.abs() < 4).all(), errors
+
+
 def assert_same_model(a, b):
     """In the plan, and in every equation's predictors and prior."""
 

@@ -14,7 +14,7 @@ from libc.stdint cimport int32_t, uint8_t, uintptr_t
 from libc.string cimport memset
 
 from gerbil._ext.blas cimport address, axpy, gemm, gemv, load, store
-from gerbil._ext.gibbs cimport Step
+from gerbil._ext.gibbs cimport Step, bounded
 from gerbil._ext.outcome cimport Outcome
 from gerbil._ext.program cimport Interpreter, interpolate, search
 from gerbil._ext.rows cimport FIRST_SEGMENT, FROZEN, Rows
@@ -290,11 +290,6 @@ cdef class Cells:
             out[1] += term * term / count
             out[2] += term / count * bounded(load(single, self.rows.cells,
                                                   self.places[r] + self.partner * height))
-
-
-cdef inline double bounded(double x) noexcept nogil:
-    """Within (-2, 2), so that no outlying row dominates a statistic."""
-    return x / sqrt(1 + x * x / 4)
 
 
 cdef addresses_of(outcomes, Rows rows):

@@ -1,4 +1,5 @@
 cimport cython
+from libc.math cimport sqrt
 
 from gerbil._ext.groups cimport Groups
 from gerbil._ext.margins cimport Margins
@@ -20,6 +21,11 @@ cdef class Monitor:
     cdef inline double value(self, Py_ssize_t place, double cut, Py_ssize_t earlier) noexcept nogil
     cdef void add_up(self) noexcept nogil
     cdef void summarise(self, double *out) noexcept nogil
+
+
+cdef inline double bounded(double x) noexcept nogil:
+    """Within (-2, 2), so that no outlying row dominates a statistic."""
+    return x / sqrt(1 + x * x / 4)
 
 
 cdef class Step:

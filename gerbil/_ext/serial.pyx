@@ -16,7 +16,7 @@ from libc.stdint cimport uint8_t
 from libc.string cimport memset
 
 from gerbil._ext.blas cimport add_multiple, address, at, axpy, dot, load, store
-from gerbil._ext.gibbs cimport Step
+from gerbil._ext.gibbs cimport Step, bounded
 from gerbil._ext.rows cimport FROZEN, Rows
 from gerbil._ext.stream cimport Stream
 from gerbil._ext.vector cimport LANES, fill_normal
@@ -343,8 +343,7 @@ cdef class Serial(Step):
             out[0] = out[1] = out[2] = 0
             for i in range(self.n):
                 z = load(single, self.rows.cells, self.places[i] + offset)
-                # A probit's sign, or a value within (-2, 2), so that no outlying row dominates.
-                z = copysign(1, z) if self.probit[j] else z / sqrt(1 + z * z / 4)
+                z = copysign(1, z) if self.probit[j] else bounded(z)
                 if self.missing[j, i]:
                     t, count = self.times[self.time_of[i]], count + 1
                     out[0] += 0 if isinf(self.gaps[self.gap_of[i]]) else z * before

@@ -45,12 +45,15 @@ class LatentFit:
     ) -> Table:
         model = self.model
         rates = self.parameters[imputation].levels[0].blank_rates if self.parameters else {}
+        pool = None
         if given := model.conditioned_on(new):
-            donated = donate(DonorPool(old), without_effects(old_draws), new, rates, rng)
+            pool = DonorPool(old)
+            donated = donate(pool, without_effects(old_draws), new, rates, rng)
             new = with_known(new, donated, given)
         draws = self._draw_latent(old, old_draws, new, imputation, rng) if model.structures else {}
         if model.mended:
-            pool = DonorPool(old, design=model.design)
+            if pool is None or model.design:
+                pool = DonorPool(old, design=model.design)
             draws = mend(pool, new, draws, model.mended, rates, rng, old_draws)
         return complete(new, draws)
 

@@ -7,8 +7,8 @@ from typing import Any
 from gerbil.errors import GerbilError, check_choice
 from gerbil.spec.safe_formula import SafeFormula, names_in
 
-# The options that each model takes.
 _RANDOM = ("groups", "re_formula")
+# The options that each model takes.
 MODELS = {
     "ols": (),
     "logit": ("offset", *_RANDOM),

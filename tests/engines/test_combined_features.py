@@ -3,7 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from checks import as_imputations, assert_filled, assert_same, assert_same_model, impute_quietly
+from checks import (
+    as_imputations,
+    assert_filled,
+    assert_near,
+    assert_same,
+    assert_same_model,
+    impute_quietly,
+)
 from combined import estimates
 from combined_tables import FEATURES, VISITS, broken_rows, spec_of, tables
 from multilevel_designs import DESIGNS, OUTCOMES
@@ -19,13 +26,6 @@ NARROW = FEATURES[1:]
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*The (imputations of|chains are too short):gerbil.ConvergenceWarning"
 )
-
-
-def assert_near(found, whole):
-    """The whole table's estimate is like one more imputation's."""
-    noise = found["std_error"] * np.sqrt(found["fmi"].clip(0.1))
-    errors = (found["estimate"] - whole["estimate"]) / noise
-    assert (errors.abs() < 4).all(), errors
 
 
 def reopened(imputed, folder):

@@ -53,15 +53,16 @@ class ModelRedrawer:
 
     def __call__(self, imputation: Imputation, rng: np.random.Generator) -> Imputation:
         values, settled = dict(imputation.values), set(self._shared)
+        imputation = replace(imputation, values=values)
         for system in self._systems:
             units = self._broken(system, values)
             known = with_known(self._plan, values, settled & values.keys())
             for count in (_CANDIDATES, _MORE_CANDIDATES):
-                current, parts = replace(imputation, values=values), self._parts(units)
-                left = [self._redraw(system, known, current, part, count, rng) for part in parts]
+                parts = self._parts(units)
+                left = [self._redraw(system, known, imputation, part, count, rng) for part in parts]
                 units = np.concatenate([units[:0], *left])
             settled |= {v.index for v in system.variables if v.role == Role.IMPUTED}
-        return replace(imputation, values=values)
+        return imputation
 
     def _broken(self, system: System, values: Table) -> np.ndarray:
         """The units, but for those whose rule rests on a cell of their cluster."""

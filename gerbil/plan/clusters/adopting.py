@@ -22,10 +22,7 @@ def with_clusters(plan: Plan, obstacle: str = "") -> Plan:
             f"Column {plan.spec.crossed!r} is crossed with no clusters. Name the other grouping in "
             "Spec's clusters, or name this one there."
         )
-    if plan.spec.clusters is None:
-        plan = _with_found(plan, obstacle)
-    else:
-        plan = _with_declared(plan, list(plan.spec.clusters))
+    plan = _with_found(plan, obstacle) if plan.spec.clusters is None else _with_declared(plan)
     if not plan.clusters:
         return plan
     free = (v for v in plan.variables if v.modelled and v not in plan.rules)
@@ -42,7 +39,8 @@ def with_clusters(plan: Plan, obstacle: str = "") -> Plan:
     return filled_from_clusters(plan)
 
 
-def _with_declared(plan: Plan, names: list[Hashable]) -> Plan:
+def _with_declared(plan: Plan) -> Plan:
+    names = list(plan.spec.clusters)
     plan = plan.changed(clusters=clusters_of(plan.frame, plan.spec))
     for clusters in plan.clusters:
         variable = plan.variables[clusters.column]

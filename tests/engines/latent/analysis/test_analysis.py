@@ -9,6 +9,7 @@ from analyses import DESIGNS, estimates, tables
 from checks import (
     as_imputations,
     assert_filled,
+    assert_near,
     assert_same,
     assert_same_model,
     impute_quietly,
@@ -33,12 +34,6 @@ pytestmark = pytest.mark.filterwarnings(
 def impute(data, spec, m=8, **options):
     spec = Spec(analysis=spec) if isinstance(spec, Analysis) else spec
     return gerbil.impute(data, spec, m, **{"method": SHORT, "rng": 1} | options)
-
-
-def assert_near(found, complete):
-    """The complete data's estimate is like one more imputation's."""
-    noise = found["std_error"] * np.sqrt(found["fmi"].clip(0.1))
-    assert ((found["estimate"] - complete["estimate"]).abs() < 4 * noise).all()
 
 
 def assert_keeps(whole, imputed, formula=None, *arguments, **options):
