@@ -115,7 +115,9 @@ def report(results: pd.DataFrame) -> None:
     runs = results.drop(columns="seed").groupby(["table", "method", "statistic"], sort=False)
     means = runs.mean()
     for measure in ("covered", "error"):
-        show(measure, means[measure].unstack(["statistic", "method"]).reindex(columns=KINDS, level=0))
+        show(
+            measure, means[measure].unstack(["statistic", "method"]).reindex(columns=KINDS, level=0)
+        )
     show("Medians over the tables", means.groupby(["statistic", "method"]).median())
     errors = results.groupby(["table", "seed", "method"])["error"].mean().unstack()
     for peer in sorted({"cart", "mice"} & set(errors)) if "gerbil" in errors else ():

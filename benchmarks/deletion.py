@@ -9,7 +9,7 @@ import functools
 import hashlib
 import subprocess
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -27,11 +27,13 @@ M = 5
 METHODS = {"gerbil": "gibbs", "unmended": gerbil.Gibbs(mend=False), "hotdeck": "hotdeck"}
 MICE = """
 arguments <- commandArgs(TRUE)
-set.seed(1)
-data <- read.csv(arguments[1], stringsAsFactors = TRUE, na.strings = "", check.names = FALSE)
-method <- if (length(arguments) > 2) arguments[3]
-imputed <- mice::mice(data, m = 5, method = method, printFlag = FALSE)
-write.csv(mice::complete(imputed, "long"), arguments[2], row.names = FALSE)
+method <- if (arguments[1] != "default") arguments[1]
+for (path in arguments[-1]) {
+  set.seed(1)
+  data <- read.csv(path, stringsAsFactors = TRUE, na.strings = "", check.names = FALSE)
+  imputed <- mice::mice(data, m = 5, method = method, printFlag = FALSE)
+  write.csv(mice::complete(imputed, "long"), sub("in$", "csv", path), row.names = FALSE)
+}
 """
 
 
@@ -45,6 +47,7 @@ class Survey:
     dropped: tuple[str, ...] = ()
     rows: int = 2000
     simulate: Callable[[], pd.DataFrame] | None = None
+    label: str = ""  # which tells two studies of one table apart
 
     @property
     def table(self) -> pd.DataFrame:
@@ -67,15 +70,22 @@ def as_imputed(table: pd.DataFrame) -> gerbil.Imputations:
     return gerbil.Imputations.from_long(pd.concat([rows.assign(**{".imp": k}) for k in (1, 2)]))
 
 
-def by_mice(data: pd.DataFrame, cache: Path, *method: str) -> gerbil.Imputations:
-    text = data.to_csv(index=False)
-    stem = cache / hashlib.sha256("".join([text, *method]).encode()).hexdigest()[:16]
-    given, result = stem.with_suffix(".in"), stem.with_suffix(".csv")
-    if not result.exists():
-        given.write_text(text)
-        command = ["Rscript", "-e", MICE, given, result, *method]
-        subprocess.run(command, check=True, capture_output=True)
-    return gerbil.Imputations.from_long(pd.read_csv(result))
+def run_mice(tables: Iterable[pd.DataFrame], cache: Path, method: str = "default") -> list[Path]:
+    """The files of their imputations. One start of R serves all that are not in the cache."""
+    results, waiting = [], []
+    for text in (data.to_csv(index=False) for data in tables):
+        stem = cache / hashlib.sha256((text + method).encode()).hexdigest()[:16]
+        results.append(stem.with_suffix(".csv"))
+        if not results[-1].exists():
+            waiting.append(stem.with_suffix(".in"))
+            waiting[-1].write_text(text)
+    if waiting:
+        subprocess.run(["Rscript", "-e", MICE, method, *waiting], check=True, capture_output=True)
+    return results
+
+
+def by_mice(data: pd.DataFrame, cache: Path, method: str = "default") -> gerbil.Imputations:
+    return gerbil.Imputations.from_long(pd.read_csv(run_mice([data], cache, method)[0]))
 
 
 def sampled(survey: Survey, seed: int) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -117,6 +127,10 @@ def one(survey: Survey, methods: list[str], cache: Path, seed: int) -> pd.DataFr
 def study(
     survey: Survey, methods: list[str], cache: Path, replications: int, jobs: int
 ) -> pd.DataFrame:
+    if "mice" in methods:
+        tables = [sampled(survey, seed)[1] for seed in range(replications)]
+        batches = [tables[k::jobs] for k in range(jobs)]
+        replicate(functools.partial(run_mice, cache=cache), batches, jobs)
     fits = pd.concat(
         replicate(functools.partial(one, survey, methods, cache), range(replications), jobs)
     )
@@ -144,9 +158,11 @@ def report(surveys: list[Survey], options: argparse.ArgumentParser, usual: list[
                 table = study(survey, methods, cache, arguments.replications, arguments.jobs)
                 bias = table["bias"].drop(columns="complete")
                 parts = {"bias": bias.assign(noise=table["noise"][methods[0]])}
-                show(survey.source, pd.concat(parts | {"coverage": table["coverage"]}, axis=1), 2)
-                tables[survey.source] = table
+                name = f"{survey.source} {survey.label}".strip()
+                show(name, pd.concat(parts | {"coverage": table["coverage"]}, axis=1), 2)
+                tables[name] = table
     every = pd.concat(tables)
     worst = every["bias"].drop(columns="complete").abs().groupby(level=0, sort=False).max()
     show("The worst term's absolute bias, in standard errors", worst, 2)
+    show("Over the tables", worst.agg(["median", "max"]), 2)
     show("Mean coverage over all terms", every["coverage"].mean().to_frame("percent").T, 1)

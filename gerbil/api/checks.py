@@ -10,6 +10,7 @@ import pandas as pd
 
 from gerbil.compute.runner import Runner
 from gerbil.diagnostics import concerns, predictive
+from gerbil.diagnostics.audit import Audit, audited, by_kind
 from gerbil.diagnostics.overimputation import calibration
 from gerbil.diagnostics.review import Review
 from gerbil.diagnostics.view import View
@@ -179,14 +180,54 @@ class Checks(ABC):
         with Runner(n_jobs, progress).running("over-imputing") as runner:
             return calibration(view, share, m, view.record.seed_for(rng, 4), runner)
 
-    def report(self, path: str | os.PathLike[str]) -> None:
+    def audit(
+        self, m: int = 8, *, rng: Any = None, n_jobs: int = -1, progress: bool | str = "auto"
+    ) -> pd.DataFrame:
+        """Hide known cells in half the columns, impute them, and check thousands of statistics.
+
+        About a quarter of each such column is hidden, more often at one end of a complete column.
+        It takes about as long as `impute` did.
+
+        Parameters
+        ----------
+        m : int
+            The number of imputations.
+        rng, n_jobs, progress
+            As in `synthetic`.
+
+        Returns
+        -------
+        DataFrame
+            For means, correlations and interactions: how many were "checked", and the share whose
+            real value the imputations "covered", which should be near 0.95. The mean "error", the
+            "margin" that was allowed for it, and the "shrinkage" of correlations over 0.3 are in
+            standard errors.
+        """
+        return by_kind(self._audit(m, rng, Runner(n_jobs, progress)).compared)
+
+    def _audit(self, m: int, rng: Any, runner: Runner) -> Audit:
+        check_count(m, "m", 3)
+        view = self._checked.view
+        with runner.running("auditing"):
+            return audited(view, m, view.record.seed_for(rng, 5), runner)
+
+    def report(self, path: str | os.PathLike[str], audit: bool = False) -> None:
         """Write one HTML page: what needs attention, the plan, plots and a methods paragraph.
 
         It works offline, and holds no respondent's row. It needs the "plot" extra.
+
+        Parameters
+        ----------
+        path : path
+        audit : bool
+            Add a section on the results of `audit`, which imputes the table once more.
         """
         from gerbil.diagnostics.report import write_report
 
-        write_report(self._checked, path)
+        def run() -> Audit:
+            return self._audit(8, None, Runner(-1, "auto"))
+
+        write_report(self._checked, path, run if audit else None)
 
 
 def review_of(imputations: Checks) -> Review:

@@ -74,6 +74,7 @@ def make_parser() -> argparse.ArgumentParser:
         _add_design(sub.add_argument_group("the survey design"))
     report = command("report", "impute a table, and write a page of diagnostics")
     report.add_argument("-o", "--output", required=True, metavar="OUT.html")
+    report.add_argument("--audit", action="store_true", help="add a test on hidden cells")
     spec = command("spec", "write the inferred plan as a TOML spec to edit")
     spec.add_argument("-o", "--output", metavar="OUT.toml", help="by default it is printed")
     for sub in (impute, fit, describe, report):

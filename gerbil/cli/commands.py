@@ -91,7 +91,7 @@ def _show(arguments: Namespace, table: Summary) -> None:
 def report(arguments: Namespace) -> None:
     _check_output(arguments)
     optional("matplotlib", "plot")
-    _imputations(arguments).report(arguments.output)
+    _imputations(arguments).report(arguments.output, arguments.audit)
     _done(arguments, "the report")
 
 

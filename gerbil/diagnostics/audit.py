@@ -150,7 +150,7 @@ class Audit:
         return table.sort_values("covered", kind="stable")
 
 
-def audit(view: View, m: int, seed: np.random.SeedSequence, runner: Runner) -> Audit:
+def audited(view: View, m: int, seed: np.random.SeedSequence, runner: Runner) -> Audit:
     plan, (hiding_seed, engine_seed) = view.plan, seed.spawn(2)
     rng = np.random.default_rng(hiding_seed)
     variables = [v for v in plan.variables if v.modelled and v.ranges is None and not v.formula]

@@ -3,16 +3,19 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from gerbil.diagnostics.agreement import Agreement
+from gerbil.diagnostics.extrapolation import farthest_draw, rows_outside
 from gerbil.diagnostics.overview import summary_table
-from gerbil.diagnostics.view import View, column_index
+from gerbil.diagnostics.view import View, column_index, level_names
 from gerbil.plan import Role, Variable
 from gerbil.plan.notes import NOT_APPLICABLE
 
 # Two families of tests share 5%. The least size keeps a large table from flagging trifles.
 _LEVEL, _LEAST_SIZE = 0.025, 0.1
+_IF_NOT_ASKED = "If those rows were not asked, declare that with asked_if."
 _MOST_MISSING = 0.5  # past it, a column is more imputed than observed
 
 
@@ -26,7 +29,7 @@ class Finding:
 
 
 def findings(view: View, agreement: Agreement) -> list[Finding]:
-    found = [*_unconverged(view), *_misfits(view, agreement), *_from_plan(view)]
+    found = [*_unconverged(view), *_outside(view), *_misfits(view, agreement), *_from_plan(view)]
     return sorted(found, key=lambda finding: -finding.weight)
 
 
@@ -59,6 +62,23 @@ def _unconverged(view: View) -> Iterator[Finding]:
         yield Finding(variable, 10 + variable.missing_share, problem, remedy)
 
 
+def _outside(view: View) -> Iterator[Finding]:
+    for found in rows_outside(view):
+        (edge,) = level_names(found.other, np.array([found.edge]))
+        yield Finding(
+            found.variable,
+            3 + found.count / view.plan.n,
+            f"It is imputed in {found.count:,} rows whose {found.other.name!r} is "
+            f"{'below' if found.below else 'above'} {edge}, where no row has an answer.",
+            _IF_NOT_ASKED,
+        )
+    for v in view.imputed:
+        if (draw := farthest_draw(view, v)) is not None:
+            far, low, high = level_names(v, np.array([draw, *v.support[[0, -1]]]))
+            problem = f"It is imputed as far out as {far}, and was observed from {low} to {high}."
+            yield Finding(v, 3, problem, "If such values cannot be, give it bounds.")
+
+
 def _misfits(view: View, agreement: Agreement) -> Iterator[Finding]:
     variables, general = view.plan.variables, f"Try method={view.record.account.second_opinion}"
     for index, other in agreement.separated_by.items():
@@ -67,7 +87,7 @@ def _misfits(view: View, agreement: Agreement) -> Iterator[Finding]:
             2 + variables[index].missing_share,
             f"Where it is missing is all but settled by {variables[other].name!r}, so its "
             "imputations extrapolate from rows that are unlike them.",
-            "If those rows were not asked, declare that with asked_if.",
+            _IF_NOT_ASKED,
         )
     for row in _significant(agreement.one_way).itertuples():
         v = variables[row.column]

@@ -10,6 +10,7 @@ from typing import Any
 
 from gerbil.compute.atomic import check_target, replacing
 from gerbil.diagnostics import concerns
+from gerbil.diagnostics.audit import Audit, by_kind
 from gerbil.diagnostics.constraints import tallies
 from gerbil.diagnostics.methods import methods
 from gerbil.diagnostics.missingness import masks
@@ -20,9 +21,13 @@ from gerbil.errors import optional
 from gerbil.plan import Role
 
 _FIRST_FINDINGS, _MOST_PLOTTED, _MOST_TRACES = 10, 18, 4  # so that a wide table's page is short
+# One audit's statistics share their errors, so proper imputations often cover only 92% of them.
+_SHORT_COVERAGE, _POOR_COVERAGE, _LARGE_ERROR = 0.9, 0.8, 0.5
 
 
-def write_report(review: Review, path: str | os.PathLike[str]) -> None:
+def write_report(
+    review: Review, path: str | os.PathLike[str], audit: Callable[[], Audit] | None
+) -> None:
     check_target(path)
     jinja2, view = optional("jinja2", "plot"), review.view
     plan, found = view.plan, concerns.findings(view, review.agreement)
@@ -49,6 +54,7 @@ def write_report(review: Review, path: str | os.PathLike[str]) -> None:
         imputed=len(plan.imputed),
         plan=list(view.record.table.astype(object).fillna({"order": ""}).iterrows()),
         constraints=tallies(view),
+        audit=audit and _audit_section(audit()),
         overview=_overview(review),
         distributions=[
             _image(f"{v.name}: observed and imputed values", distribution, view, v.name)
@@ -75,6 +81,19 @@ def _grouped(found: list[concerns.Finding]) -> list[tuple[list[str], str, str]]:
     for finding in found:
         names.setdefault((finding.problem, finding.remedy), []).append(str(finding.variable.name))
     return [(columns, *texts) for texts, columns in names.items()]
+
+
+def _audit_section(audit: Audit) -> dict[str, Any]:
+    kinds, columns = by_kind(audit.compared), audit.by_column()
+    poor = columns[(columns["covered"] < _POOR_COVERAGE) & (columns["error"] > _LARGE_ERROR)]
+    return {
+        "columns": len(audit.hidden),
+        "cells": sum(map(len, audit.hidden.values())),
+        "kinds": list(kinds.fillna({"shrinkage": 0}).itertuples()),
+        "covered": audit.compared["covered"].mean(),
+        "short": audit.compared["covered"].mean() < _SHORT_COVERAGE,
+        "poor": [(audit.plan.variables[row.Index].name, row.covered) for row in poor.itertuples()],
+    }
 
 
 def _overview(review: Review) -> list[dict[str, str]]:

@@ -20,6 +20,7 @@ from gerbil.plan.constraints.declared import with_column_bounds
 from gerbil.plan.detect.constraints import search
 from gerbil.plan.detect.replicate_weights import replicate_weights
 from gerbil.plan.detect.survival import with_survival_times
+from gerbil.plan.detect.unordered import with_unordered_codes
 from gerbil.plan.frames import as_frame, blank_codes
 from gerbil.plan.labels.codebook import Codebook, codebook_of, interpreted
 from gerbil.plan.labels.limit_text import with_limits_read
@@ -69,6 +70,7 @@ def _inferred(plan: Plan, obstacle: str) -> Plan:
         _with_relations,
         _with_predictors,
         functools.partial(with_survival_times, obstacle=obstacle),
+        with_unordered_codes,
         links.ordered,
         links.with_declared_links,
         links.with_estimable_links,

@@ -97,6 +97,7 @@ class Variable(_Immutable):
     ranges: np.ndarray | None = None  # (low, high) of each censored cell, and NaN elsewhere
     unlinked: frozenset[int] = frozenset()  # variables that its model may not use
     outliers: tuple[int, ...] = ()  # rows whose `values` were drawn in to the range of the rest
+    codes: tuple[float, ...] = ()  # observed values that may be codes for missing
     depth: int = 0  # 0 if it varies by row, and k if only among the plan's k-th `clusters`
     dependent: bool = False  # it has equations in the sampler, even if it is complete
     survival: Survival | None = None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gerbil.errors import listed, warn
-from gerbil.plan.columns.misreadings import codes_declared
+from gerbil.plan.columns.misreadings import SITS_FAR, codes_declared
 from gerbil.plan.labels import wording
 from gerbil.plan.model import Plan, Role, Variable
 from gerbil.plan.skips.finding import Skip
@@ -72,9 +72,12 @@ def with_skips_noted(plan: Plan, skips: Mapping[Hashable, Skip]) -> Plan:
 def report_notes(plan: Plan) -> None:
     """One warning for each kind of note, however many columns have one."""
     kinds_of_note: dict[str, dict[str, list[Hashable]]] = {}
+    coded = [v for v in plan.variables if any(SITS_FAR in note for note in v.notes)]
+    if together := len(coded) > 1:
+        _report_codes(coded)
     for variable in plan.variables:
         for note in variable.notes:
-            if not note.startswith(_UNOBEYED):
+            if not note.startswith(_UNOBEYED) and not (together and SITS_FAR in note):
                 wordings = kinds_of_note.setdefault(_DETAILS.sub("", note), {})
                 wordings.setdefault(note, []).append(variable.name)
     for wordings in kinds_of_note.values():
@@ -90,6 +93,16 @@ def report_notes(plan: Plan) -> None:
         )
     if plan.skips and not plan.spec.infer_skips:
         _report_skips(plan.skips)
+
+
+def _report_codes(coded: list[Variable]) -> None:
+    problem = next(note for note in coded[0].notes if SITS_FAR in note).partition("; ")[0]
+    codes = {v.name: sorted(v.codes) for v in coded}
+    warn(
+        f"Column {coded[0].name!r}: {problem}. The like holds for "
+        f"{listed(v.name for v in coded[1:])}. Correct what is mistyped, and if the rest mean "
+        f"missing, say Spec(missing_codes={codes!r})."
+    )
 
 
 def _report_skips(skips: Mapping[Hashable, str]) -> None:

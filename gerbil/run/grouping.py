@@ -12,7 +12,7 @@ from gerbil.plan.clusters.grouping import grouped, is_within, names_of, nested
 
 
 def unknown_clusters(plan: Plan, regression: Regression) -> Iterator[str]:
-    for names in _groupings(regression):
+    for names in _groupings(plan, regression):
         if not names:
             if not plan.clusters:
                 yield _warning("this fit's groups", "a column of them, named in Spec's clusters")
@@ -44,7 +44,7 @@ def _warning(what: str, remedy: str) -> str:
     )
 
 
-def _groupings(regression: Regression) -> Iterator[list[Hashable]]:
+def _groupings(plan: Plan, regression: Regression) -> Iterator[list[Hashable]]:
     """The columns that together give each of its clusterings. An array has none."""
     named, design = regression.row_options.columns, regression.survey or SurveyDesign()
     for option in (option for option in CLUSTERS if option in named):
@@ -53,5 +53,7 @@ def _groupings(regression: Regression) -> Iterator[list[Hashable]]:
         yield from ([*names[: k * is_nested], name] for k, name in enumerate(names))
         if not names:
             yield []
-    if design.clusters is not None:
+    # Strata that predict carry the design into the imputations (Reiter and others 2006).
+    predicts = design.strata in plan.frame.columns and plan[design.strata].modelled
+    if design.clusters is not None and not predicts:
         yield [name for name in (design.strata, design.clusters) if name is not None]

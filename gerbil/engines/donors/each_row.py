@@ -12,7 +12,7 @@ from scipy import spatial
 
 from gerbil.compute.noise import RowNoise
 from gerbil.engines.donors.filling import MENDING_SWEEPS
-from gerbil.engines.donors.matching import TIE_BREAK, cell_size
+from gerbil.engines.donors.matching import TIE_BREAK, beyond_donors, cell_size
 from gerbil.engines.donors.pool import DonorPool, Target
 from gerbil.engines.donors.sweeper import fit_target
 from gerbil.plan import Plan, Table
@@ -26,6 +26,7 @@ _FRESH_SWEEPS = 10  # of rows that start from any donor
 class _DonorTree:
     target: Target
     coefficients: np.ndarray
+    outcomes: np.ndarray  # of the donors
     tree: spatial.KDTree  # of the donors' predictions, and a random number that breaks their ties
 
 
@@ -58,7 +59,8 @@ class RowwiseDonors:
             coefficients = fit_target(self._pool, target, seen.T @ seen).coefficients
             ties = TIE_BREAK * np.random.default_rng(index).random(len(target.donors))
             tree = spatial.KDTree(np.c_[self._terms[target.donors] @ coefficients, ties])
-            self._donors[index] = _DonorTree(target, coefficients, tree)
+            outcomes = self._terms[target.donors, target.terms.columns] @ target.contrasts
+            self._donors[index] = _DonorTree(target, coefficients, outcomes, tree)
         return self._donors[index]
 
     def fill(self, new: Plan, draws: Table, columns: Collection[int], noise: RowNoise) -> Table:
@@ -66,7 +68,7 @@ class RowwiseDonors:
         incomplete = [v for v in new.at(sorted(columns)) if v.modelled and len(v.targets)]
         if not incomplete:
             return draws
-        sweeps, draws = MENDING_SWEEPS if draws else _FRESH_SWEEPS, dict(draws)
+        sweeps, given, draws = MENDING_SWEEPS if draws else _FRESH_SWEEPS, draws, dict(draws)
         for v in (v for v in incomplete if v.index not in draws):
             target = self._donors_of(v.index).target
             places = (noise.uniform(v.targets, v.index) * len(target.donors)).astype(int)
@@ -75,15 +77,21 @@ class RowwiseDonors:
         for sweep in range(sweeps):
             for v in incomplete:
                 donors, part = self._donors_of(v.index), noise.part(v.index, sweep)
-                draws[v.index] = _donated(donors, terms[v.targets], part, v.targets)
+                model = given.get(v.index)
+                draws[v.index] = _donated(donors, terms[v.targets], part, v.targets, model)
                 block = donors.target.terms
                 terms[v.targets, block.columns] = block.of(draws[v.index])
         return draws
 
 
 def _donated(
-    donors: _DonorTree, terms: np.ndarray, noise: RowNoise, rows: np.ndarray
+    donors: _DonorTree,
+    terms: np.ndarray,
+    noise: RowNoise,
+    rows: np.ndarray,
+    model: np.ndarray | None,
 ) -> np.ndarray:
+    """Rows beyond the donors keep the `model`'s draws, if there are any."""
     target, yhat_mis = donors.target, terms @ donors.coefficients
     count = min(cell_size(len(target.donors)), len(target.donors))
     points = np.c_[yhat_mis, TIE_BREAK * noise.uniform(rows, 0)]
@@ -92,4 +100,7 @@ def _donated(
     values = target.terms.variable.observed[target.donors[places]]
     if target.residuals:
         return target.terms.shifted(values, yhat_mis[:, 0] - donors.tree.data[places, 0])
-    return values
+    if model is None:
+        return values
+    far = beyond_donors(donors.tree.data[:, :-1], yhat_mis, places, donors.outcomes)
+    return np.where(far, model, values)

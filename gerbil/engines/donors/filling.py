@@ -59,6 +59,7 @@ def mend(
     fresh = [t for t in targets if t.terms.variable.index not in draws]
     start = draws | simple_draws(pool.plan, plan, rng, {t.terms.variable.index for t in fresh})
     sweeper = _sweeper(pool, start if old_draws is None else old_draws, plan, start, rates, rng)
+    sweeper.model_draws = draws
     if fresh:
         sweeper.respect_children()
         sweeper.sweep(fresh, in_order=True)
@@ -88,4 +89,4 @@ def _sweeper(
 ) -> Sweeper:
     training = FilledRows(pool, pool.plan, old_draws)
     recipients = training if new is pool.plan else FilledRows(pool, new, draws)
-    return make_sweeper(training, recipients, Evidence(new, rates), rng)
+    return make_sweeper(training, recipients, Evidence(new, rates, new is not pool.plan), rng)

@@ -11,7 +11,7 @@ from gerbil._ext.trees import Tree
 TIE_BREAK = 1e-7  # noise that orders equal predictions, whose scale is about one
 _FEWEST_DONORS, _FEWEST_IN_LEAF = 4, 3  # so that a recipient's imputations can differ
 _LEAF_SHARE = 0.5  # of a cell's size, since a leaf may have twice its least size
-_PENALTY = 2.0  # the F by which a split on another column must beat one on the prediction
+_FAR = 0.1  # residual standard deviations between two predictions, which bounds the bias
 
 
 def cell_size(donors: int) -> int:
@@ -64,12 +64,32 @@ def by_predictions(
     return Matching(order, starts, cells)
 
 
+def beyond_donors(
+    donors: np.ndarray, recipients: np.ndarray, places: np.ndarray, outcomes: np.ndarray
+) -> np.ndarray:
+    """Which recipients have under a cell of donors past their prediction, and a distant donor.
+
+    Such a donor's value falls short. `places` are the recipients' donors.
+    """
+    k = min(cell_size(len(donors)), len(donors)) - 1
+    low, high = np.partition(donors, [k, -k - 1], axis=0)[[k, -k - 1]]
+    gaps = (recipients - donors[places]) / ((outcomes - donors).std(axis=0) + 1e-9)
+    above, below = (recipients > high) & (gaps > _FAR), (recipients < low) & (gaps < -_FAR)
+    return (above | below).any(axis=1)
+
+
 def by_tree(
-    predictions: np.ndarray, features: np.ndarray, outcomes: np.ndarray, least: int
+    predictions: np.ndarray,
+    features: np.ndarray,
+    outcomes: np.ndarray,
+    least: int,
+    growing: np.ndarray,
 ) -> Matching:
-    """The donors' rows come first, and they alone have `outcomes`."""
-    points = np.ascontiguousarray(np.hstack([predictions, features]), float)
+    """The donors' rows come first, and they alone have `outcomes`. Those `growing` choose splits."""
+    order = np.r_[np.flatnonzero(growing), np.flatnonzero(~growing), len(growing) : len(features)]
+    points = np.ascontiguousarray(np.hstack([predictions, features])[order], float)
     least = max(_FEWEST_IN_LEAF, round(_LEAF_SHARE * least))
-    outcomes = np.ascontiguousarray(outcomes, float)
-    tree = Tree(points, outcomes, predictions.shape[1], least, _PENALTY)
-    return Matching.of_labels(np.asarray(tree.labels), len(outcomes))
+    tree = Tree(points, np.ascontiguousarray(outcomes[growing], float), points.shape[1], least, 0)
+    labels = np.empty(len(points), np.intp)
+    labels[order] = tree.labels
+    return Matching.of_labels(labels, len(outcomes))

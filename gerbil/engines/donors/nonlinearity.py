@@ -20,7 +20,8 @@ _PILOT_ROWS, _PILOT_SHARE = (4000, 20_000), 0.11  # see `pilot_step`
 _PILOT_PENALTY = 9.0  # the F of a split on another column, which is high to keep out chance
 _MOST_LEAVES = 400  # bounds the cost of the pilot tree
 _MOST_CANDIDATES, _MOST_FEATURES = 16, 8  # columns tried once, and split on in every sweep
-_LEAST_EXPLAINED = 0.003  # of the residual variance; with less, a tree is not used
+_CLEAR_Z = 2.5  # of its gain over that of a tree of shuffled residuals
+_LEAST_EXPLAINED = 0.01  # of the residual variance, beyond chance
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Nonlinearity:
     products: np.ndarray  # pairs of columns
     features: np.ndarray  # columns that a tree may split on
     curved: bool  # whether its first nonlinear term is predicted too
-    explained: float = 0.0  # by the pilot tree, as a share of the prediction's residual variance
+    clumpy: bool = False  # whether a tree clearly explains much that the prediction leaves
 
     def __bool__(self) -> bool:
         return bool(len(self.features))
@@ -75,10 +76,10 @@ class NonlinearityFinder:
         rows = self._pilot[seen[:: self._step]]
         candidates = np.intersect1d(predictors, self._splitting).astype(np.intp)
         outcomes = rows[:, terms.columns] @ contrasts
-        features, explained = _useful_features(rows, outcomes, predictors, candidates)
+        features, clumpy = _useful_features(rows, outcomes, predictors, candidates)
         partners = np.intersect1d([k for columns in others for k in columns], self._splitting)
         features = np.union1d(features, partners).astype(np.intp)
-        return Nonlinearity(found, products.reshape(-1, 2), features, curved, explained)
+        return Nonlinearity(found, products.reshape(-1, 2), features, curved, clumpy)
 
 
 def least_squares(
@@ -91,11 +92,11 @@ def least_squares(
 
 def _useful_features(
     terms: np.ndarray, outcomes: np.ndarray, inputs: np.ndarray, candidates: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """The `candidates` on which a tree explains what the `inputs` left, and its share of that."""
+) -> tuple[np.ndarray, bool]:
+    """The `candidates` on which a tree explains what the `inputs` left, and whether clearly."""
     design, outcomes = terms[:, inputs].astype(float), outcomes.astype(float)
     if not len(candidates) or len(design) < 2 * len(inputs) or outcomes.shape[1] > MAX_RESPONSES:
-        return candidates[:0], 0.0
+        return candidates[:0], False
     fitted = design @ least_squares(design, outcomes)
     features = terms[:, candidates] - terms[:, candidates].mean(axis=0, dtype=float)
     relevance = np.square(features.T @ outcomes).sum(axis=1)
@@ -104,7 +105,15 @@ def _useful_features(
     residuals, count = np.ascontiguousarray(outcomes - fitted), outcomes.shape[1]
     points = np.ascontiguousarray(np.c_[fitted, features[:, best]])
     leaf = max(LEAF_ROWS, len(design) // _MOST_LEAVES)
-    gains = np.asarray(Tree(points, residuals, count, leaf, _PILOT_PENALTY).gains)[count:]
-    explained = float(gains.sum() / (np.square(residuals).sum() + 1e-300))
-    kept = np.argsort(-gains, kind="stable")[: _MOST_FEATURES * (explained > _LEAST_EXPLAINED)]
-    return np.sort(candidates[best[kept]]), explained
+    shuffled = np.random.default_rng(0).permutation(residuals)
+    gains, by_chance = (
+        np.asarray(Tree(points, own, count, leaf, _PILOT_PENALTY).gains)[count:]
+        / (np.square(residuals).mean() * count + 1e-300)
+        for own in (residuals, shuffled)
+    )
+    # A chance split's F passes the penalty by an exponential amount whose mean is 2, so the sum
+    # of such gains has a variance of 4 times its mean.
+    excess = gains.sum() - by_chance.sum()
+    clear = excess > _CLEAR_Z * np.sqrt(4 * (gains.sum() + by_chance.sum() + 2))
+    kept = np.argsort(-gains, kind="stable")[: _MOST_FEATURES * (excess > 0)]
+    return np.sort(candidates[best[kept]]), bool(clear and excess > _LEAST_EXPLAINED * len(design))

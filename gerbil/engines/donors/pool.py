@@ -18,8 +18,8 @@ from gerbil.errors import listed
 from gerbil.plan import EFFECTS, Plan, Role, Table, Variable
 from gerbil.plan.analysis.design import NONLINEAR, Design
 from gerbil.plan.clusters.grouping import effect_owners
-from gerbil.plan.detect.screening import Screen
 from gerbil.plan.scales import heaps, raised
+from gerbil.plan.screening import Screen
 from gerbil.plan.size import is_wide
 from gerbil.plan.thresholds import SHARE_FOR_BALANCE, SPLINE_ROWS, TAIL_ROWS, thinned
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from gerbil.engines.donors.balance import MOST_BALANCING
 from gerbil.plan import Variable
-from gerbil.plan.detect.screening import Screen, entry_threshold
+from gerbil.plan.screening import Screen, entry_threshold
 from gerbil.plan.thresholds import FEWEST_ROWS
 
 MOST_TERMS, ROWS_A_TERM = 60, 8  # these bound a step's cost, and its overfitting

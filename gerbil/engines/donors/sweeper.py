@@ -13,7 +13,13 @@ from gerbil.compute.runner import tick
 from gerbil.engines.donors import counts
 from gerbil.engines.donors.balance import missing_odds
 from gerbil.engines.donors.heteroscedasticity import ClusterScales
-from gerbil.engines.donors.matching import Matching, by_predictions, by_tree, cell_size
+from gerbil.engines.donors.matching import (
+    Matching,
+    beyond_donors,
+    by_predictions,
+    by_tree,
+    cell_size,
+)
 from gerbil.engines.donors.nonlinearity import least_squares
 from gerbil.engines.donors.pool import DonorPool, Target, donor_rows
 from gerbil.engines.donors.shortlists import MOST_TERMS, ROWS_A_TERM
@@ -28,6 +34,7 @@ _F_TO_ENTER = 4.0  # about the 5% point
 _WIDE_F_TO_ENTER = 2.0  # lower where linear terms are selected too, to keep weak effects
 _START_LEFT = 0.003  # the share of the starting values' effect that may remain after the burn-in
 _GATE_DONORS, _GATE_CANDIDATES = 30, 12  # many, so that some agree with a gate's children
+_LAST_RESORT = 1e-9  # the weight of a donor that grew the tree, which counts if a leaf has no other
 _CHUNK = 4096  # rows weighted at once, to bound memory
 
 
@@ -89,6 +96,7 @@ class Sweeper:
         self.stream = Stream(np.random.SeedSequence(rng.integers(2**63)))
         self.most_used: dict[int, int] = {}
         self.rates = np.zeros(0)
+        self.model_draws: Table = {}  # of the recipients, if a model has imputed them first
 
     def respect_children(self) -> None:
         """Make first guesses at gates agree with the children that were answered."""
@@ -165,18 +173,25 @@ class Sweeper:
     def _donate(self, target: Target, fit: TargetFit, odds: np.ndarray | None) -> np.ndarray:
         source = target.terms.variable
         variable = self.recipients.plan.variables[source.index]
-        # Donors carry their model's weights, or its noise would flatten every slope.
-        weights = self.roots[target.donors, 0].astype(float) ** 2
         # The odds would rest a rescaled count's long tail on fewer donors still.
-        weights *= 1 if odds is None or target.ceiling is not None else odds[target.donors]
+        balance = 1.0 if odds is None or target.ceiling is not None else odds[target.donors]
+        # Donors carry their model's weights, or its noise would flatten every slope.
+        weights = balance * self.roots[target.donors, 0].astype(float) ** 2
         yhat_obs, yhat_mis = self._predictions(target, fit, weights)
         gate = variable in self.evidence.gates
         least = max(cell_size(len(yhat_obs)), _GATE_DONORS * gate)
         if target.ceiling is not None:
             least = max(least, round(len(yhat_obs) ** counts.CELL_POWER))
-        matching = self._match(target, *self._stratified(target, yhat_obs, yhat_mis), least)
+        growing, chances = np.ones(len(weights), bool), weights
+        if target.nonlinearity and self.bootstrap:
+            # Donors that shaped a leaf are too alike. So half grow the tree, and the rest give.
+            growing = self.rng.permutation(len(weights)) % 2 == 0
+            chances = np.where(growing, _LAST_RESORT, balance)
+        matching = self._match(
+            target, *self._stratified(target, yhat_obs, yhat_mis), least, growing
+        )
         repeats = _GATE_CANDIDATES if gate else 1
-        places = matching.draw(weights, self.bootstrap, self.stream, repeats)
+        places = matching.draw(chances, self.bootstrap, self.stream, repeats)
         self.most_used[source.index] = int(np.bincount(places[0]).max())
         values = source.observed[target.donors[places]]
         if target.residuals:
@@ -191,8 +206,32 @@ class Sweeper:
             moved = counts.rescaled(above, obs, weights, mis, places, self.rng)
             moved = np.minimum(lowest + moved, target.ceiling)
             values = np.where((moved >= source.low) & (moved <= source.high), moved, values)
+        if not (gate or target.residuals or self.training.pool.as_printed):
+            values[0] = self._extrapolated(target, values[0], yhat_obs, yhat_mis, places[0])
         drawn = self._choose_gate(variable.index, values) if gate else values[0]
         return shared(self.recipients.plan, variable, drawn)
+
+    def _extrapolated(
+        self,
+        target: Target,
+        values: np.ndarray,
+        yhat_obs: np.ndarray,
+        yhat_mis: np.ndarray,
+        places: np.ndarray,
+    ) -> np.ndarray:
+        """Recipients beyond the donors keep the model's draws, or else their values are moved."""
+        index, outcomes = target.terms.variable.index, self._outcomes(target)
+        if forbidden(self.training.plan, self.training.draws, target.terms.variable) is not None:
+            return values
+        far = np.flatnonzero(beyond_donors(yhat_obs, yhat_mis, places, outcomes))
+        if index in self.model_draws:
+            values[far] = self.model_draws[index][far]
+        elif target.terms.power is not None and target.ceiling is None:
+            shift = yhat_mis[far, 0] - yhat_obs[places[far], 0]
+            values[far] = target.terms.shifted_to_observed(
+                values[far], shift, self.rng.random(len(far))
+            )
+        return values
 
     def _recipient_rows(self, target: Target) -> np.ndarray:
         return self.recipients.plan.variables[target.terms.variable.index].targets
@@ -224,13 +263,15 @@ class Sweeper:
     def _outcomes(self, target: Target) -> np.ndarray:
         return self.training.terms[target.donors, target.terms.columns] @ target.contrasts
 
-    def _match(self, target: Target, obs: np.ndarray, mis: np.ndarray, least: int) -> Matching:
+    def _match(
+        self, target: Target, obs: np.ndarray, mis: np.ndarray, least: int, growing: np.ndarray
+    ) -> Matching:
         """From the predictions of the donors and the recipients."""
         if not target.nonlinearity:
             return by_predictions(obs, mis, self.groups, least)
         least = max(len(obs) // self.groups, 1) if self.groups else least
         features = np.vstack(self._terms(target, target.nonlinearity.features))
-        return by_tree(np.vstack([obs, mis]), features, self._outcomes(target), least)
+        return by_tree(np.vstack([obs, mis]), features, self._outcomes(target), least, growing)
 
     def _stratified(
         self, target: Target, yhat_obs: np.ndarray, yhat_mis: np.ndarray

@@ -81,6 +81,17 @@ class Terms:
         moved = moved.round() if variable.whole else moved
         return np.where(near & (moved >= variable.low) & (moved <= variable.high), moved, values)
 
+    def shifted_to_observed(
+        self, values: np.ndarray, shift: np.ndarray, uniform: np.ndarray
+    ) -> np.ndarray:
+        """Moved likewise, and then to the observed value on either side, with the same mean."""
+        assert self.power is not None
+        support = self.variable.support
+        support = support[(support >= self.variable.low) & (support <= self.variable.high)]
+        moved = raised(values, self.power) + shift * self.scale
+        places = np.interp(moved, raised(support, self.power), np.arange(len(support)))
+        return support[(places + uniform).astype(np.intp)]
+
 
 def _as_recorded(variable: Variable) -> Variable:
     return variable if variable.ranges is None else variable.changed(values=variable.recorded)

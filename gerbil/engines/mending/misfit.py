@@ -37,7 +37,6 @@ _FEWEST_REDRAWS, _MOST_REDRAWS = 3, 16  # r redraws add 1 / r to a residual's va
 _LEAST_SHARE = 0.02  # with fewer cells missing, misfit cannot move an estimate
 _LEVEL, _FALSE_ALARMS = 0.01, 0.1  # for each column, and how many in all
 _FEW_ROWS, _ROWS_A_TERM = 5000, 20  # see above
-_CLUMPY = 0.02  # of the residual variance, that a tree explains; chance gives about 0.01
 _DEPENDENT = 0.05  # a partial correlation, through which one column's misfit reaches another
 
 
@@ -87,8 +86,11 @@ def misfitting(
     def fails(index: int) -> bool:
         tick()
         nonlinearity = check.targets[index].nonlinearity
-        is_clumpy = index in ample and nonlinearity.explained > _CLUMPY
-        if index in constrained or is_clumpy or nonlinearity.nonlinear:
+        if (
+            index in constrained
+            or (index in ample and nonlinearity.clumpy)
+            or nonlinearity.nonlinear
+        ):
             return True
         variable = sample.variables[index]
         powerless = structure.encodings[index].transform == "empirical"

@@ -22,8 +22,6 @@ from gerbil.spec import Analysis
 _MOST_ROWS = 4000  # of a tree, which then explains about 1% by chance
 _PENALTY = 10.0  # the F of its splits, which is high to keep out chance
 _MOST_ROUGH = 0.03  # of the residual variance: well above what it explains by chance
-# Explained by products and curves. Donors keep weaker ones well enough, until errors grow small.
-_LEAST_EXPLAINED, _MANY_ROWS = 0.05, 5000
 # Below this correlation with the martingale residual, or this missing share, the hazard suffices.
 _STRONG, _LEAST_SHARE = 0.25, 0.1
 
@@ -38,8 +36,7 @@ def evident_analysis(plan: Plan) -> Analysis | None:
     outcome = plan.variables[max(shares, key=shares.__getitem__)]
     terms = [t for t in found if t.response == outcome.index]
     predictors = _factors(plan, terms)
-    least = _LEAST_EXPLAINED * min(1, _MANY_ROWS / plan.n)
-    if shares[outcome.index] < least or all(t.is_in_splines(plan) for t in terms):
+    if all(t.is_in_splines(plan) for t in terms):
         return None
     if not all(can_be_term(plan, v) for v in (outcome, *predictors)):
         return None

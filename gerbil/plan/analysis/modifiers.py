@@ -11,9 +11,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from gerbil.plan.analysis.builder import Value
-from gerbil.plan.detect.screening import Screen
 from gerbil.plan.model import Variable
 from gerbil.plan.scales import normal_scores
+from gerbil.plan.screening import Screen
 from gerbil.plan.thresholds import SHARE_FOR_BALANCE
 
 _F_TO_ENTER, _MOST_MODIFIERS = 12.0, 2  # strict, since each multiplies all of a predictor's terms

@@ -5,7 +5,7 @@ import numpy as np
 from gerbil.errors import GerbilError
 from gerbil.plan.codecs import Labels, Numbers
 from gerbil.plan.columns import identifiers, kinds
-from gerbil.plan.columns.misreadings import ROW_NAME, TICK_BOX, misreadings
+from gerbil.plan.columns.misreadings import ROW_NAME, TICK_BOX, misreadings, with_codes_noted
 from gerbil.plan.columns.outliers import with_outliers
 from gerbil.plan.model import Plan, Role, Variable
 
@@ -49,7 +49,7 @@ def classified(plan: Plan, variable: Variable) -> Variable:
     variable = variable.changed(kind=kind, role=Role.IMPUTED)
     variable = variable.because(plan.codebook.scales.get(variable.name, reason))
     variable = _with_transform(plan, _with_range(plan, variable))
-    return variable.noted(*misreadings(variable, counts))
+    return with_codes_noted(variable.noted(*misreadings(variable, counts)), counts)
 
 
 def _check_finite(plan: Plan, variable: Variable) -> None:

@@ -13,6 +13,7 @@ from gerbil.plan.model import Variable
 from gerbil.plan.thresholds import MOST_ORDINAL_VALUES
 
 ROW_NAME = "a different value in every row, as an ID has"
+SITS_FAR = "sits far from the other values"
 TICK_BOX = (
     "it holds one value or a blank, as a tick box does, so it is left as it is; if a blank means "
     "no, recode it with notna(), and to fill the blanks give it a type"
@@ -31,12 +32,16 @@ def misreadings(variable: Variable, counts: np.ndarray) -> Iterator[str]:
             f"{listed(alike)} differ only in case, spacing or a full stop, and are taken as "
             "different levels; if they are one answer, recode them"
         )
-    plain = isinstance(codec, Numbers) and variable.ranges is None and not variable.formula
-    if plain and (codes := kinds.suspicious_codes(support, counts)):
-        yield (
-            f"{listed(whole := [int(code) for code in codes])} sits far from the other values and "
-            f"is taken as real; if it means missing, say {codes_declared(variable.name, whole)}"
-        )
+
+
+def with_codes_noted(variable: Variable, counts: np.ndarray) -> Variable:
+    plain = isinstance(variable.codec, Numbers) and variable.ranges is None and not variable.formula
+    if not plain or not (codes := list(map(int, kinds.suspicious_codes(variable.support, counts)))):
+        return variable
+    return variable.changed(codes=(*codes, *variable.codes)).noted(
+        f"{listed(codes)} {SITS_FAR} and is taken as real; if it means missing, say "
+        + codes_declared(variable.name, codes)
+    )
 
 
 def codes_declared(name: Hashable, values: list[Any]) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gerbil.errors import listed
 from gerbil.plan.codecs import Numbers
-from gerbil.plan.columns.misreadings import codes_declared
+from gerbil.plan.columns.misreadings import SITS_FAR, codes_declared
 from gerbil.plan.model import Plan, Variable
 
 _FEWEST_VALUES = 30  # fewer do not show where a column's range ends
@@ -36,12 +36,13 @@ def with_outliers(plan: Plan, variable: Variable) -> Variable:
     odd = [int(value) if value % 1 == 0 else value for value in np.unique(values[rows]).tolist()]
     rest = np.delete(values, rows)
     variable = variable.changed(
-        outliers=tuple(rows.tolist()), support=np.array([np.nanmin(rest), np.nanmax(rest)])
+        outliers=tuple(rows.tolist()),
+        codes=tuple(odd),
+        support=np.array([np.nanmin(rest), np.nanmax(rest)]),
     )
     return drawn_in(variable).noted(
-        f"{listed(odd)} sits far from the other values, so it is kept and is never drawn for other "
-        "rows; if it is mistyped, correct it, and if it means missing, say "
-        + codes_declared(variable.name, odd)
+        f"{listed(odd)} {SITS_FAR}, so it is kept and is never drawn for other rows; if it is "
+        "mistyped, correct it, and if it means missing, say " + codes_declared(variable.name, odd)
     )
 
 

@@ -21,7 +21,7 @@ CLOSEST = 8  # a response's most correlated columns, whose pairs grow as their s
 _MOST_TESTED, _MOST_FOUND = 4, 3  # terms for each response, which bound the time and the model
 _SCREENING_T = 2.0  # low, since it only saves the full test
 _LEAST_EXPLAINED = 0.02  # of the residual variance: a weaker term is not worth a slower model
-_FALSE_ALARMS = 0.005  # the chance of any, in a table that has none
+_FALSE_ALARMS = 0.05  # the chance of any; an idle term costs far less than a missed one
 _LEAST_MINORITY = 0.05  # of a column's rows off its median, or its products rest on a few rows
 
 
@@ -108,8 +108,9 @@ class _Search:
         fitted = _slopes(design, scores[response]) @ design
         self.residuals = scores[response] - fitted
         # A probit's mean levels off, which would pass for products of its predictors.
-        self.coarse, self.bar = coarse, bar
-        self.allowed_for = [fitted**power for power in range(1, 4 if coarse else 2)]
+        self.coarse, self.bar, self.allowed_for = coarse, bar, [fitted]
+        if coarse and self.seen.any():
+            self.allowed_for.append(_probit_mean(scores[response][self.seen], fitted, self.seen))
 
     def among(self, pairs: list[tuple[int, int]]) -> Iterator[tuple[int, int, float]]:
         if not pairs:
@@ -132,7 +133,6 @@ class _Search:
         if rows.sum() < _FEWEST_TESTED:
             return 0
         x, w = self.scores[a], self.scores[b]
-        # Those powers and both squares would span the product.
         lower = [x] if a == b else [x, w] if self.coarse else [x, w, x * x, w * w]
         design = np.array([np.ones(len(x)), *self.allowed_for, *lower])[:, rows]
         both = np.array([self.residuals, x * w])[:, rows]
@@ -146,6 +146,15 @@ class _Search:
             return 0
         self.allowed_for.append(x * w)
         return float(gain / (rest @ rest))
+
+
+def _probit_mean(scores: np.ndarray, fitted: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """sum_k (s_k+1 - s_k) Phi((index - cut_k) / sd), where the index is a multiple of `fitted`."""
+    levels, counts = np.unique(scores, return_counts=True)
+    steps, cuts = np.diff(levels), special.ndtri(np.cumsum(counts)[:-1] / len(scores))
+    index = fitted / max(steps @ np.exp(-(cuts**2) / 2) / np.sqrt(2 * np.pi), 1e-9)
+    sd, grid = np.sqrt(max(1 - index[seen].var(), 0.05)), np.linspace(index.min(), index.max(), 60)
+    return np.interp(index, grid, special.ndtr((grid[:, None] - cuts) / sd) @ steps)
 
 
 def _slopes(design: np.ndarray, values: np.ndarray) -> np.ndarray:

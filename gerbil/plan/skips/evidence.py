@@ -1,14 +1,17 @@
 """What the children of a missing gate say about it.
 
 An answered child proves that its gate was open. Blank children count against it, by the chance
-that an open, missing gate has blank children.
+that an open, missing gate has blank children. Its log odds vary between rows as they do where the
+gate is known to be open.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from gerbil.plan.model import Plan, Role, Table, Variable
+from gerbil.plan.skips.nonresponse import blank_log_odds, draw_rate
 from gerbil.plan.skips.rules import apply_rules
 
 _IMPOSSIBLE = -1e6  # finite, so that a row that breaks fewer rules is still preferred
@@ -26,9 +29,14 @@ class _SharedCondition:
 class Evidence:
     """The likelihood of the children's blanks, in the rows where it depends on imputed cells."""
 
-    def __init__(self, plan: Plan, rates: dict[str, float] | None = None) -> None:
-        """`rates` are chances of blank children, by condition, that are known from other rows."""
-        self.plan, self._known = plan, rates
+    def __init__(
+        self, plan: Plan, rates: dict[str, float] | None = None, new_rows: bool = False
+    ) -> None:
+        """`rates` are a typical row's chances of blank children, by condition, if they are known.
+
+        `new_rows` all have those, so that none's imputation depends on the others.
+        """
+        self.plan, self._known, self._new_rows = plan, rates, new_rows
         families: dict[str, list[Variable]] = {}
         for variable in plan.rules:
             if variable.condition:
@@ -67,8 +75,16 @@ class Evidence:
             answered = gate.answered[self.rows]
             proven = (gate.unsettled[self.rows] & answered).sum()
             blank = (opened & ~answered).sum() if weighted else max(opened.sum() - proven, 0)
-            rates.append(rng.beta(blank + 1, proven + 1))
+            if weighted and (offsets := self._offsets(gate)) is not None:
+                rates.append(draw_rate(offsets[self.rows][opened], ~answered[opened], rng))
+            else:
+                rates.append(rng.beta(blank + 1, proven + 1))
         return np.array(rates)
+
+    def _offsets(self, gate: _SharedCondition) -> np.ndarray | None:
+        if self._new_rows:
+            return None
+        return blank_log_odds(self.plan, gate.child, gate.unsettled, gate.answered)
 
     def named(self, rates: np.ndarray) -> dict[str, float]:
         return {gate.condition: float(rate) for gate, rate in zip(self._gates, rates, strict=True)}
@@ -78,7 +94,10 @@ class Evidence:
         weight = np.zeros(len(rows))
         for gate, opened, rate in zip(self._gates, self._open(table, rows), rates, strict=True):
             proven = gate.unsettled[rows] & gate.answered[rows]
-            weight += np.where(proven, _IMPOSSIBLE * ~opened, np.log(rate) * opened)
+            log_rate = np.log(rate)
+            if rate < 1 and (offsets := self._offsets(gate)) is not None:
+                log_rate = special.log_expit(special.logit(rate) + offsets[rows])
+            weight += np.where(proven, _IMPOSSIBLE * ~opened, log_rate * opened)
         return weight
 
     def repair(self, table: Table, rng: np.random.Generator) -> np.ndarray:

@@ -40,6 +40,7 @@ class Clause:
     text: str  # holds where the child is asked
     closed: np.ndarray
     undecided: np.ndarray  # closed, because the text rests on a skipped cell
+    is_threshold: bool
 
 
 @dataclass
@@ -62,7 +63,8 @@ class Skip:
 
     @property
     def convincing(self) -> bool:
-        return self.share >= _LEAST_WHOLE
+        """Answers that start sharply at a threshold show a rule, however many other blanks."""
+        return self.share >= _LEAST_WHOLE or any(clause.is_threshold for clause in self.clauses)
 
 
 class _Gate:
@@ -245,4 +247,4 @@ def _clause(
             skipped = skipped | rule.closed
     if (skipped & answered).any() or unknown.sum() > answered.sum() / 2:
         return None
-    return Clause(variable, text, closed | skipped, skipped)
+    return Clause(variable, text, closed | skipped, skipped, gate.ranked)

@@ -13,7 +13,7 @@ from gerbil.engines.latent.data.layout import Blocks, lay_out
 from gerbil.engines.latent.model.encodings.base import FROZEN
 from gerbil.engines.latent.model.levels import Level
 from gerbil.plan.analysis.design import Design, Response
-from gerbil.plan.detect.screening import Screen, entry_threshold
+from gerbil.plan.screening import Screen, entry_threshold
 
 MOST_PREDICTORS = 40  # of one equation; an iteration's cost is linear in them
 _FEWEST_PREDICTORS, _ROWS_A_PREDICTOR = 4, 8  # in a column with few rows' information

@@ -136,7 +136,7 @@ def fixed_table(level: Level, parameters: Parameters, new: bool, dtype: type) ->
     structure = level.structure
     blocks = lay_out(level.plan, structure, dtype, knots=parameters.knots)
     equations = Equations(np.tri(structure.q, structure.d, structure.p - 1, dtype=bool), None)
-    evidence = Evidence(level.plan, parameters.blank_rates if new else None)
+    evidence = Evidence(level.plan, parameters.blank_rates if new else None, new)
     monitored = monitored_cells(level, blocks, None, {})
     return LatentTable(level, blocks, equations, None, [], monitored, evidence, parameters)
 

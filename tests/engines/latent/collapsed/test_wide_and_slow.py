@@ -9,7 +9,7 @@ from scipy import special
 import gerbil
 from gerbil.engines.gibbs import choosing
 from gerbil.engines.latent.running import rounds
-from gerbil.plan.detect.screening import Screen
+from gerbil.plan.screening import Screen
 
 
 def sampler(imputations):
