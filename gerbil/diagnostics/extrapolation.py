@@ -9,7 +9,7 @@ from gerbil.diagnostics.view import View, is_nominal
 from gerbil.plan import Variable
 from gerbil.plan.thresholds import FEWEST_ROWS, SAMPLE_ROWS, thinned
 
-_FALSE_ALARMS = 0.01  # the chance of any, where cells are missing completely at random
+_FALSE_ALARMS = 0.01  # the chance of any, where answers only grow rarer toward an end
 _FAR = 0.5  # observed ranges, past the end of that range
 
 
@@ -25,7 +25,7 @@ class Outside:
 
 
 def rows_outside(view: View) -> Iterator[Outside]:
-    """For each imputed column, the other column and the side that has most such rows."""
+    """For each imputed column, the other column that has most such rows, too many for chance."""
     others = [v for v in view.partners if not is_nominal(v) and len(v.support) > 2]
     if not others:
         return
@@ -39,15 +39,19 @@ def rows_outside(view: View) -> Iterator[Outside]:
         edges = np.array([np.fmin.reduce(seen, axis=1), np.fmax.reduce(seen, axis=1)])
         counts = np.array([drawn < edges[0, :, None], drawn > edges[1, :, None]]).sum(axis=2)
         counts[:, np.isin([v.index for v in others], [v.index for v in view.related(variable)])] = 0
-        # The chance that the k most extreme rows are all among the imputed ones.
-        n_seen, n_drawn = (np.count_nonzero(~np.isnan(part), axis=1) for part in (seen, drawn))
-        chance = (n_drawn / (n_seen + n_drawn).clip(1)) ** counts
-        counts *= chance * counts.size * len(view.imputed) < _FALSE_ALARMS
-        side, k = np.unravel_index(counts.argmax(), counts.shape)
-        if counts[side, k] >= FEWEST_ROWS:
-            yield Outside(
-                variable, others[k], int(counts[side, k]), float(edges[side, k]), not side
-            )
+        least = _FALSE_ALARMS / (counts.size * len(view.imputed))
+        for side, k in np.argwhere(counts >= FEWEST_ROWS)[np.argsort(-counts[counts >= FEWEST_ROWS])]:
+            sign, count = 1 - 2 * side, int(counts[side, k])
+            if _share_near_edge(sign * seen[k], sign * drawn[k]) ** count < least:
+                yield Outside(variable, others[k], count, float(edges[side, k]), not side)
+                break
+
+
+def _share_near_edge(seen: np.ndarray, drawn: np.ndarray) -> float:
+    """Of imputed rows, among those beside the lowest answers. It is near 1 where answers fade."""
+    lowest = np.sort(seen[~np.isnan(seen)])[:FEWEST_ROWS]
+    imputed = np.count_nonzero((drawn >= lowest[0]) & (drawn <= lowest[-1])) + 1
+    return float(imputed / (imputed + np.count_nonzero(seen <= lowest[-1])))
 
 
 def farthest_draw(view: View, variable: Variable) -> float | None:

@@ -13,6 +13,7 @@ import gerbil
 from gerbil._ext.rows import VECTOR_WIDTH
 
 DATA, ADDED = Path(__file__).parents[1] / "data" / "format4", 16
+BY_TREES = ("plain", "wide", "constraints")  # that release took donors from the rows that grew one
 pytestmark = pytest.mark.filterwarnings("ignore:.*leave no values that meet")  # as in the release
 
 
@@ -45,14 +46,31 @@ def test_new_rows_get_the_values_that_the_release_drew(monkeypatch):
     """With the BLAS kernels that made the files, since AVX-512's break donors' ties otherwise."""
     if VECTOR_WIDTH:
         monkeypatch.setenv("OPENBLAS_CORETYPE", "Haswell")
-    names = [name for name in CASES if name != "trial"]
+    names = [name for name in CASES if name not in ("trial", *BY_TREES)]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         shares = dict(zip(names, pool.map(share_as_released, names), strict=True))
     # Another processor's rounding can change a draw, and then the rest of its row.
     assert min(shares.values()) > 0.9, shares
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", BY_TREES)
+@pytest.mark.parametrize("way", ["transform", "extend"])
+def test_donors_keep_the_means_and_spread_of_the_release(name, way):
+    run, cells = opened(name)
+    if way == "extend":
+        frames = run.extend(ADDED)[2:]
+    else:
+        cells, rows = cells.dropna(subset="transformed"), CASES[name]()[0][:40]
+        frames = [frame for seed in range(ADDED // 2) for frame in run.transform(rows, rng=seed)]
+    drawn = np.array([values_at(cells, frame) for frame in frames])
+    scale = np.sqrt((cells["sd"] ** 2).groupby(cells["column"]).transform("mean")).to_numpy()
+    errors = ((drawn - cells["mean"].to_numpy()) / scale)[:, scale > 0.05]
+    # Draws that ignored their row would have twice this squared error, or more.
+    assert np.mean(errors**2) == pytest.approx(1, abs=0.4)
+    assert abs(errors.mean()) < 4 / np.sqrt(errors.size / 4)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "plain"])
 def test_added_imputations_follow_the_law_of_the_release(name, tmp_path):
     """The release's 600 give each cell's mean and variance."""
     run, cells = opened(name)

@@ -85,7 +85,7 @@ def by_tree(
     least: int,
     growing: np.ndarray,
 ) -> Matching:
-    """The donors' rows come first, and they alone have `outcomes`. Those `growing` choose splits."""
+    """The donors' rows come first, and they alone have `outcomes`. The `growing` choose splits."""
     order = np.r_[np.flatnonzero(growing), np.flatnonzero(~growing), len(growing) : len(features)]
     points = np.ascontiguousarray(np.hstack([predictions, features])[order], float)
     least = max(_FEWEST_IN_LEAF, round(_LEAF_SHARE * least))

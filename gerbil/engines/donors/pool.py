@@ -54,6 +54,11 @@ class Target:
     def unseen(self) -> np.ndarray:
         return np.flatnonzero(np.isnan(self.terms.variable.observed))
 
+    @property
+    def moves(self) -> bool:
+        """Whether a donor's value is moved to its recipient's prediction."""
+        return self.residuals or self.ceiling is not None
+
     def describe(self) -> str:
         if self.ceiling is not None:
             limit = f", up to {self.ceiling:g}" if np.isfinite(self.ceiling) else ""

@@ -206,7 +206,7 @@ class Sweeper:
             moved = counts.rescaled(above, obs, weights, mis, places, self.rng)
             moved = np.minimum(lowest + moved, target.ceiling)
             values = np.where((moved >= source.low) & (moved <= source.high), moved, values)
-        if not (gate or target.residuals or self.training.pool.as_printed):
+        if not (gate or target.moves or self.training.pool.as_printed):
             values[0] = self._extrapolated(target, values[0], yhat_obs, yhat_mis, places[0])
         drawn = self._choose_gate(variable.index, values) if gate else values[0]
         return shared(self.recipients.plan, variable, drawn)
@@ -226,7 +226,7 @@ class Sweeper:
         far = np.flatnonzero(beyond_donors(yhat_obs, yhat_mis, places, outcomes))
         if index in self.model_draws:
             values[far] = self.model_draws[index][far]
-        elif target.terms.power is not None and target.ceiling is None:
+        elif target.terms.power is not None:
             shift = yhat_mis[far, 0] - yhat_obs[places[far], 0]
             values[far] = target.terms.shifted_to_observed(
                 values[far], shift, self.rng.random(len(far))

@@ -24,9 +24,9 @@ _FALSE_LINKS = 0.05  # unrelated columns that are expected to be used
 def with_unordered_codes(plan: Plan) -> Plan:
     as_numbers = _used_as_numbers(plan)
     doubtful = [v for v in plan.variables if _may_be_codes(plan, v) and v not in as_numbers]
-    if not doubtful:
-        return plan
     others = [v for v in plan.variables if v.modelled and v.kind != "censored"]
+    if not doubtful or len(others) < 2:
+        return plan
     owners, scores = zip(*((v.index, own) for v in others for own in _scores(v)), strict=True)
     table = np.array(scores, np.float32)
     known, table = ~np.isnan(table), np.nan_to_num(table)

@@ -247,4 +247,5 @@ def _clause(
             skipped = skipped | rule.closed
     if (skipped & answered).any() or unknown.sum() > answered.sum() / 2:
         return None
-    return Clause(variable, text, closed | skipped, skipped, gate.ranked)
+    # A cluster's rows are missing together, so they are no evidence for a threshold.
+    return Clause(variable, text, closed | skipped, skipped, gate.ranked and not variable.depth)
