@@ -124,7 +124,8 @@ def _forward(level: Level, terms: np.ndarray, known: np.ndarray, stated: np.ndar
         k = p + j
         information, share = screen.gram[k, k], np.maximum(shares[:k], shares[k])
         thresholds = entry_threshold(share, k, information)
-        thresholds[forced[:k] | (possible[j].sum() <= MOST_PREDICTORS)] = 0
+        # An analysed column comes first, and each idle link to it would add noise to its draws.
+        thresholds[forced[:k] | ((possible[j].sum() <= MOST_PREDICTORS) & ~stated[:k])] = 0
         # Dropping a strong predictor's own would bias its slope (Belloni and others 2014).
         confounding = strong[strong[k], :k].any(axis=0) & (share * np.sqrt(thresholds) > _MOST_BIAS)
         thresholds[confounding] = 0
@@ -143,6 +144,10 @@ def _forward(level: Level, terms: np.ndarray, known: np.ndarray, stated: np.ndar
     chosen = possible & (is_random | np.outer(stated[p:], stated))
     for j, columns in enumerate(by_column(choose, range(structure.q), plan.n)):
         chosen[j, columns] = True
+    # Unless the columns that tell of one keep each other, their evidence counts as independent.
+    for k in p + np.flatnonzero(stated[p:] & (shares[p:] > 0)):
+        children = np.flatnonzero(chosen[:, k])
+        chosen[np.ix_(children, p + children)] = possible[np.ix_(children, p + children)]
     return chosen
 
 
