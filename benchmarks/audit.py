@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from audit_tables import SET_ASIDE, WORKED_ON, normal, real
+from audit_tables import SET_ASIDE, WORKED_ON, normal, questionnaire, real
 from replication import impute, parser, replicate, show
 from scipy import stats
 
@@ -126,15 +126,26 @@ def report(results: pd.DataFrame) -> None:
         print(f"gerbil's error is below that of {peer} on {wins} of {len(both)} tables")
 
 
+def neighbours(seed: int) -> pd.DataFrame:
+    compared = audited(questionnaire(seed), "gerbil", seed).query("kind == 'correlations'")
+    apart = (compared["other"] - compared["column"]).abs()
+    pairs = np.select([apart == 1, apart % 5 == 0], ["neighbours", "on one factor"], "others")
+    return compared.groupby(pairs)[["covered", "error", "margin", "shrinkage"]].mean()
+
+
 def main() -> None:
     options = parser(__doc__, 2)
-    options.add_argument("part", choices=["normal", "worked-on", "set-aside", "surveys"])
+    options.add_argument("part", choices=["normal", "worked-on", "set-aside", "surveys", "wide"])
     options.add_argument("--methods", nargs="+", choices=[*METHODS, "exact", "mice", "cart"])
     options.add_argument("--only", nargs="+", help="tables, as package/name")
     options.add_argument("--cache", type=Path, help="a folder that keeps the peers' results")
     for name in ("ess", "nhanes"):
         options.add_argument(f"--{name}", type=Path, help="as in survey_files.py")
     arguments = options.parse_args()
+    if arguments.part == "wide":
+        each = replicate(neighbours, range(arguments.replications), arguments.jobs)
+        show("Correlations in a wide questionnaire", pd.concat(each).groupby(level=0).mean())
+        return
     paths = {name: path for name in ("ess", "nhanes") if (path := getattr(arguments, name))}
     parts = {"normal": ["normal"], "worked-on": WORKED_ON, "set-aside": SET_ASIDE, "surveys": paths}
     peers = {"normal": ["exact"], "surveys": []}.get(arguments.part, ["mice", "cart"])

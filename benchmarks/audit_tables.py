@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from public_tables import table
+from scipy import signal
 from survey_files import read
 
 ROWS = 1500
@@ -36,6 +37,14 @@ def real(name: str, path: Path | None = None) -> pd.DataFrame:
     data = table(name)
     rows = np.sort(np.random.default_rng(0).permutation(len(data))[:ROWS])
     return data.iloc[rows].reset_index(drop=True)
+
+
+def questionnaire(seed: int, rows: int = 1500, columns: int = 150) -> pd.DataFrame:
+    """Ratings on five factors, whose residuals are correlated 0.5 with their neighbours'."""
+    rng = np.random.default_rng(seed)
+    noise = signal.lfilter([0.75**0.5], [1, -0.5], rng.standard_normal((rows, columns)))
+    items = 0.6 * rng.standard_normal((rows, 5))[:, np.arange(columns) % 5] + 0.8 * noise
+    return pd.DataFrame(np.digitize(items, [-1.2, -0.4, 0.4, 1.2]) * 1.0).add_prefix("q")
 
 
 def normal(seed: int, rows: int = 2000, columns: int = 30) -> pd.DataFrame:

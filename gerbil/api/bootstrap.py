@@ -1,12 +1,13 @@
 """`bootstrap`: resample, impute, analyse, and pool (von Hippel and Bartlett 2021)."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from gerbil.api.changes import Changes
 from gerbil.api.imputations import Imputations
 from gerbil.api.impute import impute
 from gerbil.compute.runner import Runner, seed_sequence
@@ -23,6 +24,9 @@ from gerbil.inference.survey.selection import ROW, design_columns
 from gerbil.plan import Plan, plan_of
 from gerbil.plan.clusters.grouping import names_of
 from gerbil.plan.frames import as_frame
+from gerbil.run.changing.merging import keys_of
+from gerbil.run.changing.tables import Column, Step, Tables
+from gerbil.run.lineage import Lineage
 from gerbil.run.resamples import WEIGHTS, Source, resamples
 from gerbil.spec import Analysis, Spec
 
@@ -38,11 +42,12 @@ _FREQUENTIST = (
 )
 
 
-class Bootstrap(Analyses):
+class Bootstrap(Changes, Analyses):
     """b resamples of a table, each imputed m times. Get one from `gerbil.bootstrap`.
 
     It offers `fit`, `analyze`, `mean` and the other analyses of `Imputations`, and iterates over
     its b times m completed tables. It stores none of them: each use draws the same ones again.
+    So `assign`, `query`, `merge` and `map` run again on each use, within every resample.
     """
 
     def __init__(
@@ -51,14 +56,53 @@ class Bootstrap(Analyses):
         source: Source,
         seeds: list[np.random.SeedSequence],
         runner: Callable[[], Runner],
+        steps: tuple[Step, ...] = (),
     ) -> None:
+        """The `steps` have been applied to the `first`, and wait for each resample."""
         self._first, self._source, self._seeds, self._runner = first, source, seeds, runner
         self._original, self._orders, design = first._original, first._orders, source.design
-        self._codebook = first._codebook
+        self._codebook, self._types, self._steps = first._codebook, first._types, steps
         df = source.sample.df(np.arange(source.plan.n)) if source.sample else np.inf
         self._rule = BootstrapRule(source.m, df)
-        if design is not None and design.weights is None:
+        if design is not None and design.weights is None and not steps:
             self._original = self._original.assign(**{WEIGHTS: 1.0})
+
+    def __getitem__(self, columns: list[Hashable]) -> "Bootstrap":
+        if not isinstance(columns, list | pd.Index):
+            raise TypeError("A Bootstrap is indexed by a list of columns. For its tables, loop.")
+        return self._select(columns)
+
+    def _changed(self, name: str, step: Step) -> Self:
+        first = self._first
+        if WEIGHTS in self._original and WEIGHTS not in first._original:
+            first = first.assign(**{WEIGHTS: 1.0})
+        steps = (*self._steps, step)
+        return type(self)(
+            first._changed(name, step), self._source, self._seeds, self._runner, steps
+        )
+
+    def _to_merge(self, other: Changes) -> Tables:
+        raise GerbilError(
+            "Resamples cannot be paired with other imputations. Merge the tables first, and then "
+            "call gerbil.bootstrap."
+        )
+
+    def _check_merge(self, other: pd.Index, options: Mapping[str, Any]) -> None:
+        design, keys = self._source.design, keys_of(self.columns, other, options)[0]
+        renumbered = [*names_of(self._source.plan), *([design.clusters] if design else [])]
+        if options["how"] not in ("left", "inner") or set(keys) & set(renumbered):
+            raise GerbilError(
+                "Resamples number their clusters afresh, and have only their own rows. So for this "
+                "merge, merge the tables first, and then call gerbil.bootstrap."
+            )
+
+    def _per_row(self, values: Any, original: pd.DataFrame, what: str) -> np.ndarray:
+        if self._steps:
+            raise GerbilError(f"Here {what} cannot be an array. Make it a column, with assign.")
+        return super()._per_row(values, original, what)
+
+    def _is_computed(self, name: Hashable) -> bool:
+        return name == WEIGHTS or self._first._is_computed(name)
 
     @property
     def plan(self) -> pd.DataFrame:
@@ -68,24 +112,29 @@ class Bootstrap(Analyses):
     def __len__(self) -> int:
         return len(self._seeds) * self._source.m
 
-    def _tables(self, columns: Sequence[Hashable]) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
-        names = self._first._original.columns
-        positions = [names.get_loc(name) for name in columns if name in names]
+    def _resampled(self) -> Iterator[tuple[Imputations, np.ndarray]]:
+        """Each resample's imputations, and its rows of the table."""
         for resample in resamples(self._source, self._seeds, self._runner()):
-            for k in range(self._source.m):
-                frame = resample.cells.frame(k, positions).reset_index(drop=True)
-                for name, values in resample.design_columns.items():
-                    if name in columns:
-                        frame[name] = values
-                yield frame, resample.rows
+            tables, index = (
+                Tables(resample.cells, Lineage(orders=self._source.orders)),
+                pd.RangeIndex(len(resample.rows)),
+            )
+            columns = {name: tables.column(name) for name in tables.names}
+            columns |= {k: Column(pd.Series(v)) for k, v in resample.design_columns.items()}
+            tables = tables.with_columns(columns, {name: name for name in tables.names}, index)
+            for step in self._steps:
+                tables = step(tables)
+            yield Imputations(tables.cells, "rubin", None, tables.lineage), resample.rows
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
-        return (frame for frame, _ in self._tables(list(self._original.columns)))
+        return (frame for imputations, _ in self._resampled() for frame in imputations)
 
     def _frames(self, columns: Sequence[Hashable]) -> Iterator[pd.DataFrame]:
-        for frame, rows in self._tables(columns):
-            frame[ROW] = rows
-            yield frame
+        for imputations, rows in self._resampled():
+            for frame in imputations._frames(columns):
+                if len(frame) == len(rows):  # or else it has rows of its own
+                    frame[ROW] = rows[frame[ROW]]
+                yield frame
 
     def _passes(
         self, columns: Sequence[Hashable]
@@ -98,7 +147,7 @@ class Bootstrap(Analyses):
         return examples, self._frames(columns)
 
     def _recorded(self, columns: Sequence[Hashable]) -> pd.DataFrame:
-        return self._first._recorded([name for name in columns if name != WEIGHTS])
+        return self._first._recorded([name for name in columns if name in self._first._original])
 
     def _assumed(self) -> list[str]:
         return [self._first.assumption, _FREQUENTIST] if self._first.assumption else []
@@ -132,8 +181,8 @@ class Bootstrap(Analyses):
         rescaled = design.weights == (WEIGHTS if resampled.weights is None else resampled.weights)
         return 1.0 if rescaled else sample.sizes[0] / (sample.sizes[0] - 1)
 
-    def _known_plan(self) -> Plan:
-        return self._source.plan
+    def _known_plan(self) -> Plan | None:
+        return self._first._known_plan()
 
     def _declared(self) -> list[Analysis]:
         return self._first._declared()
@@ -249,5 +298,14 @@ def bootstrap(
     transforms = pinned_transforms(engine, plan)
     if plan.clusters and (design is None or design.clusters is None):
         design = replace(design or SurveyDesign(), clusters=names_of(plan)[0])
-    source = Source(plan, record.dtypes, engine, transforms, m, design, _sample(design, plan.frame))
+    source = Source(
+        plan,
+        record.dtypes,
+        engine,
+        transforms,
+        m,
+        design,
+        _sample(design, plan.frame),
+        first._lineage.orders,
+    )
     return Bootstrap(first, source, seeds, lambda: Runner(n_jobs, progress, executor))

@@ -16,18 +16,17 @@ from gerbil.diagnostics.review import Review
 from gerbil.diagnostics.view import View
 from gerbil.errors import GerbilError, check_count
 from gerbil.run.cells import ImputedCells
-from gerbil.run.record import Record
 
 
 class Checks(ABC):
     _cells: ImputedCells
 
     @abstractmethod
-    def _made(self, what: str) -> Record: ...
+    def _view(self) -> View: ...
 
     @cached_property
     def _checked(self) -> Review:
-        return Review(View(self._made("This check"), self._cells))
+        return Review(self._view())
 
     def concerns(self) -> pd.DataFrame:
         """The columns, with those that need attention first.

@@ -37,6 +37,7 @@ from gerbil.plan.rows.sampled import SampledPlan, plan_from_sample
 from gerbil.plan.table import plan_table
 from gerbil.run.congeniality import Knowledge
 from gerbil.run.dask import DaskCells
+from gerbil.run.lineage import types_of_codes
 from gerbil.spec import Spec
 
 _IN_MEMORY = "impute a sample in memory"
@@ -65,7 +66,9 @@ class DaskImputations(Frames[Any]):
             missing=outcome.blanks
         )
         self._knowledge = Knowledge.of(plan, choices.curved, ())
-        self._codes = Codes(plan.codebook, label_orders(v.codec for v in plan.variables))
+        self._codes = Codes(
+            plan.codebook, label_orders(v.codec for v in plan.variables), types_of_codes(plan)
+        )
         self._unrecorded = [v.name for v in plan.variables if len(v.blank) and not v.formula]
 
     @property

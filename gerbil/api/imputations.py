@@ -1,5 +1,6 @@
 """The completed data sets."""
 
+import dataclasses
 import functools
 import html
 import os
@@ -9,29 +10,33 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from gerbil.api.changes import Changes
 from gerbil.api.checks import Checks
 from gerbil.api.frames import Frames
 from gerbil.api.sensitivity import Sensitivity
 from gerbil.compute.runner import Runner, seed_sequence
+from gerbil.diagnostics.changed import plan_from_cells
 from gerbil.diagnostics.overview import summary_table
+from gerbil.diagnostics.view import View
 from gerbil.errors import GerbilError, check_count, warn
 from gerbil.inference.pooling.rules import RULES
 from gerbil.inference.regression.fitting import Regression
-from gerbil.inference.survey.selection import ROW
+from gerbil.inference.survey.selection import PRESENT, ROW
 from gerbil.io import exports, long, reopening, saved_format
 from gerbil.plan import Plan
-from gerbil.plan.codecs import label_orders
 from gerbil.plan.frames import as_frame, assemble
 from gerbil.plan.labels.codebook import codebook_of
 from gerbil.plan.rows.other_rows import follow
 from gerbil.plan.trial.visits import assumption_of
 from gerbil.run import reuse
 from gerbil.run.cells import ImputedCells
+from gerbil.run.changing.starting import without_plan
+from gerbil.run.changing.tables import Step, Tables
 from gerbil.run.congeniality import spec_line
-from gerbil.run.grouping import unknown_clusters
+from gerbil.run.grouping import unknown_cluster_note, unknown_clusters
+from gerbil.run.lineage import Lineage
 from gerbil.run.record import Record
 from gerbil.spec import Analysis, Censored
-from gerbil.spec.declarations import analyses_of
 
 _AS_RECORDED = "Censored times are used as recorded, and imputed times as events."
 _ANCHORED = (
@@ -41,11 +46,12 @@ _ANCHORED = (
 )
 
 
-class Imputations(Frames[pd.DataFrame], Sensitivity, Checks):
+class Imputations(Frames[pd.DataFrame], Changes, Sensitivity, Checks):
     """m completed versions of a table. Get them from `gerbil.impute`.
 
     ``len(imp)`` is m. ``imp[i]`` and iteration give a fresh DataFrame each time, with the input's
-    index, columns, dtypes and observed cells.
+    index, columns, dtypes and observed cells. ``imp[["a", "b"]]`` gives the imputations of those
+    columns.
 
     Attributes
     ----------
@@ -55,23 +61,80 @@ class Imputations(Frames[pd.DataFrame], Sensitivity, Checks):
 
     _cells: ImputedCells
 
-    def __init__(self, cells: ImputedCells, rule: str, record: Record | None = None) -> None:
+    def __init__(
+        self,
+        cells: ImputedCells,
+        rule: str,
+        record: Record | None = None,
+        lineage: Lineage | None = None,
+    ) -> None:
         self._cells, self._record, self.rule = cells, record, rule
         self._original, self._rule = cells.original, RULES[rule]
-        self._codebook = cells.codebook
-        self._orders = label_orders(v.codec for v in (record.plan.variables if record else ())) or {
+        self._lineage = lineage = Lineage.of(record) if record else lineage or Lineage()
+        self._codebook, self._types = cells.codebook, lineage.types
+        self._clusters = lineage.clusters
+        self._orders = lineage.orders | {
             name: dtype.categories.tolist()
             for name, dtype in cells.original.dtypes.items()
-            if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered
+            if isinstance(dtype, pd.CategoricalDtype)
+            and dtype.ordered
+            and name not in lineage.orders
         }
 
+    def __getitem__(self, which: Any) -> Any:
+        if isinstance(which, list | pd.Index):
+            return self._select(which)
+        return super().__getitem__(which)
+
+    @property
+    def _tables(self) -> Tables:
+        tables = Tables(self._cells, self._lineage)
+        return without_plan(tables, self._record.plan) if self._record else tables
+
+    def _changed(self, name: str, step: Step) -> Self:
+        new = step(self._tables)
+        lineage = dataclasses.replace(new.lineage, steps=(*new.lineage.steps, name))
+        return type(self)(new.cells, self.rule, None, lineage)
+
+    def _to_merge(self, other: Changes) -> Tables:
+        if not isinstance(other, Imputations) or other.rule != self.rule:
+            raise GerbilError("Only imputations that are pooled by the same rule can be merged.")
+        if len(other) != len(self):
+            raise GerbilError(
+                f"There are {len(self)} imputations here and {len(other)} in the other, and a "
+                "merge pairs them in turn. Make their m equal, with extend()."
+            )
+        return other._tables
+
     def _frames(self, columns: Sequence[Hashable]) -> Iterator[pd.DataFrame]:
-        positions = [self._original.columns.get_loc(name) for name in columns]
-        names = pd.Index([*columns, ROW], dtype=object, tupleize_cols=False)
-        rows = np.arange(len(self._original))
+        """Rows that an imputation lacks are there too, but not PRESENT."""
+        cells, positions = self._cells, [self._original.columns.get_loc(name) for name in columns]
+        extra = [ROW] if cells.selections is None else [ROW, PRESENT]
+        names = pd.Index([*columns, *extra], dtype=object, tupleize_cols=False)
         for k in range(len(self)):
-            arrays = [self._cells.column(position, [k]) for position in positions]
-            yield assemble([*arrays, rows], self._original.index, names)
+            rows, present = np.arange(len(self._original)), cells.present(k)
+            rows[present] = cells.positions(k)
+            arrays = [cells.column(position, [k], rows) for position in positions]
+            yield assemble(
+                [*arrays, rows, present][: len(names)], self._original.index[rows], names
+            )
+
+    def _per_row(self, values: Any, original: pd.DataFrame, what: str) -> np.ndarray:
+        if (cells := self._cells).selections is None:
+            return super()._per_row(values, original, what)
+        if cells.rows_differ:
+            raise GerbilError(
+                f"The rows differ between these imputations, so {what} cannot be an array. Make it "
+                "a column, with assign."
+            )
+        seen = super()._per_row(values, pd.DataFrame(index=cells.index(0)), what)
+        places = np.zeros(len(original), np.intp)
+        places[cells.positions(0)] = np.arange(len(seen))
+        return seen[places]
+
+    def _is_computed(self, name: Hashable) -> bool:
+        never_observed = self._record is None and self._original[name].isna().all()
+        return never_observed or name in self._lineage.added
 
     def _observed(self, columns: Sequence[Hashable]) -> Callable[[], pd.DataFrame]:
         def frame() -> pd.DataFrame:
@@ -80,6 +143,8 @@ class Imputations(Frames[pd.DataFrame], Sensitivity, Checks):
                 if variable.formula and variable.name in table:
                     table[variable.name] = variable.values
             table[ROW] = np.arange(len(table))
+            if self._cells.selections is not None:
+                table[PRESENT] = np.all([*map(self._cells.present, range(len(self)))], axis=0)
             return table
 
         return frame
@@ -88,8 +153,7 @@ class Imputations(Frames[pd.DataFrame], Sensitivity, Checks):
         return type(self)(cells, self.rule, self._record)
 
     def _assumed(self) -> list[str]:
-        reference_based = self._record and assumption_of(self._record.plan.spec.trial)
-        return [*filter(None, [self.assumption]), *[_ANCHORED] * bool(reference_based)]
+        return [*filter(None, [self.assumption]), *[_ANCHORED] * self._lineage.reference_based]
 
     @property
     def assumption(self) -> str:
@@ -100,44 +164,47 @@ class Imputations(Frames[pd.DataFrame], Sensitivity, Checks):
         return self._record.plan if self._record else None
 
     def _declared(self) -> list[Analysis]:
-        return analyses_of(self._record.plan.spec) if self._record else []
+        return list(self._lineage.analyses)
 
     def _review(
         self, regression: Regression
     ) -> tuple[list[str], Callable[[pd.DataFrame], pd.DataFrame]]:
-        if self._record is None:
-            return self._review_by_cells(regression)
-        spec, remedy = self._record.plan.spec, f"Impute again with {spec_line(regression)}."
-        if spec.analysis is not None:
+        lineage, remedy = self._lineage, f"Impute again with {spec_line(regression)}."
+        if lineage.analyses:
             remedy += " A list keeps your other analyses too."
-        notes = list(self._record.knowledge.shortfalls(regression, remedy))
-        if any(name in self._record.knowledge.sources for name in regression.formula.columns):
-            notes += dict.fromkeys(unknown_clusters(self._record.plan, regression))
+        notes = [*lineage.knowledge.shortfalls(regression, remedy), *lineage.shortfalls(regression)]
+        if any(name in lineage.knowledge.sources for name in regression.formula.columns):
+            if self._record:
+                notes += dict.fromkeys(unknown_clusters(self._record.plan, regression))
+            elif lineage.run:
+                notes += map(unknown_cluster_note, lineage.unmodelled_groups(regression))
         for note in notes:
             warn(note)
         named = regression.row_options.columns
         weighted = regression.survey is not None or any("weights" in k for k in named)
-        if spec.weights is not None and not weighted:
+        if lineage.weights is not None and not weighted:
             notes.append(
-                f"This fit does not use the weights in {spec.weights!r}. To use them, pass design=."
+                f"This fit does not use the weights in {lineage.weights!r}. To use them, pass "
+                "design=."
             )
         status = _status(regression)
-        for name in regression.formula.outcome[0].columns if status is not None else ():
-            declared = spec.types.get(name)
-            if isinstance(declared, Censored) and declared.event == status:
-                notes.append(_AS_RECORDED)
-                return notes, functools.partial(self._as_recorded, name, status)
+        for time in regression.formula.outcome[0].columns if status is not None else ():
+            if self._is_censored(time, status):
+                return [*notes, _AS_RECORDED], functools.partial(self._as_recorded, time, status)
         return notes, lambda frame: frame
 
-    def _review_by_cells(
-        self, regression: Regression
-    ) -> tuple[list[str], Callable[[pd.DataFrame], pd.DataFrame]]:
-        """With no plan to say that a time is censored, its replaced cells show it."""
-        status, names = _status(regression), self._original.columns
-        for time in regression.formula.outcome[0].columns if status is not None else ():
-            if self._cells.censors(names.get_loc(status), names.get_loc(time)):
-                return [_AS_RECORDED], functools.partial(self._as_recorded, time, status)
-        return [], lambda frame: frame
+    def _is_censored(self, time: Hashable, status: Hashable) -> bool:
+        """With no plan to say so, its replaced cells show it."""
+        if self._record:
+            declared = self._record.plan.spec.types.get(time)
+            return isinstance(declared, Censored) and declared.event == status
+        names, lineage = self._original.columns, self._lineage
+        if lineage.events and time in lineage.added and names.get_loc(time) in self._cells.filled:
+            raise GerbilError(
+                f"Column {time!r} was computed after censored times were replaced by draws, so "
+                f"{status!r} no longer fits it. Compute it before imputing."
+            )
+        return self._cells.censors(names.get_loc(status), names.get_loc(time))
 
     def _as_recorded(self, time: Hashable, status: Hashable, frame: pd.DataFrame) -> pd.DataFrame:
         """A censored row's imputed time is later than its record, so its status no longer fits."""
@@ -150,16 +217,35 @@ class Imputations(Frames[pd.DataFrame], Sensitivity, Checks):
 
     def _made(self, what: str) -> Record:
         if self._record is None:
-            raise GerbilError(
-                f"{what} needs the result of gerbil.impute, or a .gerbil file that it was saved "
-                "to. Exports, from_long and transform keep no model."
-            )
+            raise GerbilError(self._why_no_model(what))
         return self._record
+
+    def _why_no_model(self, what: str) -> str:
+        if self._lineage.run:
+            steps = " and ".join(dict.fromkeys(self._lineage.steps))
+            return (
+                f"{what} needs the fitted model, which is of the table before it was changed by "
+                f"{steps}. Do this with the result of gerbil.impute, and change it afterwards."
+            )
+        return (
+            f"{what} needs the result of gerbil.impute, or a .gerbil file that it was saved to. "
+            "Exports, from_long and transform keep no model."
+        )
+
+    def _view(self) -> View:
+        if self._record or not self._lineage.steps:
+            return View.of_run(self._made("This check"), self._cells)
+        cells = self._cells.compacted()
+        return View(
+            plan_from_cells(cells, self._lineage), cells, None, self._why_no_model("This check")
+        )
 
     @property
     def plan(self) -> pd.DataFrame:
         """What was decided for each column, and why."""
-        return self._made("The plan").table.copy()
+        if (table := self._lineage.plan_of(self._original)) is None:
+            raise GerbilError(self._why_no_model("The plan"))
+        return table.copy()
 
     def convergence(self) -> pd.DataFrame:
         """Each imputed column's largest R-hat and smallest effective sample size.
@@ -167,21 +253,26 @@ class Imputations(Frames[pd.DataFrame], Sensitivity, Checks):
         They cover the mean and variance of its imputed cells, and their covariance with the most
         closely related column. The hot deck gives each column's R-squared instead.
         """
-        return self._made("convergence()").log.convergence.copy()
+        if self._lineage.convergence is None:
+            raise GerbilError(self._why_no_model("convergence()"))
+        return self._lineage.convergence.copy()
 
     def summary(self) -> pd.DataFrame:
         """For each column with missing cells: how many, and observed against imputed values.
 
         Numeric columns show means, and labelled ones the share of their commonest label.
         """
-        return summary_table(self._cells, self._record.log.donor_use if self._record else {})
+        return summary_table(
+            self._cells.compacted(), self._record.log.donor_use if self._record else {}
+        )
 
     def long(self, include_original: bool = True) -> pd.DataFrame:
         """All imputations in one table, in the long format of R's mice.
 
         ".imp" numbers the imputations from 1, with 0 for the original, and ".id" the rows from 1.
         Imputations that Rubin's rules do not fit also get a ".rule" column, and those that depart
-        from "missing at random" an ".assumption" column.
+        from "missing at random" an ".assumption" column. Where their rows differ, each has only its
+        own, and a column "mi_included" tells `from_long` that this is meant.
 
         The original has its censored cells as recorded, and mice would put those back in place of
         their imputations. For another program, use `export`, which blanks them.
@@ -219,7 +310,7 @@ class Imputations(Frames[pd.DataFrame], Sensitivity, Checks):
 
         The usual extension is ".gerbil". An existing file stays whole until the new one is.
         """
-        saved_format.save(path, self._cells, self.rule, self._record)
+        saved_format.save(path, self._cells, self.rule, self._record, self._lineage)
 
     def transform(
         self, new_rows: Any, *, rng: Any = None, n_jobs: int = -1, progress: bool | str = "auto"
@@ -247,9 +338,7 @@ class Imputations(Frames[pd.DataFrame], Sensitivity, Checks):
         frame, runner = as_frame(new_rows), Runner(n_jobs, progress)
         new = follow(record.plan, frame, codebook_of(new_rows, frame))
         cells = reuse.impute_rows(record, self._cells, new, record.seed_for(rng, 0), runner)
-        result = Imputations(cells, self.rule)
-        result._orders = self._orders
-        return result
+        return Imputations(cells, self.rule, None, self._lineage.of_new_rows())
 
     def extend(
         self,
@@ -279,11 +368,13 @@ class Imputations(Frames[pd.DataFrame], Sensitivity, Checks):
         return Imputations(cells, self.rule, record)
 
     def _headline(self) -> str:
-        rows, columns = self._original.shape
-        count = sum(len(filled.rows) for filled in self._cells.filled.values())
+        cells, columns = self._cells, self._original.shape[1]
+        sizes = [len(cells.positions(k)) for k in range(len(self) if cells.selections else 1)]
+        rows = " to ".join(dict.fromkeys(f"{end(sizes):,}" for end in (min, max)))
+        count = sum(cells.present(0)[filled.rows].sum() for filled in cells.filled.values())
         method = f", method {self._record.engine.name}" if self._record else ""
         return (
-            f"{len(self)} imputations of {rows:,} rows by {columns:,} columns, with {count:,} "
+            f"{len(self)} imputations of {rows} rows by {columns:,} columns, with {count:,} "
             f"missing cells{method}, pooled by {self._rule.title}"
             + f". {self.assumption}"
             * bool(self.assumption)

@@ -16,7 +16,7 @@ from gerbil.io.layouts import refuse_stacked
 from gerbil.plan import make_plan
 from gerbil.plan.frames import as_frame
 from gerbil.plan.labels.codebook import codebook_of
-from gerbil.plan.notes import report_notes
+from gerbil.plan.notes import report_lost_marks, report_notes
 from gerbil.plan.rows.groups import with_groups
 from gerbil.run.cells import ImputedCells
 from gerbil.run.record import Record
@@ -100,6 +100,7 @@ def impute(
         if folder:
             folder.claim(plan, m, engine.options)
         report_notes(plan)
+        report_lost_marks(plan)
         outcome = run(engine, Job(plan, m, seed, runner))
     record = Record.of(plan, engine, outcome, seed, frame)
     cells = ImputedCells.from_tables(plan, record.dtypes, outcome.cells)

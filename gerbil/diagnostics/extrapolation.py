@@ -40,7 +40,9 @@ def rows_outside(view: View) -> Iterator[Outside]:
         counts = np.array([drawn < edges[0, :, None], drawn > edges[1, :, None]]).sum(axis=2)
         counts[:, np.isin([v.index for v in others], [v.index for v in view.related(variable)])] = 0
         least = _FALSE_ALARMS / (counts.size * len(view.imputed))
-        for side, k in np.argwhere(counts >= FEWEST_ROWS)[np.argsort(-counts[counts >= FEWEST_ROWS])]:
+        for side, k in np.argwhere(counts >= FEWEST_ROWS)[
+            np.argsort(-counts[counts >= FEWEST_ROWS])
+        ]:
             sign, count = 1 - 2 * side, int(counts[side, k])
             if _share_near_edge(sign * seen[k], sign * drawn[k]) ** count < least:
                 yield Outside(variable, others[k], count, float(edges[side, k]), not side)

@@ -66,7 +66,7 @@ def comparisons(view: View) -> Iterator[Comparison]:
     owners = np.repeat([v.index for v, _ in parts], [part.shape[1] for _, part in parts])
     grouped = sum(part.shape[1] for part in groups.values())
     del parts, groups, lines
-    rng = np.random.default_rng(view.record.rng(2))
+    rng = np.random.default_rng(view.run.rng(2) if view.run else 0)
     for variable in (v for v in view.imputed if not v.depth):  # the tests count rows
         seen = np.flatnonzero(~np.isnan(variable.observed))
         drawn = variable.targets[~np.isnan(values[variable][variable.targets])]

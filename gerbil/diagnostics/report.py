@@ -29,6 +29,7 @@ def write_report(
     review: Review, path: str | os.PathLike[str], audit: Callable[[], Audit] | None
 ) -> None:
     check_target(path)
+    record = review.view.record
     jinja2, view = optional("jinja2", "plot"), review.view
     plan, found = view.plan, concerns.findings(view, review.agreement)
     columns = concerns.ranked(view, found)
@@ -52,7 +53,7 @@ def write_report(
         first_findings=_FIRST_FINDINGS,
         flagged=sum(map(bool, columns.values())),
         imputed=len(plan.imputed),
-        plan=list(view.record.table.astype(object).fillna({"order": ""}).iterrows()),
+        plan=list(record.table.astype(object).fillna({"order": ""}).iterrows()),
         constraints=tallies(view),
         audit=audit and _audit_section(audit()),
         overview=_overview(review),

@@ -1,8 +1,9 @@
 """A finished run, as the checks read it."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,12 +17,23 @@ from gerbil.run.record import Record
 
 @dataclass
 class View:
-    record: Record
+    plan: Plan
     cells: ImputedCells
+    run: Record | None  # None once the imputations have been changed
+    why_no_run: str = ""
+
+    @classmethod
+    def of_run(cls, record: Record, cells: ImputedCells) -> "View":
+        return cls(record.plan, cells, record)
 
     @property
-    def plan(self) -> Plan:
-        return self.record.plan
+    def record(self) -> Record:
+        if self.run is None:
+            raise GerbilError(self.why_no_run)
+        return self.run
+
+    def level_names(self, variable: Variable, values: np.ndarray) -> list[str]:
+        return level_names(variable, values, self.cells.codebook.value_labels.get(variable.name))
 
     @cached_property
     def imputed(self) -> list[Variable]:
@@ -70,9 +82,11 @@ def is_nominal(variable: Variable) -> bool:
     return unordered or variable.kind == "categorical"
 
 
-def level_names(variable: Variable, values: np.ndarray) -> list[str]:
+def level_names(
+    variable: Variable, values: np.ndarray, labels: Mapping[Any, str] | None = None
+) -> list[str]:
     assert variable.codec is not None
-    cells = variable.codec.decode(values)
+    cells = [(labels or {}).get(cell, cell) for cell in variable.codec.decode(values)]
     return [f"{cell:g}" if isinstance(cell, float) else str(cell) for cell in cells]
 
 

@@ -4,7 +4,6 @@ from abc import abstractmethod
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from gerbil.compute.runner import Runner, one_blas_thread
@@ -12,6 +11,7 @@ from gerbil.errors import GerbilError
 from gerbil.inference.descriptive.curves import SurvivalCurves, curves_of
 from gerbil.inference.descriptive.description import Description, description_of
 from gerbil.inference.descriptive.summaries import Summaries
+from gerbil.inference.estimates.bare import bare_or_fitted, from_resamples
 from gerbil.inference.estimates.each import on_each
 from gerbil.inference.estimates.estimate import align
 from gerbil.inference.estimates.foreign import from_result
@@ -20,7 +20,7 @@ from gerbil.inference.pooling.rules import check_enough
 from gerbil.inference.regression.fitting import Regression
 from gerbil.inference.regression.row_options import CLUSTERS, WEIGHTS
 from gerbil.inference.results.mi_results import MIResults
-from gerbil.inference.survey.design import SurveyDesign, check_recorded, covariance_type
+from gerbil.inference.survey.design import SurveyDesign, covariance_type
 from gerbil.inference.survey.selection import ROW
 from gerbil.spec.analysis import Analysis, named, options_of
 
@@ -40,11 +40,17 @@ def _check_fittable(analysis: Analysis, model: Any) -> None:
 
 
 class Analyses(Summaries):
-    def _check_row_options(self, regression: Regression, rows: np.ndarray) -> None:
+    def _check_fitted_rows(self, regression: Regression, fitted: pd.DataFrame) -> list[str]:
+        """Returns notes."""
         given = regression.row_options.columns
-        columns = [name for option in (*WEIGHTS, *CLUSTERS) for name in given.get(option, ())]
-        if columns:
-            check_recorded(self._recorded(list(dict.fromkeys(columns))).iloc[rows])
+        columns = (name for option in (*WEIGHTS, *CLUSTERS) for name in given.get(option, ()))
+        self._check_recorded(columns, fitted[ROW].to_numpy())
+        is_grouped = regression.model.needs_order or not given.keys().isdisjoint(
+            (*CLUSTERS, "strata")
+        )
+        if is_grouped or not set(self._clusters[:1]).isdisjoint(regression.formula.columns):
+            return []
+        return self._unclustered(fitted, [], regression.survey)
 
     def _declared(self) -> list[Analysis]:
         """Those that the imputations were made for."""
@@ -108,14 +114,22 @@ class Analyses(Summaries):
             options = options_of(analysis) | options
         design, runner = self._design_for(design), Runner(n_jobs)
         regression = Regression(
-            formula, model, subset, design, options, self._original, self._codes
+            formula,
+            model,
+            subset,
+            design,
+            options,
+            self._original,
+            self._codes,
+            None,
+            self._per_row,
         )
         self._check_design(design)
         notes, prepare = self._review(regression)
         with one_blas_thread:
             examples, frames = self._passes(regression.columns)
             fitted = regression.learn(map(prepare, examples), self._orders)
-            self._check_row_options(regression, fitted[0][ROW].to_numpy())
+            notes += self._check_fitted_rows(regression, fitted[0])
             del fitted
             estimates = align(regression.estimates(map(prepare, frames), runner))
         facts = self._stated(regression.facts())
@@ -127,6 +141,7 @@ class Analyses(Summaries):
         title = f"Pooled {regression.model.title} Regression Results"
         origin = Origin(title, facts, notes, regression, again, self._observed(regression.columns))
         origin.slopes, origin.plan = regression.slopes(estimates.names), self._known_plan()
+        origin.value_labels = self._codebook.value_labels
         return MIResults(estimates, self._rule, origin)
 
     def analyze(self, function: Callable[[pd.DataFrame], Any]) -> MIResults:
@@ -137,11 +152,17 @@ class Analyses(Summaries):
         function : callable
             Takes a completed DataFrame. Returns a fit from statsmodels, lifelines, linearmodels
             or pyfixest; or (estimates, variances); or (estimates, variances, complete-data df). The
-            variances may be a covariance matrix.
+            variances may be a covariance matrix. After `bootstrap`, which needs no variance, it may
+            return just a number, or a Series, dict or list of them.
         """
         check_enough(len(self))
-        estimates = align(on_each(self, lambda frame, _: from_result(function(frame))))
-        return MIResults(estimates, self._rule, Origin(notes=self._assumed()))
+        if self._rule.name == "bootstrap":
+            estimates = from_resamples(
+                on_each(self, lambda frame, _: bare_or_fitted(function(frame)))
+            )
+        else:
+            estimates = on_each(self, lambda frame, _: from_result(function(frame)))
+        return MIResults(align(estimates), self._rule, Origin(notes=self._assumed()))
 
     def describe(
         self,
@@ -153,6 +174,7 @@ class Analyses(Summaries):
         medians: Any = None,
         categorical: Any = (),
         labels: Mapping[Hashable, str] | None = None,
+        p_values: bool = False,
     ) -> Description:
         """A paper's Table 1, averaged over the imputations.
 
@@ -167,9 +189,12 @@ class Analyses(Summaries):
         medians : column name or list of them, optional
             These amounts get only their median, and the others only their mean.
         categorical : column name or list of them
-            Numeric columns whose values are levels.
+            Numeric columns whose values are levels, besides those that are declared or labelled.
         labels : dict, optional
             What to call each column. By default the labels of the file that it came from.
+        p_values : bool
+            Add a pooled test of each column's difference among the groups: an F test for an amount,
+            on its ranks if it is in `medians`, and the test of `chi_square` for levels.
 
         Returns
         -------
@@ -181,7 +206,9 @@ class Analyses(Summaries):
         recorded = self._recorded(list(dict.fromkeys([*request.names.values(), *request.by])))
         kinds = None if medians is None else self._listed(medians), self._listed(categorical)
         titles = self._codebook.column_labels, labels or {}
-        return description_of(request, recorded, *kinds, *titles, self._assumed())
+        notes = self._unclustered(request.inside, [], request.design) if p_values else []
+        rule = self._rule if p_values else None
+        return description_of(request, recorded, *kinds, *titles, notes + self._assumed(), rule)
 
     def survival(
         self,
@@ -223,4 +250,5 @@ class Analyses(Summaries):
         facts = [("Covariance Type", covariance_type(design) if design else "Greenwood")]
         title = "Pooled Kaplan-Meier Estimates"
         origin = Origin(title, self._stated(facts), notes + self._assumed())
+        origin.notes += self._unclustered(request.inside, request.by, design)
         return curves_of(request, like, prepare, self._rule, origin)

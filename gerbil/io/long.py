@@ -1,8 +1,8 @@
 """Imputations stacked in one table: the original as number 0, then each imputation."""
 
-import dataclasses
 import re
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from gerbil.compute import limits
 from gerbil.errors import GerbilError, check_choice, listed
 from gerbil.io import hints
+from gerbil.io.inclusion import INCLUDED, selections_from, with_same_rows
 from gerbil.io.layouts import MICE, LongLayout, layout_of
 from gerbil.plan.frames import as_frame, assemble, blanked
 from gerbil.plan.labels.codebook import Codebook, codebook_of
@@ -21,13 +22,18 @@ _SURE_LETTERS = 12  # of a column's name, that the name of its recorded copy alw
 
 def to_long(cells: ImputedCells, rule: str, include_original: bool = True) -> pd.DataFrame:
     """In mice's layout."""
+    is_ragged = cells.rows_differ
+    cells = with_same_rows(cells)
     original, numbers = cells.original, range(-include_original, cells.m)
     check_names(original.columns)
     check_size(cells, len(numbers))
     keys = key_columns(MICE, len(original), numbers, rule, cells.assumption)
     columns = [*keys.values(), *(cells.column(k, numbers) for k in range(original.shape[1]))]
     names = pd.Index([*keys, *original.columns], tupleize_cols=False)
-    return assemble(columns, pd.RangeIndex(len(original) * len(numbers)), names)
+    table = assemble(columns, pd.RangeIndex(len(original) * len(numbers)), names)
+    if is_ragged and INCLUDED in table:
+        table = table[(table[INCLUDED] != 0).fillna(True)].reset_index(drop=True)
+    return table
 
 
 def check_names(names: pd.Index) -> None:
@@ -71,9 +77,9 @@ def from_long(data: Any, rule: str | None) -> tuple[ImputedCells, str]:
     shared = np.zeros(len(long), bool)
     if layout.incomplete in long.columns:
         shared = long.pop(layout.incomplete).isin([0]).to_numpy() & (numbers == 0)
-    grid, ids = _grid(numbers, rows, shared, layout)
+    grid, ids = _grid(numbers, rows, shared, layout, INCLUDED in long.columns)
     cells = unstacked(long, grid, numbers.min() == 0, ids, book, layout)
-    return dataclasses.replace(cells, assumption=" ".join(map(str, assumed))), rule
+    return replace(cells, assumption=" ".join(map(str, assumed))), rule
 
 
 def _rule(long: pd.DataFrame, layout: LongLayout, given: str | None) -> str:
@@ -119,11 +125,12 @@ def _in_turn(numbers: np.ndarray, layout: LongLayout) -> pd.Series:
 
 
 def _grid(
-    numbers: np.ndarray, rows: pd.Series, shared: np.ndarray, layout: LongLayout
+    numbers: np.ndarray, rows: pd.Series, shared: np.ndarray, layout: LongLayout, is_ragged: bool
 ) -> tuple[np.ndarray, pd.Index]:
     """The table's row for each [imputation, respondent], and the respondents' IDs.
 
-    A `shared` row of the original may stand for its copies, as in Stata's mlong style.
+    A `shared` row of the original may stand for its copies, as in Stata's mlong style. Only a
+    ragged table may lack a row, which is then -1.
     """
     places, ids = pd.factorize(rows, sort=True)
     sets, labels = pd.factorize(numbers, sort=True)
@@ -131,7 +138,7 @@ def _grid(
     grid[:, places[shared]] = np.flatnonzero(shared)
     grid[sets, places] = np.arange(len(numbers))
     counts = np.bincount(sets * len(ids) + places, minlength=grid.size).reshape(grid.shape)
-    if len(wrong := np.argwhere((counts > 1) | (grid < 0))):
+    if len(wrong := np.argwhere((counts > 1) | ((grid < 0) & (not is_ragged)))):
         number, place = wrong[0]
         raise GerbilError(
             f"Imputation {labels[number]:.0f} has {layout.row} {listed([ids[place]])} "
@@ -151,7 +158,11 @@ def unstacked(
     layout: LongLayout,
 ) -> ImputedCells:
     """From a table without its keys. `grid` has its row for each [imputation, respondent]."""
-    originals, drawn = {}, {}
+    originals, drawn, selections = {}, {}, None
+    if INCLUDED in long.columns:
+        included = (grid >= 0) & long.pop(INCLUDED).isin([1]).to_numpy()[grid]
+        selections = selections_from(included[int(has_original) :])
+        grid = np.where(grid < 0, grid.max(axis=0), grid)
     for name, column in long.items():
         codes = _codes(column)[grid]
         varying = (codes != codes[0]).any(axis=0)
@@ -172,7 +183,9 @@ def unstacked(
     names = long.columns[[name in originals for name in long.columns]]
     original = assemble([first.array for first in originals.values()], ids, names)
     m = len(grid) - int(has_original)
-    return ImputedCells(original, m, filled, {}, _of_rows(book, grid[0]))
+    return ImputedCells(
+        original, m, filled, {}, replace(book.at_rows(grid[0]), untraced={}), selections=selections
+    )
 
 
 def _owner(
@@ -192,17 +205,6 @@ def _owner(
         if is_fuller and copy[known.index].tolist() == known.tolist():
             return owner
     return None
-
-
-def _of_rows(book: Codebook, rows: np.ndarray) -> Codebook:
-    def among(marked: np.ndarray) -> np.ndarray:
-        return np.flatnonzero(np.isin(rows, marked))
-
-    not_applicable = {
-        name: {code: among(marked) for code, marked in by_code.items()}
-        for name, by_code in book.not_applicable.items()
-    }
-    return dataclasses.replace(book, not_applicable=not_applicable, untraced={})
 
 
 def _codes(column: pd.Series) -> np.ndarray:

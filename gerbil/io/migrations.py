@@ -124,4 +124,9 @@ def _with_responses(model: dict[str, Any], draws: list[Part]) -> None:
         stages["analysis"] = [stages["analysis"]] if response["family"] else []
 
 
-MIGRATIONS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5}
+def _from_6(content: dict[str, Any]) -> None:
+    """Format 7 holds imputations that were changed, and so may each have their own rows."""
+    content |= {"selections": None, "lineage": None}
+
+
+MIGRATIONS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5, 6: _from_6}

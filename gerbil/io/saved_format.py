@@ -10,6 +10,8 @@ A file's content is a dict:
     dtypes    by position, the NumPy dtype to give a completed column
     codebook  a Codebook
     assumption  in words, what was assumed in place of "missing at random"; or empty
+    selections  None, or each imputation's Selection of the original's rows
+    lineage   None if there is a record, which gives it; or else a Lineage
     record    None, or a dict: plan, options, fitted, log, seed, table, knowledge, dtypes, versions
 
 A plan is a dict of what was decided: spec, variables (each a dict of `_DECISIONS`), sequence,
@@ -63,10 +65,12 @@ from gerbil.plan.stated import stated_plan
 from gerbil.plan.thresholds import stride
 from gerbil.run.cells import Filled, ImputedCells
 from gerbil.run.congeniality import Knowledge
+from gerbil.run.lineage import Lineage
 from gerbil.run.record import Record
+from gerbil.run.selection import Selection, shared
 from gerbil.spec import Analysis, Censored, Ordinal, Spec, Trial
 
-FORMAT = 6
+FORMAT = 7
 _MOST_TRACED = 500  # points of one chain's trace
 
 
@@ -112,6 +116,14 @@ PARTS: dict[str, tuple[type, dict[str, str]]] = {
         Knowledge,
         _names("sources left_out unlinked curved combined products analyses by"),
     ),
+    "Selection": (Selection, _names("bits order index")),
+    "Lineage": (
+        Lineage,
+        _names(
+            "run steps types orders clusters weights analyses knowledge added products events "
+            "reference_based plan convergence"
+        ),
+    ),
     "Survival": (Survival, _names("event censored hazard")),
     "Log": (Log, _names("facts convergence traces trace_step donor_use")),
     # The fitted model
@@ -152,7 +164,11 @@ _TAGS = {kind: tag for tag, (kind, _) in PARTS.items()}
 
 
 def save(
-    path: str | os.PathLike[str], cells: ImputedCells, rule: str, record: Record | None
+    path: str | os.PathLike[str],
+    cells: ImputedCells,
+    rule: str,
+    record: Record | None,
+    lineage: Lineage,
 ) -> None:
     content = {
         "rule": rule,
@@ -162,12 +178,16 @@ def save(
         "dtypes": cells.dtypes,
         "codebook": cells.codebook,
         "assumption": cells.assumption,
+        "selections": cells.selections,
+        "lineage": None if record else lineage,
         "record": record and _stored_record(record),
     }
     archive.write(path, _as_parts(content), FORMAT)
 
 
-def restore(path: str | os.PathLike[str]) -> tuple[ImputedCells, str, Record | None]:
+def restore(
+    path: str | os.PathLike[str],
+) -> tuple[ImputedCells, str, Record | None, Lineage | None]:
     with archive.opened(path, FORMAT) as (number, content):
         for older in range(number, FORMAT):
             MIGRATIONS[older](content)
@@ -179,9 +199,13 @@ def restore(path: str | os.PathLike[str]) -> tuple[ImputedCells, str, Record | N
             raise ValueError("the imputed cells do not fit the table")
         rest = (content[name] for name in ("dtypes", "codebook", "assumption"))
         cells = ImputedCells(original, m, filled, *rest)
+        if selections := content["selections"]:
+            cells.selections = shared(selections)
+            if len(selections) != m or max(own.positions().max() for own in selections) >= n:
+                raise ValueError("the imputations' rows do not fit the table")
         cells.frame(m - 1)
         record = content["record"] and _record(cells, content["record"])
-        return cells, {"rubin": "rubin", "ml": "ml"}[content["rule"]], record
+        return cells, {"rubin": "rubin", "ml": "ml"}[content["rule"]], record, content["lineage"]
 
 
 def _stored_record(record: Record) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 from gerbil.errors import listed, warn
 from gerbil.plan.columns.misreadings import SITS_FAR, codes_declared
 from gerbil.plan.labels import wording
+from gerbil.plan.labels.marks import once_marked
 from gerbil.plan.model import Plan, Role, Variable
 from gerbil.plan.skips.finding import Skip
 
@@ -93,6 +94,19 @@ def report_notes(plan: Plan) -> None:
         )
     if plan.skips and not plan.spec.infer_skips:
         _report_skips(plan.skips)
+
+
+def report_lost_marks(plan: Plan) -> None:
+    """A trip through CSV or Polars, or a merge of plain numbers, leaves no sign in the table."""
+    if plan.codebook.not_applicable or plan.codebook.untraced:
+        return
+    marked = map(plan.__getitem__, once_marked(plan.frame))
+    if names := [v.name for v in marked if v.role == Role.IMPUTED and v.ineligible is None]:
+        warn(
+            f"In the file that was read, some blanks of {listed(names)} are not applicable. This "
+            "table has lost those marks, as CSV, Polars and some merges do, so the cells are being "
+            "filled. Impute the DataFrame from read_table, copy its attrs, or use asked_if."
+        )
 
 
 def _report_codes(coded: list[Variable]) -> None:

@@ -1,7 +1,7 @@
 """The original table once, and each imputation's cells."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from gerbil.plan.codecs import Numbers
 from gerbil.plan.frames import assemble, nullable
 from gerbil.plan.labels.codebook import Codebook
 from gerbil.plan.trial.visits import assumption_of
+from gerbil.run.selection import Selection
 
 
 def numpy_dtypes(given: pd.DataFrame) -> dict[int, str]:
@@ -50,6 +51,13 @@ class Filled:
             places.append(sources[rows])
         return _joined(parts).take(np.concatenate(places))
 
+    def at_rows(self, sources: np.ndarray, m: int) -> "Filled":
+        """Of a table whose rows are these, which may repeat."""
+        places = pd.Index(self.rows).get_indexer(sources)
+        rows = np.flatnonzero(places >= 0)
+        drawn = self.drawn.iloc[(len(self.rows) * np.arange(m)[:, None] + places[rows]).ravel()]
+        return Filled(rows, self.known.iloc[sources].reset_index(drop=True), drawn)
+
 
 def _joined(parts: list[pd.Series]) -> ExtensionArray:
     return type(parts[-1].array)._concat_same_type([part.array for part in parts])
@@ -63,6 +71,8 @@ class ImputedCells:
     dtypes: dict[int, str]  # columns to give back as NumPy integers or booleans
     codebook: Codebook = field(default_factory=Codebook)
     assumption: str = ""  # in words, what was assumed in place of "missing at random"
+    # Each imputation's rows, if not all. The others stay, since a survey design still counts them.
+    selections: list[Selection] | None = None
 
     @classmethod
     def from_tables(
@@ -101,16 +111,63 @@ class ImputedCells:
         if (filled := self.filled.get(variable.index)) is None or variable.codec is None:
             return np.full(shape, np.nan)
         cells = pd.Series(filled.take(imputations, variable.targets), dtype=filled.drawn.dtype)
-        return variable.codec.encode(cells).reshape(shape)
+        values = variable.codec.encode(cells).reshape(shape)
+        if self.selections is None:
+            return values
+        return np.where([self.present(k)[variable.targets] for k in imputations], values, np.nan)
 
-    def column(self, position: int, imputations: Iterable[int]) -> ExtensionArray:
+    def positions(self, imputation: int) -> np.ndarray:
+        """Of an imputation's rows, in its order."""
+        if self.selections is None:
+            return np.arange(len(self.original))
+        return self.selections[imputation].positions()
+
+    def present(self, imputation: int) -> np.ndarray:
+        mask = np.zeros(len(self.original), bool)
+        mask[self.positions(imputation)] = True
+        return mask
+
+    def index(self, imputation: int) -> pd.Index:
+        stored = self.original.index
+        return stored if self.selections is None else self.selections[imputation].labels(stored)
+
+    @property
+    def rows_differ(self) -> bool:
+        if self.selections is None:
+            return False
+        first, *others = (each.positions() for each in dict.fromkeys(self.selections))
+        return any(not np.array_equal(other, first) for other in others)
+
+    def at_rows(self, sources: np.ndarray, index: pd.Index) -> "ImputedCells":
+        """A table of these stored rows, which may repeat. Every imputation has them all."""
+        filled = {k: column.at_rows(sources, self.m) for k, column in self.filled.items()}
+        original, book = self.original.iloc[sources].set_axis(index), self.codebook.at_rows(sources)
+        return replace(self, original=original, filled=filled, codebook=book, selections=None)
+
+    def compacted(self) -> "ImputedCells":
+        """Without the rows that no imputation has."""
+        if self.selections is None:
+            return self
+        if not self.rows_differ:
+            return self.at_rows(self.positions(0), self.index(0))
+        rows = np.flatnonzero(np.any([self.present(k) for k in range(self.m)], axis=0))
+        each = (np.searchsorted(rows, self.positions(k)) for k in range(self.m))
+        selections = [
+            Selection.of(own, old.index) for own, old in zip(each, self.selections, strict=True)
+        ]
+        return replace(self.at_rows(rows, self.original.index[rows]), selections=selections)
+
+    def column(
+        self, position: int, imputations: Iterable[int], rows: np.ndarray | None = None
+    ) -> ExtensionArray:
         """A fresh array of the given imputations, end to end. Number -1 is the original."""
         n, imputations = len(self.original), list(imputations)
         if (filled := self.filled.get(position)) is None:
-            rows = np.tile(np.arange(n), len(imputations))
-            return self.original.iloc[:, position].array.take(rows)
-        array = filled.take(imputations, slice(None))
-        if position in self.dtypes and min(imputations) >= 0:
+            rows = np.tile(np.arange(n) if rows is None else rows, len(imputations))
+            array = self.original.iloc[:, position].array.take(rows)
+        else:
+            array = filled.take(imputations, slice(None) if rows is None else rows)
+        if position in self.dtypes and min(imputations) >= 0 and not array.isna().any():
             return pd.Series(array.to_numpy(self.dtypes[position])).array
         return array
 
@@ -130,7 +187,9 @@ class ImputedCells:
         every = self.original.columns
         names = every if positions is None else every[list(positions)]
         chosen = range(len(names)) if positions is None else positions
-        return assemble([self.column(k, [imputation]) for k in chosen], self.original.index, names)
+        rows = None if self.selections is None else self.positions(imputation)
+        arrays = [self.column(k, [imputation], rows) for k in chosen]
+        return assemble(arrays, self.index(imputation), names)
 
     def joined(self, other: "ImputedCells") -> "ImputedCells":
         filled = {}

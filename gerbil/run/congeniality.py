@@ -4,7 +4,7 @@ Imputed cells carry only the relations that their model had, so any other term i
 """
 
 import ast
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,7 +18,7 @@ from gerbil.spec.declarations import groupings_of
 from gerbil.spec.expression import multiplies_names
 from gerbil.spec.safe_formula import SafeFormula, names_in
 
-_NEGLIGIBLE = 0.01  # a share of imputed cells that cannot move an estimate
+NEGLIGIBLE = 0.01  # a share of imputed cells that cannot move an estimate
 _NEAREST = {"Binomial": "logit", "Poisson": "poisson", "NegativeBinomial": "negativebinomial"}
 _SPLINES = {"bs", "cr", "cc", "te", "square", "power", "abs", "sin", "cos", "maximum", "minimum"}
 
@@ -58,6 +58,35 @@ class Knowledge:
             others = (plan.variables[index] for index in sorted(plan[name].unlinked))
             known.unlinked += [[name, other.name] for other in others if other not in gates]
         return known
+
+    def renamed(self, sources: Mapping[Hashable, Hashable]) -> "Knowledge":
+        """For the columns that `sources` maps from their new names to their present ones."""
+        names = {old: new for new, old in reversed([*sources.items()])}
+
+        def those(held: Collection[Hashable]) -> list[Hashable]:
+            return [new for new, old in sources.items() if old in held]
+
+        def whole(sets: list[list[Hashable]]) -> list[list[Hashable]]:
+            return [[names[name] for name in own] for own in sets if set(own) <= names.keys()]
+
+        return Knowledge(
+            {name: self.sources[sources[name]] for name in those(self.sources)},
+            those(self.left_out),
+            whole(self.unlinked),
+            those(self.curved),
+            whole(self.combined),
+            those(self.products),
+            [analysis.renamed(own, names) for own in self.analyses],
+            those(self.by),
+        )
+
+    def has_term(self, formula: Formula, factors: list[Hashable]) -> bool:
+        """Whether the model had the product of these columns, or the curve of one."""
+        apart = [name for name in factors if name not in self.by]
+        if len(apart) < len(factors) or any(set(factors) == set(own) for own in self.combined):
+            return True
+        is_spline = len(factors) == 1 and factors[0] in self.curved
+        return (is_spline and factors[0] not in self.sources) or self._holds(formula, factors, True)
 
     def _held(self, formula: Formula, part: str) -> list[list[ast.expr]]:
         """The terms in one `part` of each analysis that has the same outcome."""
@@ -145,7 +174,7 @@ def _names(term: list[ast.expr]) -> set[str]:
 
 
 def _is_imputed(variable: Variable) -> bool:
-    return variable.role == Role.IMPUTED and variable.missing_share >= _NEGLIGIBLE
+    return variable.role == Role.IMPUTED and variable.missing_share >= NEGLIGIBLE
 
 
 def _joins_names(tree: ast.expr) -> bool:

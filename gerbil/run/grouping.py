@@ -37,6 +37,10 @@ def unknown_clusters(plan: Plan, regression: Regression) -> Iterator[str]:
         yield _warning("this fit's clusters", f"Spec(clusters={wanted!r})")
 
 
+def unknown_cluster_note(name: Hashable) -> str:
+    return _warning("this fit's clusters", f"Spec(clusters={name!r})")
+
+
 def _warning(what: str, remedy: str) -> str:
     return (
         f"The imputation model did not know {what}, so the variance between them and the standard "

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +31,7 @@ class Source:
     m: int
     design: SurveyDesign | None
     sample: Sample | None
+    orders: dict[Hashable, list[Any]]  # of labels
 
 
 @dataclass

@@ -1,7 +1,8 @@
 """`Analysis`: the model that imputations must be compatible with."""
 
-from collections.abc import Hashable
-from dataclasses import KW_ONLY, dataclass, fields
+import re
+from collections.abc import Hashable, Mapping
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any
 
 from gerbil.errors import GerbilError, check_choice
@@ -23,6 +24,10 @@ MODELS = {
 _REQUIRED = {"cox": "status", "mixed": "groups"}
 _CHOICES = {"ties": ("breslow", "efron"), "distr": ("probit", "logit")}
 _SEVERAL = ("groups", "strata")
+# A quoted name, other quoted text, or a name that is no function, attribute or keyword argument.
+_TOKENS = re.compile(
+    r"""Q\((['"])(.*?)\1\)|'[^']*'|"[^"]*"|(?<![\w.])([^\W\d]\w*)(?![\w.(]|=[^=])"""
+)
 _NAMING = ("status", "entry", "offset", "exposure", *_SEVERAL)
 
 
@@ -107,6 +112,23 @@ def named(analysis: Analysis, option: str) -> list[Hashable]:
     if (value := getattr(analysis, option)) is None or option not in _NAMING:
         return []
     return list(value) if option in _SEVERAL and isinstance(value, list) else [value]
+
+
+def renamed(analysis: Analysis, names: Mapping[Hashable, Hashable]) -> Analysis:
+    """`names` maps a column to its new name."""
+    if not (texts := {str(old): str(new) for old, new in names.items() if old != new}):
+        return analysis
+
+    def spelled(token: re.Match[str]) -> str:
+        new = texts.get(token[2] or token[3])
+        return token[0] if new is None else new if new.isidentifier() else f"Q({new!r})"
+
+    changes: dict[str, Any] = {"formula": _TOKENS.sub(spelled, analysis.formula)}
+    changes["re_formula"] = analysis.re_formula and _TOKENS.sub(spelled, analysis.re_formula)
+    for option in _NAMING:
+        if columns := [names.get(name, name) for name in named(analysis, option)]:
+            changes[option] = columns if isinstance(getattr(analysis, option), list) else columns[0]
+    return replace(analysis, **changes)
 
 
 def columns_of(analysis: Analysis) -> list[str]:

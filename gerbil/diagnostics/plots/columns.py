@@ -18,7 +18,7 @@ from gerbil.diagnostics.plots.style import (
     name_rows,
     short,
 )
-from gerbil.diagnostics.view import View, is_nominal, level_names
+from gerbil.diagnostics.view import View, is_nominal
 from gerbil.errors import GerbilError
 from gerbil.plan import Variable
 from gerbil.plan.codecs import Labels, Times
@@ -35,7 +35,8 @@ def _known(values: np.ndarray) -> np.ndarray:
 
 def _levels(variable: Variable) -> np.ndarray | None:
     """The levels to show, or None for a column that is better shown on its scale."""
-    support, counts = np.unique(_known(variable.observed), return_counts=True)
+    known = _known(variable.observed)
+    support, counts = np.unique(known if len(known) else variable.support, return_counts=True)
     if not (is_nominal(variable) or isinstance(variable.codec, Labels)):
         return support if variable.discrete and len(support) <= _MOST_LEVELS else None
     commonest = np.argsort(-counts, kind="stable")[:_MOST_LEVELS]
@@ -66,16 +67,23 @@ def distribution(view: View, column: Hashable, *, ax: Axes | None = None) -> Axe
         _histograms(ax, variable, observed, draws)
     else:
         ax = axes(ax, 5, max(2.4, 1.3 + 0.3 * len(levels)))
-        _bars(ax, variable, levels, observed, _known(draws))
+        _bars(ax, view, variable, levels, observed, _known(draws))
     counts = {"observed": len(observed), "imputed": round(len(_known(draws)) / len(draws))}
     legend(ax, {f"{k} ({counts[k]:,})": Line2D([], [], color=c, lw=4) for k, c in _COLOURS.items()})
     return ax
 
 
 def _bars(
-    ax: Axes, variable: Variable, levels: np.ndarray, observed: np.ndarray, imputed: np.ndarray
+    ax: Axes,
+    view: View,
+    variable: Variable,
+    levels: np.ndarray,
+    observed: np.ndarray,
+    imputed: np.ndarray,
 ) -> None:
-    names = level_names(variable, levels) + ["(others)"] * (not np.isin(observed, levels).all())
+    names = view.level_names(variable, levels) + ["(others)"] * (
+        not np.isin(observed, levels).all()
+    )
     for offset, values, colour in [(-0.2, observed, OBSERVED), (0.2, imputed, IMPUTED)]:
         counts = [*((values == level).sum() for level in levels), (~np.isin(values, levels)).sum()]
         shares = np.array(counts[: len(names)]) / max(len(values), 1)
@@ -92,7 +100,7 @@ def _histograms(ax: Axes, variable: Variable, observed: np.ndarray, draws: np.nd
     parts = [part for part in (observed, _known(draws)) if len(part)] or [np.zeros(1)]
     ends = np.array([np.quantile(part, [0.005, 0.995]) for part in parts])
     low, high = ends.min(), max(ends.max(), ends.min() + 1e-300)
-    bins = int(np.clip(2 * len(observed) ** (1 / 3), 6, 30))
+    bins = int(np.clip(2 * max(len(observed), draws.shape[1]) ** (1 / 3), 6, 30))
     edges = np.linspace(low, high, bins + 1)
     if variable.whole:
         step = max(np.ceil((high - low + 1) / bins), 1)
@@ -154,22 +162,22 @@ def pair(
             some = slice(0, size, size // _MOST_POINTS + 1)
             dots = _on_axis(a, xs[some]), _on_axis(b, ys[some])
             ax.scatter(*dots, s=5, color=colour, alpha=0.25, linewidths=0, zorder=0)
-    _name_pair(ax, a, b, x_levels, shown)
+    _name_pair(ax, view, a, b, x_levels, shown)
     return ax
 
 
 def _name_pair(
-    ax: Axes, a: Variable, b: Variable, x_levels: np.ndarray | None, shown: np.ndarray
+    ax: Axes, view: View, a: Variable, b: Variable, x_levels: np.ndarray | None, shown: np.ndarray
 ) -> None:
     _tidy_scale(ax, a)
     if x_levels is not None:
-        names = [short(name, 16) for name in level_names(a, x_levels)]
+        names = [short(name, 16) for name in view.level_names(a, x_levels)]
         crowded = len(names) * max(map(len, names)) > 36
         slant: dict[str, Any] = {"rotation": 35, "ha": "right"} if crowded else {}
         ax.set_xticks(range(len(names)), names, fontsize="small", **slant, **LITERAL)
         ax.set_xlim(-0.6, len(names) - 0.4)
     entries = {kind: Line2D([], [], color=colour, lw=4) for kind, colour in _COLOURS.items()}
-    names, measure = level_names(b, shown), "median and middle 80%"
+    names, measure = view.level_names(b, shown), "median and middle 80%"
     if names:
         ax.yaxis.set_major_formatter(PercentFormatter(1))
         measure = f"share of {names[0]}" if len(names) == 1 else "share"

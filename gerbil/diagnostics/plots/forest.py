@@ -32,7 +32,9 @@ def forest(
         As in `MIResults.to_frame`.
     ax : Axes, optional
     """
-    labels = results._estimates.labels
+    labels = results._shown
+    shown = dict(zip(results._estimates.labels, labels, strict=True))
+    terms = terms and [shown.get(term, term) for term in terms]
     if terms is None:
         terms = [name for name in labels if not name.endswith("Intercept")] or labels
     for term in set(terms) - set(labels):

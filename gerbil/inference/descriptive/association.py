@@ -12,19 +12,38 @@ from gerbil.inference.descriptive.estimators import GroupedRows, numbers
 from gerbil.inference.estimates.estimate import Estimate, Estimates
 from gerbil.inference.pooling.joint import JointTest
 from gerbil.inference.pooling.rules import Rule
+from gerbil.inference.survey.samples import PlainSample
 
+_MOST_R = 1 - 1e-15  # so that Fisher's z is finite
 MOST_CELLS = 400  # the test holds the covariance of every pair of cells
 
 
-def fisher_z(frame: pd.DataFrame, columns: Sequence[Hashable]) -> tuple[np.ndarray, np.ndarray]:
-    """Each pair's transformed correlation and its variance, over the rows that have both."""
-    table = pd.DataFrame({k: numbers(frame[name]) for k, name in enumerate(columns)})
+def fisher_z(groups: GroupedRows, columns: Sequence[Hashable]) -> np.ndarray:
+    """Each pair's transformed correlation, its variance and its df, in the rows that have both."""
+    table = pd.DataFrame({k: numbers(groups.frame[name]) for k, name in enumerate(columns)})
+    table = table.where(np.broadcast_to(groups.weights[:, None] > 0, table.shape))
     known, pairs = table.notna().to_numpy(float), np.triu_indices(len(columns), 1)
     r, counts = table.corr().to_numpy()[pairs], (known.T @ known)[pairs]
     if (bad := np.isnan(r) | (counts < 4)).any():
         a, b = (columns[side[bad.argmax()]] for side in pairs)
         raise GerbilError(f"{a!r} and {b!r} do not both vary in four shared rows. Drop one.")
-    return np.arctanh(r.clip(-1 + 1e-15, 1 - 1e-15)), 1 / (counts - 3)
+    if isinstance(groups.sample, PlainSample):
+        return np.array([np.arctanh(r.clip(-_MOST_R, _MOST_R)), 1 / (counts - 3), counts * np.inf])
+    return np.array(
+        [_weighted_z(groups, table[[a, b]].to_numpy().T) for a, b in np.transpose(pairs)]
+    ).T
+
+
+def _weighted_z(groups: GroupedRows, pair: np.ndarray) -> tuple[float, float, float]:
+    """r = E(xy) of the standardised columns, whose influence is xy - r (x^2 + y^2) / 2."""
+    used = ~np.isnan(pair).any(axis=0)
+    weights = groups.weights * used / (groups.weights @ used)
+    centred = (pair := np.where(used, pair, 0)) - (pair @ weights)[:, None]
+    x, y = centred / np.sqrt(centred**2 @ weights)[:, None]
+    r = np.clip(x * y @ weights, -_MOST_R, _MOST_R)
+    influence = used * (x * y - r * (x**2 + y**2) / 2)
+    variance = groups.ratios(used[None], influence[None], used[None])[1].item()
+    return np.arctanh(r), variance / (1 - r**2) ** 2, groups.df(used[None])[0]
 
 
 def pearson(frame: pd.DataFrame, a: Hashable, b: Hashable) -> tuple[float, int]:

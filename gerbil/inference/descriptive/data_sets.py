@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gerbil.errors import GerbilError
+from gerbil.errors import GerbilError, warn
 from gerbil.inference.descriptive.estimators import GroupedRows
 from gerbil.inference.formula.codes import Codes, source_of
 from gerbil.inference.formula.design import levels_of
 from gerbil.inference.pooling.rules import Rule, check_enough
-from gerbil.inference.survey.design import SurveyDesign, check_recorded, weights_of
+from gerbil.inference.survey.design import SurveyDesign, check_recorded
 from gerbil.inference.survey.sampling import Sampling
-from gerbil.inference.survey.selection import Subset
+from gerbil.inference.survey.selection import ROW, Subset, per_row
 from gerbil.plan import Plan
 from gerbil.plan.frames import known_columns
 from gerbil.plan.labels.codebook import Codebook
@@ -34,6 +34,8 @@ class SummaryRequest:
     frames: Iterable[pd.DataFrame]
     groups: Callable[[pd.DataFrame], GroupedRows]
     levels: Callable[[Hashable], list[Any]]  # of a column, in the subset
+    codes: Codes
+    inside: pd.DataFrame  # the first data set's rows in the subset
 
 
 class DataSets(ABC):
@@ -41,6 +43,8 @@ class DataSets(ABC):
     _rule: Rule
     _orders: Mapping[Hashable, Sequence[Any]]  # label orders that the dtypes do not give
     _codebook: Codebook
+    _types: Mapping[Hashable, str]  # see `Codes`
+    _clusters: Sequence[Hashable] = ()  # that its errors must allow for, the outermost first
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -62,7 +66,7 @@ class DataSets(ABC):
 
     @property
     def _codes(self) -> Codes:
-        return Codes(self._codebook, self._orders)
+        return Codes(self._codebook, self._orders, self._types)
 
     def _observed(self, columns: Sequence[Hashable]) -> Callable[[], pd.DataFrame] | None:
         """What gives these columns before imputing, and ROW, if a fit to them would be valid."""
@@ -85,9 +89,42 @@ class DataSets(ABC):
         """Notes on any departure from "missing at random", for every table."""
         return []
 
+    def _per_row(self, values: Any, original: pd.DataFrame, what: str) -> np.ndarray:
+        """From a value for each row that the user sees, to one for each row of the original."""
+        return per_row(values, original, what)
+
+    def _subset(self, subset: Any) -> Subset:
+        return Subset(subset, self._original, self._per_row)
+
+    def _is_computed(self, name: Hashable) -> bool:
+        """Whether a column was made within each imputation, as propensity weights are."""
+        return False
+
+    def _check_recorded(self, columns: Iterable[Hashable], rows: np.ndarray | slice) -> None:
+        if names := [name for name in dict.fromkeys(columns) if not self._is_computed(name)]:
+            check_recorded(self._recorded(names).iloc[rows])
+
     def _check_design(self, design: SurveyDesign | None) -> None:
-        if design is not None:
-            check_recorded(self._recorded(list(dict.fromkeys(design.columns))))
+        self._check_recorded(design.columns if design else [], slice(None))
+
+    def _unclustered(
+        self, used: pd.DataFrame, apart: Sequence[Hashable], design: SurveyDesign | None
+    ) -> list[str]:
+        """Warn if errors take clustered rows as independent. Rows that differ in `apart` are."""
+        if not self._clusters or (design and (design.clusters is not None or design.replicates)):
+            return []
+        name = self._clusters[0]
+        keys = used[list(apart)].assign(
+            **{ROW: self._original[name].array.take(used[ROW].to_numpy())}
+        )
+        if name in apart or not keys.dropna().duplicated().any():
+            return []
+        warn(
+            note := f"The rows are clustered in {name!r}, and these standard errors take them as "
+            f"independent, so they may be far too small. Pass design=gerbil.SurveyDesign(clusters="
+            f"{name!r}), or fit a mixed model."
+        )
+        return [note]
 
     def _known_plan(self) -> Plan | None:
         """The plan that the imputations followed, if it was kept."""
@@ -101,7 +138,7 @@ class DataSets(ABC):
         self, names: dict[Hashable, Hashable], by: Any, subset: Any, design: SurveyDesign | None
     ) -> SummaryRequest:
         """`design` is what `_design_for` gave."""
-        by, chosen = [] if by is None else self._names(by, "by"), Subset(subset, self._original)
+        by, chosen = [] if by is None else self._names(by, "by"), self._subset(subset)
         sampling = Sampling(design, self._original)
         self._check_design(design)
         examples, frames = self._passes([*names.values(), *by, *chosen.columns, *sampling.columns])
@@ -109,7 +146,7 @@ class DataSets(ABC):
         def taken(frame: pd.DataFrame, weighted: bool) -> pd.DataFrame:
             rows = chosen.rows(frame, by)
             if weighted and design is not None and design.weights is not None:
-                rows &= weights_of(design, frame if sampling.columns else self._original) > 0
+                rows &= sampling.of(frame).weights > 0
             return frame if rows.all() else frame[rows]
 
         inside = [taken(frame, weighted=False) for frame in examples]
@@ -135,7 +172,9 @@ class DataSets(ABC):
             coded = self._coded(frame if rows.all() else frame[rows], names)
             return GroupedRows(coded, np.flatnonzero(rows), sampling.of(frame), by, labels)
 
-        return SummaryRequest(names, by, design, labels, examples, frames, groups, levels)
+        return SummaryRequest(
+            names, by, design, labels, examples, frames, groups, levels, self._codes, inside[0]
+        )
 
     def _names(self, names: Any, what: str) -> list[Hashable]:
         return known_columns(self._listed(names), self._original.columns, what)

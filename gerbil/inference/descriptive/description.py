@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from gerbil.errors import GerbilError, suggestion
-from gerbil.inference.descriptive import moments
+from gerbil.inference.descriptive import comparisons, moments
 from gerbil.inference.descriptive.data_sets import SummaryRequest
 from gerbil.inference.descriptive.moments import AMOUNT, Figures
 from gerbil.inference.formula.design import is_labelled
+from gerbil.inference.pooling.rules import Rule
 from gerbil.inference.tables.files import INDENT, Sheet
 from gerbil.inference.tables.summary import Summary
+from gerbil.inference.tables.terms import level_name
 
 _MOST_GROUPS, _MOST_LEVELS = 30, 100  # more would not make a table that can be read
 
@@ -27,7 +29,7 @@ class Description(Summary):
     def to_frame(self) -> pd.DataFrame:
         """The figures unrounded, by column, level and statistic, with a column for each group.
 
-        "imputed" and "smd" belong to no one group, and are under "Overall".
+        "imputed", "smd" and "p_value" belong to no one group, and are under "Overall".
         """
         return self._figures.copy()
 
@@ -45,6 +47,7 @@ class _Entry:
     levels: list[Any] | None
     is_flag: bool  # it is 0 or 1, and shows only its 1s
     figures: Figures
+    labels: Mapping[Any, str] | None  # of its codes
 
 
 def description_of(
@@ -55,9 +58,16 @@ def description_of(
     file_labels: Mapping[Hashable, str],
     labels: Mapping[Hashable, str],
     assumed: Sequence[str],
+    rule: Rule | None,
 ) -> Description:
-    """From `request.examples`, since a count should be the table's own and not a resample's."""
-    levels = {name: _levels(request, name, name in categorical) for name in request.names}
+    """From `request.examples`, since a count should be the table's own and not a resample's.
+
+    With a `rule` to pool them by, it has p-values.
+    """
+    coded = [k for k in request.names if k not in (medians or ()) and _is_coded(request, k)]
+    levels = {
+        name: _levels(request, name, name in (*categorical, *coded)) for name in request.names
+    }
     amounts = [name for name, its_levels in levels.items() if its_levels is None]
     _check_among(medians or (), amounts, "medians", "an amount")
     _check_among(categorical, [k for k, v in request.names.items() if k == v], "categorical")
@@ -73,22 +83,36 @@ def description_of(
         regrouped.append([imputed[name][members[0]].mean() for name in request.by])
         for name, column in request.names.items():
             each[name].append(moments.figures(groups, members, name, levels[name], imputed[column]))
-    entries = []
+    entries, value_labels = [], request.codes.book.value_labels
     for name, own in levels.items():
         is_flag = own == [0, 1] and _is_number(request, name) and name not in categorical
-        entries.append(_Entry(name, own, is_flag, moments.pooled(each[name])))
+        is_flag &= name not in value_labels
+        entries.append(
+            _Entry(name, own, is_flag, moments.pooled(each[name]), value_labels.get(name))
+        )
     size, called = np.mean(sizes, axis=0), {**file_labels, **labels}
-    names = ["Overall", *(_group_name(request.by, key, called) for key in request.labels if key)]
+    names = ["Overall", *(_group_name(request, key, called) for key in request.labels if key)]
     compared = len(names) > 2
-    rows = [["N", *map(_count, size), "", *[""] * compared]]
+    if rule and not compared:
+        raise GerbilError("P-values compare groups. Give by=, with at least two of them.")
+    p_values = comparisons.p_values(request, levels, medians or (), rule) if rule else {}
+    header = ["", *names, "Imputed, %", *["SMD"] * compared, *["P"] * bool(rule)]
+    rows = [["N", *map(_count, size), *[""] * (len(header) - len(size) - 1)]]
     for entry in entries:
         lines = list(_lines(entry, str(called.get(entry.name) or entry.name), medians, size))
         ends = [_fixed(100 * entry.figures.imputed, 1)]
         ends += [_fixed(entry.figures.difference(), 2)] * compared
+        if rule:
+            ends.append(
+                "<0.001" if p_values[entry.name] < 0.001 else _fixed(p_values[entry.name], 3)
+            )
         rows += [[*lines[0], *ends], *([*line, *[""] * len(ends)] for line in lines[1:])]
     notes = _notes(request, compared, np.mean(regrouped, axis=0), called)
-    header = ["", *names, "Imputed, %", *["SMD"] * compared]
-    return Description("", [], header, rows, [*notes, *assumed], _frame(entries, size, names))
+    if np.ptp(totals := np.array(sizes)[:, 0]):
+        notes.append(f"N is from {totals.min():,} to {totals.max():,} in the imputations.")
+    notes += [comparisons.methods(request, bool(medians), rule)] if rule else []
+    figures = _frame(entries, size, names, p_values)
+    return Description("", [], header, rows, [" ".join(notes), *assumed], figures)
 
 
 def _check_among(given: Any, known: list[Hashable], what: str, kind: str = "a column") -> None:
@@ -119,18 +143,25 @@ def _levels(request: SummaryRequest, name: Hashable, as_levels: bool) -> list[An
     return levels
 
 
-def _level_name(level: Any) -> str:
-    return f"{level:.15g}" if isinstance(level, float) else str(level)
+def _is_coded(request: SummaryRequest, name: Hashable) -> bool:
+    """Whether its numbers are declared as levels, or each has a label. 0 and 1 need neither."""
+    if request.names[name] != name or not _is_number(request, name):
+        return False
+    values, labels = request.inside[name].dropna(), request.codes.book.value_labels.get(name, {})
+    is_declared = request.codes.types.get(name) in ("categorical", "binary")
+    return not values.isin([0, 1]).all() and (is_declared or values.isin([*labels]).all())
 
 
 def _group_name(
-    by: Sequence[Hashable], group: tuple[Any, ...], called: Mapping[Hashable, str]
+    request: SummaryRequest, group: tuple[Any, ...], called: Mapping[Hashable, str]
 ) -> str:
     """A number says little without its column's name."""
-    return ", ".join(
-        level if isinstance(level, str) else f"{called.get(name) or name} = {_level_name(level)}"
-        for name, level in zip(by, group, strict=True)
-    )
+    parts = []
+    for name, level in zip(request.by, group, strict=True):
+        labels = request.codes.book.value_labels.get(name, {})
+        is_text = isinstance(level, str) or level in labels
+        parts.append(f"{called.get(name) or name} = " * (not is_text) + level_name(level, labels))
+    return ", ".join(parts)
 
 
 def _lines(
@@ -160,7 +191,7 @@ def _lines(
         yield [f"{label}, n (%)", *(cells[1] if entry.is_flag else [""] * len(size))]
         if not entry.is_flag:
             for level, row in zip(entry.levels, cells, strict=True):
-                yield [INDENT + _level_name(level), *row]
+                yield [INDENT + level_name(level, entry.labels), *row]
     if (known < size).any():
         yield [INDENT + "left blank, n", *map(_count, size - known)]
 
@@ -186,10 +217,12 @@ def _notes(
     for name, share in zip(request.by, regrouped, strict=True):
         if share:
             notes.append(f"{share:.1%} of the rows have their {called.get(name) or name} imputed.")
-    return [" ".join(notes)]
+    return notes
 
 
-def _frame(entries: list[_Entry], size: np.ndarray, names: list[str]) -> pd.DataFrame:
+def _frame(
+    entries: list[_Entry], size: np.ndarray, names: list[str], p_values: Mapping[Hashable, float]
+) -> pd.DataFrame:
     rows: dict[tuple[Any, ...], Any] = {("N", "", "count"): size}
     for entry in entries:
         name, found = entry.name, entry.figures
@@ -202,6 +235,8 @@ def _frame(entries: list[_Entry], size: np.ndarray, names: list[str]) -> pd.Data
         rows[name, "", "imputed"] = [found.imputed, *rest]
         if len(names) > 2:
             rows[name, "", "smd"] = [found.difference(), *rest]
-    keys = [[key[0], _level_name(key[1]), key[2]] for key in rows]
+        if p_values:
+            rows[name, "", "p_value"] = [p_values[name], *rest]
+    keys = [[key[0], level_name(key[1]), key[2]] for key in rows]
     index = pd.MultiIndex.from_tuples(keys, names=["column", "level", "statistic"])
     return pd.DataFrame(list(rows.values()), index, names, float)

@@ -81,7 +81,7 @@ class GroupedRows:
         if self.by:
             pairs = [(*group, name) for group in self.labels for name in names]
             index = pd.MultiIndex.from_tuples(pairs, names=[*self.by, "term"])
-        return Estimate(index, values, cov, self.df(used), len(self.frame))
+        return Estimate(index, values, cov, self.df(used), used.any(axis=0).sum())
 
     def df(self, used: np.ndarray) -> np.ndarray:
         return np.array([self.sample.df(self.rows[marked]) for marked in used])

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,6 @@ from gerbil.inference.pooling import joint
 from gerbil.inference.pooling.origin import Origin
 from gerbil.inference.results.mi_results import MIResults
 from gerbil.inference.survey.design import SurveyDesign, covariance_type
-from gerbil.inference.survey.selection import Subset
 
 
 class Summaries(DataSets):
@@ -147,12 +147,18 @@ class Summaries(DataSets):
 
     def _origin(self, title: str, request: SummaryRequest) -> Origin:
         facts = [("Covariance Type", covariance_type(request.design))]
-        return Origin(title, self._stated(facts), self._assumed())
+        notes = self._unclustered(request.inside, request.by, request.design) + self._assumed()
+        return Origin(title, self._stated(facts), notes, value_labels=self._codebook.value_labels)
 
     def corr(
-        self, columns: Sequence[Hashable], *, subset: Any = None, alpha: float = 0.05
+        self,
+        columns: Sequence[Hashable],
+        *,
+        subset: Any = None,
+        design: SurveyDesign | None = None,
+        alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """Unweighted Pearson correlations, pooled by Fisher's z.
+        """Pearson correlations, pooled by Fisher's z. Under a design they are weighted.
 
         A labelled scale is given as ``"codes(x)"``.
 
@@ -161,19 +167,18 @@ class Summaries(DataSets):
         DataFrame
             A row for each pair of columns, with "r", its interval, "p_value" and "fmi".
         """
-        names, chosen = self._measures(columns), Subset(subset, self._original)
-        if len(names) < 2:
+        if len(names := self._measures(columns)) < 2:
             raise GerbilError("corr needs two or more columns.")
-        examples, frames = self._passes([*names.values(), *chosen.columns])
-        self._codes.check(examples[0][chosen.rows(examples[0], [])], names.values())
-
-        def estimate(frame: pd.DataFrame, _: int) -> Any:
-            return association.fisher_z(self._coded(frame[chosen.rows(frame, [])], names), [*names])
-
-        both = np.array(on_each(frames, estimate))
+        request = self._request(names, None, subset, self._design_for(design))
+        self._unclustered(request.inside, [], request.design)
+        each = on_each(
+            request.frames, lambda f, _: association.fisher_z(request.groups(f), [*names])
+        )
         pooled = [
-            MIResults(align([from_numbers(*one) for one in pair]), self._rule).to_frame(alpha)
-            for pair in both.transpose(2, 0, 1)
+            MIResults(
+                align([replace(from_numbers(z, v), df=df) for z, v, df in pair]), self._rule
+            ).to_frame(alpha)
+            for pair in np.transpose(each, (2, 0, 1))
         ]
         pairs = pd.MultiIndex.from_tuples(itertools.combinations(names, 2))
         table = pd.concat(pooled).set_axis(pairs)
@@ -199,8 +204,9 @@ class Summaries(DataSets):
                 "Chi-square statistics pool only under Rubin's rules. For Rao and Scott's test, "
                 "which holds under any, pass design=gerbil.SurveyDesign()."
             )
-        names, chosen = self._names([a, b], "chi_square"), Subset(subset, self._original)
-        _, frames = self._passes([*names, *chosen.columns])
+        names, chosen = self._names([a, b], "chi_square"), self._subset(subset)
+        (first, *_), frames = self._passes([*names, *chosen.columns])
+        self._unclustered(first[chosen.rows(first, names)], [], None)
         tests = on_each(frames, lambda f, _: association.pearson(f[chosen.rows(f, names)], a, b))
         if len({df for _, df in tests}) > 1:
             raise GerbilError(
@@ -212,6 +218,7 @@ class Summaries(DataSets):
         self, names: list[Hashable], subset: Any, design: SurveyDesign
     ) -> joint.JointTest:
         request = self._request({}, names, subset, design)
+        self._unclustered(request.inside, [], design)
         levels = {name: request.levels(name) for name in names}
         rows, columns = (len(levels[name]) for name in names)
         if len(levels) < 2 or min(rows, columns) < 2 or rows * columns > association.MOST_CELLS:
@@ -225,7 +232,8 @@ class Summaries(DataSets):
 
 def _levels_wanted(request: SummaryRequest) -> dict[Hashable, list[Any] | None]:
     own = (name for name, column in request.names.items() if column == name)
-    levels = {name: request.levels(name) for name in own if is_labelled(request.examples[0][name])}
+    coded = (k for k in own if k in request.codes.unordered or is_labelled(request.inside[k]))
+    levels = {name: request.levels(name) for name in coded}
     return {name: levels.get(name) for name in request.names}
 
 

@@ -36,6 +36,7 @@ class Estimate:
     aic: float = np.nan
     bic: float = np.nan
     has_covariances: bool = True  # False where only the diagonal of `cov` is known
+    has_variances: bool = True  # False where `cov` is zero, for want of any
 
     def times(self, unit: float) -> "Estimate":
         return replace(self, params=self.params * unit, cov=self.cov * unit**2)
@@ -54,6 +55,7 @@ class Estimates:
     aic: np.ndarray
     bic: np.ndarray
     has_covariances: bool
+    has_variances: bool = True
 
     @property
     def labels(self) -> list[str]:
@@ -125,6 +127,7 @@ def align(estimates: Sequence[Estimate]) -> Estimates:
         df_complete,
         components=[one.components for one in estimates if one.components is not None],
         has_covariances=all(one.has_covariances for one in estimates),
+        has_variances=all(one.has_variances for one in estimates),
         **{
             name: np.array([getattr(one, name) for one in estimates], float)
             for name in ("nobs", "rsquared", "rsquared_adj", "aic", "bic")

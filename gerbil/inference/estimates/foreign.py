@@ -14,7 +14,7 @@ from gerbil.errors import GerbilError
 from gerbil.inference.estimates.estimate import Estimate, from_numbers
 
 
-def _is_test(result: Any) -> bool:
+def is_test(result: Any) -> bool:
     """SciPy's results name their p-value. statsmodels' plain tuples show one by its size."""
     if not hasattr(result, "cov_params") and any(hasattr(result, n) for n in ("pvalue", "p_value")):
         return True
@@ -44,7 +44,7 @@ def from_result(result: Any) -> Estimate:
                 "coefficients and their covariance. Give one regression at a time; for "
                 "Kaplan-Meier curves use survival()."
             ) from None
-    if _is_test(result):
+    if is_test(result):
         raise GerbilError(
             "A test's statistic and p-value are not an estimate and its variance, so they cannot "
             "be pooled. Return the difference that it tests and its squared standard error; or fit "

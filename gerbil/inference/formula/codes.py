@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,11 @@ _CALL = re.compile(r"codes\((.+)\)")
 class Codes:
     book: Codebook
     orders: Mapping[Hashable, Sequence[Any]]
+    types: Mapping[Hashable, str] = field(default_factory=dict)  # of numbers that are only codes
+
+    @property
+    def unordered(self) -> list[Hashable]:
+        return [name for name, kind in self.types.items() if kind == "categorical"]
 
     def __call__(self, column: pd.Series) -> pd.Series:
         """The file's codes; or, for ordered labels that came without any, their places from 1."""

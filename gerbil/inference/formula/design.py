@@ -4,7 +4,7 @@ import ast
 import contextlib
 import functools
 import inspect
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,7 +47,14 @@ class Factor:
 class Formula:
     """A parsed formula, and the columns that it reads."""
 
-    def __init__(self, text: str, columns: pd.Index, namespace: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        text: str,
+        columns: pd.Index,
+        namespace: Mapping[str, Any],
+        unordered: Collection[Hashable] = (),
+    ) -> None:
+        """An `unordered` column's numbers are levels, if it stands alone in a term."""
         if not isinstance(text, str):
             raise GerbilError(f"The formula must be a string such as 'y ~ x', not {text!r}.")
         self.text, self._namespace = text, dict(namespace)
@@ -67,7 +74,10 @@ class Formula:
         self.factors = [*self.outcome, *(f for term in self.terms.values() for f in term)]
         self.columns = list(dict.fromkeys(c for factor in self.factors for c in factor.columns))
         amounts = {c for factor in self.factors if not factor.is_levels for c in factor.columns}
-        self._only_levels = set(self.columns) - amounts
+        self.plain_columns = [factor.columns[0] for factor in self.factors if factor.is_column]
+        self._only_levels = (set(self.columns) - amounts) | (
+            set(self.plain_columns) & set(unordered)
+        )
 
     def _factors(self, term: formulas.Term) -> list[Factor]:
         factors = []

@@ -166,5 +166,7 @@ def _answer(
     if regression.survey is None and results.rule != "bootstrap":
         notes.append("The errors take the rows' other predictors as fixed.")
     notes += [note for note in origin.notes if note not in regression.model.notes()]
-    described = Origin(f"Pooled {title}", origin.facts, notes, scales=scales)
+    described = Origin(
+        f"Pooled {title}", origin.facts, notes, scales=scales, value_labels=origin.value_labels
+    )
     return estimates, results._rule.separately(), described

@@ -8,6 +8,7 @@ import pandas as pd
 
 from gerbil.inference.pooling.intervals import ComparisonFamily, Scale
 from gerbil.inference.regression.fitting import Regression
+from gerbil.inference.tables.terms import ValueLabels
 from gerbil.plan import Plan
 
 
@@ -24,3 +25,5 @@ class Origin:
     scales: list[Scale] | None = None  # on which each was pooled
     family: ComparisonFamily | None = None  # of comparisons, for which tests and intervals allow
     plan: Plan | None = None
+    value_labels: ValueLabels = field(default_factory=dict)
+    draws: np.ndarray | None = None  # [draw, estimate], which give Monte Carlo intervals

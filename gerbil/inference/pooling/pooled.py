@@ -1,5 +1,6 @@
 """Pooled estimates, with their intervals and tests."""
 
+import contextlib
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,9 +12,10 @@ from scipy import special
 from gerbil.errors import GerbilError, listed
 from gerbil.inference.estimates.estimate import Estimates
 from gerbil.inference.pooling import joint
-from gerbil.inference.pooling.intervals import Scale, critical, two_sided
+from gerbil.inference.pooling.intervals import Scale, check_alpha, critical, two_sided
 from gerbil.inference.pooling.origin import Origin
 from gerbil.inference.pooling.rules import Rule, Variances, check_enough
+from gerbil.inference.tables.terms import labelled_terms
 from gerbil.spec.formulas import linear_constraints
 
 _NEAR_AN_END = 5  # standard errors, which is about 25 rows
@@ -34,6 +36,8 @@ class PooledEstimates:
         self.bse = self._series(variances.total**0.5)
         self.df, self.fmi = self._series(df), self._series(rule.fmi(variances, self.m, df))
         self.lambda_ = self._series(variances.missing_share)
+        if not estimates.has_variances:
+            self.fmi, self.lambda_ = self.fmi * np.nan, self.lambda_ * np.nan
         self.riv = self.lambda_ / (1 - self.lambda_)
         self.tvalues = self._series(self._t(self.params.to_numpy(), self.bse.to_numpy()))
         self.pvalues = self._series(self._p(self.tvalues.to_numpy(), df))
@@ -47,6 +51,11 @@ class PooledEstimates:
         self.mean_bic = valid * float(estimates.bic.mean())
         rule.check(estimates.names, self.fmi.to_numpy(), nobs, self.m)
 
+    @property
+    def _shown(self) -> list[str]:
+        """The terms as tables print them, with labels for their codes."""
+        return labelled_terms(self._estimates.names, self._origin.value_labels)
+
     def _series(self, values: np.ndarray) -> pd.Series:
         return pd.Series(values, self._estimates.names)
 
@@ -58,6 +67,9 @@ class PooledEstimates:
 
     def _p(self, t: np.ndarray, df: np.ndarray) -> np.ndarray:
         family = self._origin.family
+        if (draws := self._origin.draws) is not None:
+            fewer = np.minimum((draws <= 0).sum(axis=0), (draws >= 0).sum(axis=0))
+            return np.minimum(2 * (fewer + 1) / (len(draws) + 1), 1)
         return two_sided(t, df) if family is None else family.p_values(t, df)
 
     @cached_property
@@ -88,6 +100,10 @@ class PooledEstimates:
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Intervals of coverage 1 - alpha, in columns 0 and 1 as in statsmodels."""
         family, scales = self._origin.family, self._origin.scales
+        if (draws := self._origin.draws) is not None:
+            check_alpha(alpha)
+            ends = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0).T
+            return pd.DataFrame(ends, self.params.index)
         multiple = (critical if family is None else family.critical)(self.df.to_numpy(), alpha)
         estimate, reach = self.params, self.bse * multiple
         if scales is not None:
@@ -149,8 +165,10 @@ class PooledEstimates:
 
     def _restrictions(self, hypotheses: Any) -> tuple[np.ndarray, np.ndarray]:
         labels = self._estimates.labels
-        try:
+        with contextlib.suppress(ValueError, TypeError):
             return linear_constraints(labels, hypotheses)
+        try:
+            return linear_constraints(labels := self._shown, hypotheses)
         except (ValueError, TypeError) as error:
             raise GerbilError(
                 f"The hypothesis {hypotheses!r} cannot be read: {error}. Write it like "

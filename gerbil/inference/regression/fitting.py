@@ -23,7 +23,7 @@ from gerbil.inference.regression.row_options import RowOptions
 from gerbil.inference.survey.design import SurveyDesign
 from gerbil.inference.survey.samples import PlainSample
 from gerbil.inference.survey.sampling import DesignSample, Sampling
-from gerbil.inference.survey.selection import Subset
+from gerbil.inference.survey.selection import PerRow, Subset, per_row
 
 _CODES = "_gerbil_codes"  # a name that no user's function hides
 
@@ -39,6 +39,7 @@ class Regression:
         original: pd.DataFrame,
         codes: Codes,
         namespace: dict[str, Any] | None = None,
+        per_row: PerRow = per_row,
     ) -> None:
         """The formula's `namespace` is by default the caller's."""
         namespace = (caller_namespace() if namespace is None else namespace) | {_CODES: codes}
@@ -46,7 +47,7 @@ class Regression:
         if not callable(namespace.get("codes")):
             namespace["codes"] = codes
         kind, self.survey = model_kind(model), design
-        self.formula = Formula(text, original.columns, namespace)
+        self.formula = Formula(text, original.columns, namespace, codes.unordered)
         if not self.formula.outcome:
             raise GerbilError(f"The formula {text!r} has no outcome. Write it like 'y ~ x'.")
         check_idioms(self.formula, original)
@@ -54,9 +55,9 @@ class Regression:
         if design is not None:
             design_based.check_options(self.model, options)
         effects = options.get("re_formula")
-        self.random = None if effects is None else Formula(effects, original.columns, namespace)
-        self.subset = Subset(subset, original)
-        self.row_options = RowOptions(self.model.row_options(), original)
+        self.random = effects and Formula(effects, original.columns, namespace, codes.unordered)
+        self.subset = Subset(subset, original, per_row)
+        self.row_options = RowOptions(self.model.row_options(), original, per_row)
         if self.row_options.width("groups") > (3 if kind is MODELS["mixed"] else 1):
             raise GerbilError(
                 "groups= takes one column, or in a mixed model up to three nested ones."
@@ -127,7 +128,9 @@ class Regression:
         """What a reader of the fitted table should know."""
         notes = []
         if lost := (self.subset.rows(frame, []) & ~self.subset.rows(frame, self.needed)).sum():
-            blank = [name for name in self.needed if frame[name].isna().any()]
+            blank = [
+                name for name in self.needed if frame[name][self.subset.rows(frame, [])].hasnans
+            ]
             notes.append(f"About {lost:,} rows are left out, where {listed(blank)} is blank.")
         return notes + self.model.notes()
 
@@ -204,7 +207,7 @@ class Regression:
             estimate = self.model.fit(data)
         else:
             estimate = design_based.fit(self.model, data, sample, np.flatnonzero(rows))
-        estimate.nobs = rows.sum()
+        estimate.nobs = int(np.count_nonzero(rows if sample is None else sample.weights[rows]))
         return estimate
 
     def estimates(self, frames: Iterable[pd.DataFrame], runner: Runner) -> list[Estimate]:

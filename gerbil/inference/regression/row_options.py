@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gerbil.errors import GerbilError
-from gerbil.inference.survey.selection import ROW, per_row
+from gerbil.inference.survey.selection import ROW, PerRow, per_row
 from gerbil.plan.frames import known_columns
 
 WEIGHTS = ("weights", "freq_weights", "var_weights")
@@ -19,7 +19,9 @@ _NUMBERS = (*WEIGHTS, "offset", "exposure", "time", "cov_time", "status", "entry
 class RowOptions:
     """Each is given as the name of a column, or a list of names, or an array."""
 
-    def __init__(self, options: Mapping[str, Any], original: pd.DataFrame) -> None:
+    def __init__(
+        self, options: Mapping[str, Any], original: pd.DataFrame, per_row: PerRow = per_row
+    ) -> None:
         self._original = original
         self.columns: dict[str, list[Hashable]] = {}  # none for an array
         self._arrays: dict[str, np.ndarray] = {}

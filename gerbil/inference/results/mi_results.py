@@ -1,12 +1,12 @@
 """Pooled results."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gerbil.errors import GerbilError, check_choice
+from gerbil.errors import GerbilError, check_choice, check_count
 from gerbil.inference.estimates.each import on_each
 from gerbil.inference.estimates.estimate import align
 from gerbil.inference.margins import questions
@@ -15,6 +15,7 @@ from gerbil.inference.pooling.intervals import check_alpha, critical
 from gerbil.inference.pooling.pooled import PooledEstimates
 from gerbil.inference.regression.fitting import Regression
 from gerbil.inference.regression.prediction import linearise
+from gerbil.inference.results import deriving
 from gerbil.inference.results.printing import summary_of
 from gerbil.inference.tables.summary import Summarised, Summary
 from gerbil.plan.frames import as_frame
@@ -192,6 +193,31 @@ class MIResults(PooledEstimates, Summarised):
         """
         self._regression("pairwise")
         return MIResults(*questions.pairs(self, column, measure, adjust, at))
+
+    def derive(
+        self, function: Callable[[pd.Series], Any], *, draws: int | None = None, rng: Any = None
+    ) -> "MIResults":
+        """A function of the coefficients, such as a ratio, a difference or an indirect effect.
+
+        Its variance comes from the delta method within each imputation, and it is then pooled.
+
+        Parameters
+        ----------
+        function : callable
+            Takes a Series like `params`, and returns a number, or a Series or dict of them.
+        draws : int, optional
+            For a skewed function, give Monte Carlo intervals and p-values from so many draws of
+            the pooled coefficients, such as 20,000.
+        rng : int, SeedSequence or Generator, optional
+            For those draws. By default they are the same each time.
+        """
+        estimates, origin = deriving.derived(self, function)
+        if draws is not None:
+            check_count(draws, "draws", 100)
+            generator = np.random.default_rng(0 if rng is None else rng)
+            origin.draws = deriving.simulated(self, function, draws, generator)
+            origin.notes.insert(1, f"Intervals and p-values are from {draws:,} Monte Carlo draws.")
+        return MIResults(estimates, self._rule.separately(), origin)
 
     def complete_cases(self, alpha: float = 0.05) -> pd.DataFrame:
         """The same model, fitted to the rows in which all its columns were observed.

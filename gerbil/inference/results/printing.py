@@ -12,19 +12,32 @@ def summary_of(results: PooledEstimates, alpha: float, exponentiate: bool) -> Su
     first = "estimate" if results._origin.scales else "exp(coef)" if exponentiate else "coef"
     header = ["", first, "std err", "t", "P>|t|", *interval_headings(alpha)]
     rows = []
-    for label, r in zip(results._estimates.labels, table.itertuples(), strict=True):
+    for label, r in zip(results._shown, table.itertuples(), strict=True):
         test = *map(figure, (r.estimate, r.std_error)), f"{r.t:.3f}", f"{r.p_value:.3f}"
         df = f"{r.df:.1f}" if r.df < 1e6 else "inf"
-        rows.append([label, *test, *map(figure, (r.lower, r.upper)), df, f"{r.fmi:.3f}"])
+        rows.append(
+            [
+                label,
+                *test,
+                *map(figure, (r.lower, r.upper)),
+                df,
+                "" if np.isnan(r.fmi) else f"{r.fmi:.3f}",
+            ]
+        )
     title, notes = results._origin.title, _notes(results, alpha)
     return Summary(title, _facts(results), [*header, "df", "FMI"], rows, notes)
 
 
+def range_of_rows(results: PooledEstimates) -> str:
+    """Empty where they are not known."""
+    if not np.isfinite(nobs := results._estimates.nobs).all():
+        return ""
+    return f"{nobs.min():.0f}" + (f" to {nobs.max():.0f}" if np.ptp(nobs) else "")
+
+
 def _facts(results: PooledEstimates) -> list[tuple[str, str]]:
     facts = [*results._origin.facts, ("Pooling", results._rule.title)]
-    nobs = results._estimates.nobs
-    if np.isfinite(nobs).all():
-        span = f"{nobs.min():.0f}" + (f" to {nobs.max():.0f}" if np.ptp(nobs) else "")
+    if span := range_of_rows(results):
         facts.append(("No. Observations", span))
     facts.append(("No. Imputations", str(results.m)))
     figures = [
@@ -39,8 +52,10 @@ def _facts(results: PooledEstimates) -> list[tuple[str, str]]:
             (f"F({test.df_num}, {below})", test.statistic, ".2f"),
             ("Prob (F)", test.pvalue, ".3g"),
         ]
-    facts += [(name, format(value, form)) for name, value, form in figures if np.isfinite(value)]
-    return [*facts, ("Largest FMI", f"{results.fmi.max():.3f}")]
+    figures.append(("Largest FMI", results.fmi.max(), ".3f"))
+    return facts + [
+        (name, format(value, form)) for name, value, form in figures if np.isfinite(value)
+    ]
 
 
 def _notes(results: PooledEstimates, alpha: float) -> list[str]:

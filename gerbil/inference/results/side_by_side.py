@@ -6,6 +6,7 @@ import numpy as np
 
 from gerbil.errors import GerbilError, check_count, suggestion
 from gerbil.inference.results.mi_results import MIResults
+from gerbil.inference.results.printing import range_of_rows
 from gerbil.inference.tables.summary import Summary, figure
 
 _STATISTICS = [
@@ -62,9 +63,14 @@ def summary_col(
     check_count(decimals, "decimals", 0)
     pairs = zip(results, ratios, strict=True)
     columns = [_cells(result, bool(ratio), stars, intervals, decimals) for result, ratio in pairs]
-    known = {term: term for column in columns for term in column}
+    each = (zip(result._estimates.labels, result._shown, strict=True) for result in results)
+    known = {term: text for pairs in each for term, text in pairs}
     shown = (
-        known if terms is None else terms if isinstance(terms, Mapping) else {t: t for t in terms}
+        known
+        if terms is None
+        else terms
+        if isinstance(terms, Mapping)
+        else {t: known.get(t) for t in terms}
     )
     rows = []
     for term, label in shown.items():
@@ -76,6 +82,8 @@ def summary_col(
         values = [getattr(result, field) for result in results]
         if np.isfinite(values).any():
             cells = (format(v, form) + "   " * stars if np.isfinite(v) else "" for v in values)
+            if field == "nobs":
+                cells = (range_of_rows(result) + "   " * stars for result in results)
             rows.append([label, *cells])
     below = "95% intervals in brackets." if intervals else "Standard errors in parentheses."
     notes = [below + " * p<.1, ** p<.05, *** p<.01" * stars]

@@ -6,18 +6,22 @@ from scipy import sparse
 
 from gerbil.errors import GerbilError, listed
 from gerbil.inference.survey.design import SurveyDesign, check_recorded, sampled_shares, weights_of
+from gerbil.inference.survey.selection import present
 
 
 class Sample:
     """A design's strata and clusters, applied to the rows of one table."""
 
     def __init__(self, design: SurveyDesign, frame: pd.DataFrame) -> None:
-        check_recorded(frame[design.columns])
+        # A row that a match left out has no weight or pair, and so is no unit of the design.
+        outside = ~present(frame) & frame[design.columns].isna().any(axis=1).to_numpy()
+        rows = np.where(outside, outside.argmin(), np.arange(len(frame)))
+        check_recorded(frame := frame[design.columns].iloc[rows])
         n, self.weights, self._choice = len(frame), weights_of(design, frame), design.lonely
         strata, labels = np.zeros(n, np.intp), [0]
         if design.strata is not None:
             strata, labels = pd.factorize(frame[design.strata])
-        units = np.arange(n) if design.clusters is None else pd.factorize(frame[design.clusters])[0]
+        units = rows if design.clusters is None else pd.factorize(frame[design.clusters])[0]
         keys, self.units = np.unique(strata * n + units, return_inverse=True)
         self.strata = keys // n  # of each unit
         self.sizes = np.bincount(self.strata)

@@ -8,20 +8,20 @@ import pandas as pd
 from gerbil.inference.survey.design import SurveyDesign
 from gerbil.inference.survey.replicates import ReplicatedSample
 from gerbil.inference.survey.samples import PlainSample, Sample
-from gerbil.inference.survey.selection import design_columns
+from gerbil.inference.survey.selection import ROW, design_columns, present
 
 DesignSample = Sample | ReplicatedSample
 AnySample = DesignSample | PlainSample
 
 
 class Sampling:
-    """Replicates are many, and never imputed, so they are read once from the original table."""
+    """Replicates are many, so they are read once, unless each imputation has computed its own."""
 
     def __init__(self, design: SurveyDesign | None, original: pd.DataFrame) -> None:
         self.design, self._original = design, original
         named = design_columns(design, original.columns)
-        # What each data set must bring.
-        self.columns: list[Hashable] = [] if design and design.replicates else named
+        is_fixed = design and design.replicates and not original[named].isna().any(axis=None)
+        self.columns: list[Hashable] = [] if is_fixed else named  # that each data set must bring
 
     @cached_property
     def _replicated(self) -> ReplicatedSample:
@@ -31,4 +31,13 @@ class Sampling:
     def of(self, frame: pd.DataFrame) -> AnySample:
         if self.design is None:
             return PlainSample(len(frame))
-        return self._replicated if self.design.replicates else Sample(self.design, frame)
+        if not self.design.replicates:
+            return Sample(self.design, frame)
+        if self.columns:
+            named = frame[self.columns]
+            return ReplicatedSample(
+                self.design, named.mask(named.isna().mul(~present(frame), axis=0), 0)
+            )
+        if ROW not in frame or frame[ROW].is_monotonic_increasing:
+            return self._replicated
+        return ReplicatedSample(self.design, self._original[self.design.columns].iloc[frame[ROW]])

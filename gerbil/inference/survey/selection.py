@@ -1,6 +1,6 @@
 """Which rows of a data set an analysis uses."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,8 @@ from gerbil.plan.frames import known_columns
 from gerbil.spec.expression import Expression, Operand
 
 ROW = "__gerbil_row__"  # a column of each row's place in the original table
+PRESENT = "__gerbil_present__"  # False in a row that a filter took out, and a design still counts
+PerRow = Callable[[Any, pd.DataFrame, str], np.ndarray]
 
 
 def design_columns(design: Any, columns: pd.Index) -> list[Hashable]:
@@ -33,10 +35,14 @@ def per_row(values: Any, original: pd.DataFrame, what: str) -> np.ndarray:
     return array
 
 
+def present(frame: pd.DataFrame) -> np.ndarray:
+    return frame[PRESENT].to_numpy(copy=True) if PRESENT in frame else np.ones(len(frame), bool)
+
+
 class Subset:
     """A condition, a function of the data set, a boolean mask, or None for every row."""
 
-    def __init__(self, subset: Any, original: pd.DataFrame) -> None:
+    def __init__(self, subset: Any, original: pd.DataFrame, per_row: PerRow = per_row) -> None:
         self._by_text = {str(name): name for name in original.columns}
         self.columns: list[Hashable] = []
         self._test = subset
@@ -51,17 +57,21 @@ class Subset:
 
     def rows(self, frame: pd.DataFrame, needed: Sequence[Hashable]) -> np.ndarray:
         """The mask of the rows that are in the subset and have all the needed cells."""
-        chosen = np.ones(len(frame), bool)
+        chosen = present(frame)
         if isinstance(self._test, Expression):
             passed = self._test.evaluate(lambda name: self._operand(frame, name))
             chosen &= np.nan_to_num(passed) != 0
         elif self._test is not None:
-            given = callable(self._test)
-            mask = self._test(frame.drop(columns=ROW)) if given else self._test[frame[ROW]]
-            mask = pd.Series(np.asarray(mask))
-            if len(mask) != len(frame) or not mask.dropna().isin([True, False]).all():
+            own = frame if chosen.all() else frame[chosen]
+            own, rows = own.drop(columns=[ROW, PRESENT], errors="ignore"), own[ROW]
+            mask = pd.Series(
+                np.asarray(self._test(own) if callable(self._test) else self._test[rows])
+            )
+            if len(mask) != len(own) or not mask.dropna().isin([True, False]).all():
                 raise GerbilError("subset must give True or False for each row.")
-            chosen &= mask.notna().to_numpy() & mask.where(mask.notna(), False).to_numpy(bool)
+            chosen[chosen] = mask.notna().to_numpy() & mask.where(mask.notna(), False).to_numpy(
+                bool
+            )
         for name in needed:
             chosen &= ~np.asarray(frame[name].array.isna())
         return chosen

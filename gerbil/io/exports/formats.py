@@ -11,6 +11,7 @@ from gerbil.errors import GerbilError, optional, suggestion, warn
 from gerbil.inference.pooling.rules import RULES
 from gerbil.io.exports import excel, parquet, spss, stata, text
 from gerbil.io.exports.stack import Stack
+from gerbil.io.inclusion import INCLUDED, with_same_rows
 from gerbil.run.cells import ImputedCells
 
 Writer = Callable[[Stack, Path], None]
@@ -30,7 +31,15 @@ def export(
     orders: Mapping[Hashable, Sequence[Any]],
     path: str | os.PathLike[str],
 ) -> None:
-    write, stack = writer_for(path), Stack(cells, rule, orders)
+    write, stack = writer_for(path), Stack(with_same_rows(cells), rule, orders)
+    if stack.cells.original.shape[1] > cells.original.shape[1]:
+        stack.say(
+            f"The imputations have different rows, which other programs do not allow. So each is "
+            f"written with all of them: analyse only the rows where {INCLUDED} is 1."
+        )
+    if write not in (stata.write, spss.write):
+        for name in stack.book.not_applicable:
+            stack.note(name, "not-applicable cells become plain blanks. A .sav or .dta marks them.")
     with replacing(path) as temporary:
         write(stack, temporary)
     for message in stack.warnings():

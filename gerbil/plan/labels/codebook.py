@@ -46,6 +46,31 @@ class Codebook:
     def label(self, name: Hashable, value: Any) -> str:
         return value if isinstance(value, str) else self.value_labels[name][value]
 
+    def at_rows(self, rows: np.ndarray) -> "Codebook":
+        """For a table of some of its rows, which may repeat."""
+
+        def among(marked: np.ndarray) -> np.ndarray:
+            return np.flatnonzero(np.isin(rows, marked))
+
+        not_applicable = {
+            name: {code: among(marked) for code, marked in by_code.items()}
+            for name, by_code in self.not_applicable.items()
+        }
+        untraced = {name: among(marked) for name, marked in self.untraced.items()}
+        return dataclasses.replace(
+            self, not_applicable=not_applicable, untraced=untraced, limits={}
+        )
+
+    def renamed(self, sources: Mapping[Hashable, Hashable]) -> "Codebook":
+        """For the columns that `sources` maps to their present names."""
+        parts = vars(self).items()
+        return Codebook(
+            **{k: {a: own[b] for a, b in sources.items() if b in own} for k, own in parts}
+        )
+
+    def joined(self, other: "Codebook") -> "Codebook":
+        return Codebook(**{k: own | getattr(other, k) for k, own in vars(self).items()})
+
     def with_rows_of(self, other: "Codebook", limits: dict[Hashable, np.ndarray]) -> "Codebook":
         return dataclasses.replace(
             self, not_applicable=other.not_applicable, untraced=other.untraced, limits=limits

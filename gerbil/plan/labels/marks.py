@@ -4,6 +4,7 @@ pandas has one kind of blank. So the marks travel in a frame's `attrs`, beside a
 cell, by which rows and columns are known again after they are filtered, sorted or renamed.
 """
 
+from collections import deque
 from collections.abc import Hashable, Mapping
 from typing import Any, Self
 
@@ -12,6 +13,8 @@ import pandas as pd
 
 UNTRACED = -1  # apart from the marks, which count from 0
 _BLANK = 0  # apart from the hashes of values, which count from 1
+# The marked columns' values in the last few files. They only prompt a warning, and change no model.
+_RECENT: deque[dict[Hashable, np.ndarray]] = deque(maxlen=8)
 
 
 class Marks(dict[Hashable, list[Any]]):
@@ -27,6 +30,7 @@ class Marks(dict[Hashable, list[Any]]):
         for name, codes in rows.items():
             for place, marked in enumerate(codes.values(), 1):
                 self._codes[name][marked] = min(place, 127)
+        _RECENT.append({name: np.unique(self._hashes[self._names[name]]) for name in rows})
 
     def __deepcopy__(self, memo: Any) -> Self:
         return self  # pandas copies `attrs` at every step
@@ -93,6 +97,17 @@ class Marks(dict[Hashable, list[Any]]):
             return None
         counts = np.count_nonzero(self._hashes[alike][:, rows], axis=1)
         return list(self._names)[alike[counts.argmin()]]
+
+
+def once_marked(frame: pd.DataFrame) -> list[Hashable]:
+    """The columns with blanks that have the name and values of a marked one in a recent file."""
+    found = []
+    for values in list(_RECENT):
+        for name in (name for name in values if name in frame.columns):
+            own = np.unique(hashed(frame[name]))
+            if len(own) > 1 and own[0] == _BLANK and np.isin(own, values[name]).all():
+                found.append(name)
+    return list(dict.fromkeys(found))
 
 
 def hashed(column: pd.Series) -> np.ndarray:

@@ -36,7 +36,9 @@ def slope_scales(
     narrow = _SCALE / width * np.sqrt(np.maximum(1, information / (10 * width))).clip(max=10)
     ample = np.minimum(1, information / width / _AMPLE_ROWS) ** 2
     wide = np.maximum(narrow, ample * _STANDARD_ERRORS / np.sqrt(information))
-    return np.where(structure.curves(), _CURVE * np.minimum(narrow, 1), np.minimum(wide, 1))
+    # Where no row was observed a curve follows its prior, so that is kept to what the data show.
+    curved = _CURVE * np.minimum(narrow, _STANDARD_ERRORS / np.sqrt(information)).clip(max=1)
+    return np.where(structure.curves(), curved, np.minimum(wide, 1))
 
 
 def default_prior(

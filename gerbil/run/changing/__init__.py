@@ -1,0 +1,1 @@
+"""Operations on every imputation's table, which give new imputations."""
