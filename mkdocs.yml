@@ -34,6 +34,7 @@ nav:
   - Features together: features.md
   - Choosing an engine: engines.md
   - Inference: inference.md
+  - Working with imputed data: changing.md
   - A paper's tables: paper.md
   - Survey designs: designs.md
   - Not missing at random: sensitivity.md

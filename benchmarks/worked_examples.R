@@ -19,8 +19,15 @@ analyses <- list(
     svyglm(wt82_71 ~ qsmk, svydesign(~1, weights = ~ipw, data = data))
   },
   matched = function(data) {
-    pairs <- MatchIt::match.data(MatchIt::matchit(treatment, data))
-    svyglm(wt82_71 ~ qsmk, svydesign(~subclass, weights = ~weights, data = pairs))
+    score <- fitted(glm(treatment, binomial, data))
+    controls <- which(data$qsmk == 0)
+    data$pair <- NA
+    for (row in intersect(order(-score), which(data$qsmk == 1))) {
+      nearest <- controls[which.min(abs(score[controls] - score[row]))]
+      data$pair[c(row, nearest)] <- row
+      controls <- setdiff(controls, nearest)
+    }
+    svyglm(wt82_71 ~ qsmk, svydesign(~pair, weights = ~1, data = data[!is.na(data$pair), ]))
   }
 )
 pooled <- function(name) {

@@ -1,4 +1,4 @@
-"""The manual's two worked examples of changed imputations, against R on the same imputations.
+"""Two worked examples of changed imputations, against R on the same imputations.
 
 It also measures the memory that `assign` and `query` keep, on a million rows with m = 20.
 """
@@ -38,7 +38,10 @@ def depression(path: Path) -> tuple[gerbil.Imputations, dict[str, gerbil.MIResul
     obese = scored.query("RIDAGEYR >= 18 and BMXBMI >= 30")
     described = ["phq", "depressed", "RIDRETH3", "INDFMPIR"]
     print(obese.describe(described, "RIAGENDR", design=design, p_values=True))
-    mean, fit = obese.mean("phq", design=design), obese.fit("phq ~ RIDRETH3 + INDFMPIR", design=design)
+    mean, fit = (
+        obese.mean("phq", design=design),
+        obese.fit("phq ~ RIDRETH3 + INDFMPIR", design=design),
+    )
     print(fit.summary())
     return scored, {"mean": mean, "domain": fit}
 
@@ -67,7 +70,9 @@ def smoking() -> tuple[gerbil.Imputations, dict[str, gerbil.MIResults]]:
         "weighted": weighted.describe(CONFOUNDERS, "qsmk", design=by_weights),
         "matched": matched.describe(CONFOUNDERS, "qsmk"),
     }
-    balance = {k: own.to_frame()["Overall"].xs(("", "smd"), level=[1, 2]) for k, own in tables.items()}
+    balance = {
+        k: own.to_frame()["Overall"].xs(("", "smd"), level=[1, 2]) for k, own in tables.items()
+    }
     show("Standardised differences", pd.DataFrame(balance))
     fits = {
         "weighted": weighted.fit("wt82_71 ~ qsmk", design=by_weights),
@@ -86,7 +91,9 @@ def against_r(imputed: gerbil.Imputations, fits: dict[str, gerbil.MIResults]) ->
         theirs = pd.read_csv(path)
     ours = pd.concat({name: fit.to_frame() for name, fit in fits.items()})[list(theirs)]
     gaps = (ours / theirs.to_numpy() - 1).abs().groupby(level=0, sort=False).max()
-    print(f"\nThe largest relative difference from R\n{gaps.to_string(float_format='{:.1e}'.format)}")
+    print(
+        f"\nThe largest relative difference from R\n{gaps.to_string(float_format='{:.1e}'.format)}"
+    )
 
 
 def memory(rows: int = 1_000_000, m: int = 20) -> pd.DataFrame:
@@ -95,7 +102,10 @@ def memory(rows: int = 1_000_000, m: int = 20) -> pd.DataFrame:
     imputed = gerbil.impute(data.mask(rng.random(data.shape) < [0.1, 0.1, 0, 0, 0]), m=m, rng=1)
     varying = imputed.summary()["missing"].sum() * 0.95  # less the rows that miss both
     changes = {
-        "assign, from imputed columns": (lambda: imputed.assign(z="a + b"), 8 * (rows + m * varying)),
+        "assign, from imputed columns": (
+            lambda: imputed.assign(z="a + b"),
+            8 * (rows + m * varying),
+        ),
         "assign, from complete ones": (lambda: imputed.assign(z=lambda d: d.c * 2), 8 * rows),
         "query, at a byte a row": (lambda: imputed.query("a > 0"), m * rows),
     }

@@ -113,6 +113,15 @@ def test_format_5_still_opens_whole():
     assert_same_model(run.extend(1), run)
 
 
+def test_format_7_still_opens_whole():
+    run, expected = gerbil.load(DATA / "format7.gerbil"), pd.read_csv(DATA / "format7.csv")
+    assert len(set(map(len, run))) > 1
+    np.testing.assert_allclose(run.long(False), expected)
+    assert run.plan.loc["product", "role"] == "computed after imputing"
+    with pytest.warns(gerbil.GerbilWarning, match="'product' is a product"):
+        assert "group[T.two]" in str(run.fit("y ~ group + product").summary())
+
+
 def test_format_6_still_opens_whole():
     run, expected = gerbil.load(DATA / "format6.gerbil"), pd.read_csv(DATA / "format6.csv")
     pd.testing.assert_frame_equal(run.long(), expected, check_dtype=False)

@@ -43,9 +43,10 @@ def test_what_the_spec_takes_as_a_number_stays_ordered(rng, spec):
 
 
 def test_doubtful_order_is_noted(rng):
+    """A rising fit leaves a fifth of the variance among these means."""
     group = rng.integers(3, size=3000)
-    a = np.array([0, 1, 0.5])[group] + rng.standard_normal(3000)
-    b = np.array([0, 1, 0.25])[group] + rng.standard_normal(3000)
+    a = np.array([0, 3, 1.65])[group] + rng.standard_normal(3000)
+    b = np.array([0, 3, 1.65])[group] + rng.standard_normal(3000)
     table = pd.DataFrame(
         {"group": group + 1, "a": a, "b": np.where(rng.random(3000) < 0.1, np.nan, b)}
     )

@@ -10,6 +10,8 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import gerbil
 
+pytestmark = pytest.mark.filterwarnings("ignore:The rows are clustered")  # as the references do
+
 
 @pytest.fixture(scope="module")
 def imp():

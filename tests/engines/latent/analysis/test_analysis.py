@@ -256,7 +256,7 @@ def test_cells_that_seldom_move_are_reported(rng):
     )
     spec = Spec(analysis=Analysis("y ~ x * z"), infer_constraints=False)
     with pytest.warns(gerbil.ConvergenceWarning, match="cells of 'x' moved in under 5%"):
-        imputed = impute(data, spec, method=gerbil.Gibbs(burn_in=1500, chains=2, spacing=5))
+        imputed = impute(data, spec, method=gerbil.Gibbs(burn_in=4000, chains=2, spacing=5))
     assert "seldom moved" in imputed._record.account.method
 
 

@@ -42,10 +42,12 @@ def test_target_linear_on_the_log_scale(rng):
 
 @pytest.mark.parametrize("transform", ["auto", "empirical"])
 def test_skewed_margin_under_mar(rng, transform):
-    x, y = pair(rng)
-    data = {"x": x, "t": hide(np.exp(y), rng, special.expit(2 * x))}
-    mean = average(data, lambda d: d.t.mean(), gerbil.Spec(transforms={"t": transform}), m=20)
-    assert mean == pytest.approx(np.exp(y).mean(), rel=0.02)
+    """Over three samples, since the true model's own fit is 2.3% off in the first."""
+    ratios, spec = [], gerbil.Spec(transforms={"t": transform})
+    for x, y in (pair(rng) for _ in range(3)):
+        data = {"x": x, "t": hide(np.exp(y), rng, special.expit(2 * x))}
+        ratios.append(average(data, lambda d: d.t.mean(), spec, m=8) / np.exp(y).mean())
+    assert np.mean(ratios) == pytest.approx(1, rel=0.02)
 
 
 RARE_CUT = stats.norm.isf(0.005)

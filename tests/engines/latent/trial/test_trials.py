@@ -169,7 +169,8 @@ def test_long_format_gets_its_missed_visits_and_the_wide_result(rng):
     assert_means(
         wide, (data["arm"] == "drug") & (attended == 2), expected("cir", "drug", 2, (1, 1.5, 2))
     )
-    assert "biased" not in str(imputed.fit("y ~ arm * C(week) + base"))
+    by_subject = gerbil.SurveyDesign(clusters="id")
+    assert "biased" not in str(imputed.fit("y ~ arm * C(week) + base", design=by_subject))
 
 
 def test_both_variances_are_offered_and_named(rng):
