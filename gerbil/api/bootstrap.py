@@ -62,6 +62,7 @@ class Bootstrap(Changes, Analyses):
         self._first, self._source, self._seeds, self._runner = first, source, seeds, runner
         self._original, self._orders, design = first._original, first._orders, source.design
         self._codebook, self._types, self._steps = first._codebook, first._types, steps
+        self._inputs = first._inputs
         df = source.sample.df(np.arange(source.plan.n)) if source.sample else np.inf
         self._rule = BootstrapRule(source.m, df)
         if design is not None and design.weights is None and not steps:
@@ -180,9 +181,6 @@ class Bootstrap(Changes, Analyses):
             return 1.0
         rescaled = design.weights == (WEIGHTS if resampled.weights is None else resampled.weights)
         return 1.0 if rescaled else sample.sizes[0] / (sample.sizes[0] - 1)
-
-    def _known_plan(self) -> Plan | None:
-        return self._first._known_plan()
 
     def _declared(self) -> list[Analysis]:
         return self._first._declared()

@@ -23,7 +23,6 @@ from gerbil.inference.pooling.rules import RULES
 from gerbil.inference.regression.fitting import Regression
 from gerbil.inference.survey.selection import PRESENT, ROW
 from gerbil.io import exports, long, reopening, saved_format
-from gerbil.plan import Plan
 from gerbil.plan.frames import as_frame, assemble
 from gerbil.plan.labels.codebook import codebook_of
 from gerbil.plan.rows.other_rows import follow
@@ -72,7 +71,7 @@ class Imputations(Frames[pd.DataFrame], Changes, Sensitivity, Checks):
         self._original, self._rule = cells.original, RULES[rule]
         self._lineage = lineage = Lineage.of(record) if record else lineage or Lineage()
         self._codebook, self._types = cells.codebook, lineage.types
-        self._clusters = lineage.clusters
+        self._clusters, self._inputs = lineage.clusters, lineage.inputs
         self._orders = lineage.orders | {
             name: dtype.categories.tolist()
             for name, dtype in cells.original.dtypes.items()
@@ -84,6 +83,8 @@ class Imputations(Frames[pd.DataFrame], Changes, Sensitivity, Checks):
     def __getitem__(self, which: Any) -> Any:
         if isinstance(which, list | pd.Index):
             return self._select(which)
+        if isinstance(which, pd.Series) or np.ndim(which):
+            raise TypeError("To keep some rows of each imputation, use query.")
         return super().__getitem__(which)
 
     @property
@@ -159,9 +160,6 @@ class Imputations(Frames[pd.DataFrame], Changes, Sensitivity, Checks):
     def assumption(self) -> str:
         """What was assumed in place of "missing at random", in words. It is usually empty."""
         return self._cells.assumption
-
-    def _known_plan(self) -> Plan | None:
-        return self._record.plan if self._record else None
 
     def _declared(self) -> list[Analysis]:
         return list(self._lineage.analyses)

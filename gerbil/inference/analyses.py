@@ -140,7 +140,7 @@ class Analyses(Summaries):
 
         title = f"Pooled {regression.model.title} Regression Results"
         origin = Origin(title, facts, notes, regression, again, self._observed(regression.columns))
-        origin.slopes, origin.plan = regression.slopes(estimates.names), self._known_plan()
+        origin.slopes, origin.inputs = regression.slopes(estimates.names), self._inputs
         origin.value_labels = self._codebook.value_labels
         return MIResults(estimates, self._rule, origin)
 

@@ -120,8 +120,8 @@ PARTS: dict[str, tuple[type, dict[str, str]]] = {
     "Lineage": (
         Lineage,
         _names(
-            "run steps types orders clusters weights analyses knowledge added products events "
-            "reference_based plan convergence"
+            "run steps types orders clusters weights analyses knowledge added products inputs "
+            "events reference_based plan convergence"
         ),
     ),
     "Survival": (Survival, _names("event censored hazard")),

@@ -35,6 +35,10 @@ def types_of_codes(plan: Plan) -> dict[Hashable, str]:
     return types
 
 
+def inputs_of(plan: Plan) -> dict[Hashable, list[Hashable]]:
+    return {v.name: [own.name for own in plan.inputs(v.formula)] for v in plan.rules if v.formula}
+
+
 @dataclass(frozen=True)
 class Lineage:
     """Everything is by the columns' present names."""
@@ -49,6 +53,7 @@ class Lineage:
     knowledge: Knowledge = field(default_factory=Knowledge)
     added: dict[Hashable, str] = field(default_factory=dict)  # COMPUTED or MERGED
     products: dict[Hashable, list[Hashable]] = field(default_factory=dict)  # a curve has one factor
+    inputs: dict[Hashable, list[Hashable]] = field(default_factory=dict)  # of computed columns
     events: tuple[Hashable, ...] = ()  # that mark a time as censored, and so as drawn
     reference_based: bool = False
     plan: pd.DataFrame | None = None
@@ -66,6 +71,7 @@ class Lineage:
             weights=spec.weights,
             analyses=tuple(analyses_of(spec)),
             knowledge=record.knowledge,
+            inputs=inputs_of(plan),
             events=tuple(kind.event for kind in censored if kind.event is not None),
             reference_based=bool(assumption_of(spec.trial)),
             plan=record.table,
@@ -81,6 +87,9 @@ class Lineage:
 
         def keyed(entries: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
             return {new: entries[old] for new, old in sources.items() if old in entries}
+
+        def of_columns(lists: Mapping[Hashable, list[Hashable]]) -> dict[Hashable, list[Hashable]]:
+            return {k: [names.get(name, name) for name in own] for k, own in keyed(lists).items()}
 
         def rows_of(table: pd.DataFrame | None) -> pd.DataFrame | None:
             if table is None:
@@ -98,7 +107,8 @@ class Lineage:
             analyses=tuple(renamed(analysis, names) for analysis in self.analyses),
             knowledge=self.knowledge.renamed(sources),
             added=keyed(self.added),
-            products={k: [names.get(n, n) for n in own] for k, own in keyed(self.products).items()},
+            products=of_columns(self.products),
+            inputs=of_columns(self.inputs),
             events=tuple(names.get(name, name) for name in self.events),
             plan=rows_of(self.plan),
             convergence=rows_of(self.convergence),

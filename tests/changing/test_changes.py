@@ -124,6 +124,31 @@ def test_columns_follow_a_selection_and_a_new_name(imp):
     assert list(new.convergence().index) == ["group", "y"]
 
 
+@pytest.mark.parametrize("square", ["w ** 2", lambda d: d.w**2])
+def test_margins_do_not_move_a_column_without_its_square(imp, square):
+    with pytest.raises(GerbilError, match="ties it to 'square'"):
+        imp.assign(square=square).fit("y ~ w + square").marginal_effects("w")
+
+
+def test_bands_are_printed_as_intervals(imp):
+    banded = imp.assign(band=lambda d: pd.cut(d.w, [0, 2, 3]))
+    assert "band[T.(2, 3]]" in str(banded.fit("y ~ band").summary())
+
+
+def test_labelled_scales_are_scored_and_stacked(rng):
+    labels = {0: "Never", 1: "Sometimes", 2: "Often", 3: "Always"}
+    codes = pd.DataFrame(rng.integers(4, size=(200, 2)), columns=["a", "b"])
+    table = codes.mask(rng.random((200, 2)) < 0.1).apply(lambda column: column.map(labels))
+    table.attrs["value_labels"] = dict.fromkeys("ab", labels)
+    imp = gerbil.impute(table, dict.fromkeys("ab", gerbil.Ordinal([*labels.values()])), 3, rng=1)
+    known = table.notna().all(axis=1)
+    scored = imp.assign(total="codes(a) + codes(`b`)")[0]["total"]
+    np.testing.assert_array_equal(scored[known], codes.sum(axis=1)[known])
+    stacked = imp.map(lambda d: d.melt(var_name="item", value_name="answer"))
+    expected = imp.mean(["codes(a)", "codes(b)"]).params
+    np.testing.assert_allclose(stacked.mean("codes(answer)", "item").params, expected)
+
+
 def test_declared_analysis_follows_a_new_name():
     table = survey()[["y", "x", "age"]]
     declared = gerbil.impute(table, Spec(analysis=gerbil.Analysis("y ~ x * age")), 3, rng=1)

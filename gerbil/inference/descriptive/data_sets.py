@@ -17,7 +17,6 @@ from gerbil.inference.pooling.rules import Rule, check_enough
 from gerbil.inference.survey.design import SurveyDesign, check_recorded
 from gerbil.inference.survey.sampling import Sampling
 from gerbil.inference.survey.selection import ROW, Subset, per_row
-from gerbil.plan import Plan
 from gerbil.plan.frames import known_columns
 from gerbil.plan.labels.codebook import Codebook
 
@@ -44,6 +43,7 @@ class DataSets(ABC):
     _orders: Mapping[Hashable, Sequence[Any]]  # label orders that the dtypes do not give
     _codebook: Codebook
     _types: Mapping[Hashable, str]  # see `Codes`
+    _inputs: Mapping[Hashable, list[Hashable]]  # of each computed column
     _clusters: Sequence[Hashable] = ()  # that its errors must allow for, the outermost first
 
     @abstractmethod
@@ -125,10 +125,6 @@ class DataSets(ABC):
             f"{name!r}), or fit a mixed model."
         )
         return [note]
-
-    def _known_plan(self) -> Plan | None:
-        """The plan that the imputations followed, if it was kept."""
-        return None
 
     def _shortfall(self, design: SurveyDesign) -> float:
         """What a data set's totals under this design must be multiplied by."""

@@ -35,7 +35,7 @@ def predictors_of(results: PooledEstimates) -> Predictors:
             "predict(), and survival with survival()."
         )
     regression.model.link()  # refuses a class that gerbil does not know
-    return Predictors(regression, results._origin.plan)
+    return Predictors(regression, results._origin.inputs)
 
 
 def effects(results: PooledEstimates, columns: Any, at: Mapping[Hashable, Any] | None) -> Answer:

@@ -10,7 +10,6 @@ import pandas as pd
 from gerbil.errors import GerbilError, listed, suggestion
 from gerbil.inference.formula.design import levels_of
 from gerbil.inference.regression.fitting import Regression
-from gerbil.plan import Plan
 
 _STEP = 1e-5  # relative to the column's spread: near where a central difference is most exact
 
@@ -26,8 +25,9 @@ class Scenario:
 class Predictors:
     """A fitted model's columns, and what may be asked about each."""
 
-    def __init__(self, regression: Regression, plan: Plan | None) -> None:
-        self._regression, self._design, self._plan = regression, regression.design, plan
+    def __init__(self, regression: Regression, inputs: Mapping[Hashable, list[Hashable]]) -> None:
+        """The `inputs` are those of each computed column."""
+        self._regression, self._design, self._inputs = regression, regression.design, inputs
         self.names, self.example = regression.design.predictors, regression.example
         self._check_rowwise()
 
@@ -59,17 +59,17 @@ class Predictors:
             return "it holds times. Convert it to numbers first"
         if tied := [k for k in self.names if k != name and self._makers(k) & self._makers(name)]:
             return (
-                f"Spec's derived ties it to {listed(tied)}. Write the derived term in the formula "
-                "instead, as in I(x ** 2) or a:b"
+                f"a derived column ties it to {listed(tied)}. Write the derived term in the "
+                "formula instead, as in I(x ** 2) or a:b"
             )
         return None
 
     def _makers(self, name: Hashable) -> set[Hashable]:
         """The column, and those that it is computed from."""
-        if self._plan is None or not self._plan.has(str(name)):
-            return {name}
-        inputs = self._plan.inputs(self._plan[name].formula)
-        return {name}.union(*(self._makers(parent.name) for parent in inputs))
+        found = {name}
+        while more := {k for own in found for k in self._inputs.get(own, ())} - found:
+            found |= more
+        return found
 
     def levels(self, name: Hashable) -> list[Any] | None:
         """None for an amount."""

@@ -1,6 +1,6 @@
 """Where pooled estimates came from."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,7 +9,6 @@ import pandas as pd
 from gerbil.inference.pooling.intervals import ComparisonFamily, Scale
 from gerbil.inference.regression.fitting import Regression
 from gerbil.inference.tables.terms import ValueLabels
-from gerbil.plan import Plan
 
 
 @dataclass
@@ -24,6 +23,6 @@ class Origin:
     slopes: np.ndarray | None = None  # which the overall test sets to zero
     scales: list[Scale] | None = None  # on which each was pooled
     family: ComparisonFamily | None = None  # of comparisons, for which tests and intervals allow
-    plan: Plan | None = None
+    inputs: Mapping[Hashable, list[Hashable]] = field(default_factory=dict)  # of computed columns
     value_labels: ValueLabels = field(default_factory=dict)
     draws: np.ndarray | None = None  # [draw, estimate], which give Monte Carlo intervals

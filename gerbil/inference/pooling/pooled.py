@@ -249,7 +249,7 @@ class PooledEstimates:
 
     def __getstate__(self) -> dict[str, Any]:
         # A formula's coding cannot be pickled, so a copy loses `predict`, the margins and D3.
-        kept = replace(self._origin, regression=None, frames=None, observed=None, plan=None)
+        kept = replace(self._origin, regression=None, frames=None, observed=None)
         return vars(self) | {"_origin": kept}
 
 

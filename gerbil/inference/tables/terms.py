@@ -9,6 +9,7 @@ import pandas as pd
 
 ValueLabels = Mapping[Hashable, Mapping[Any, str]]
 _LEVEL = re.compile(r"([^:\[\]]+)\[([TS]\.)?(-?[\d.]+)\]")
+_INTERVAL = re.compile(r"Interval\(([^,()]+), ([^,()]+), closed='(\w+)'\)")
 _COLUMN = re.compile(r"""(?:C\()?(?:Q\(['"](.*?)['"]\)|([^,()]+))""")
 
 
@@ -16,6 +17,12 @@ def level_name(level: Any, labels: Mapping[Any, str] | None = None) -> str:
     if isinstance(level, numbers.Real) and level in (labels or {}):
         return (labels or {})[level]
     return f"{level:.15g}" if isinstance(level, float) else str(level)
+
+
+def _as_interval(found: re.Match[str]) -> str:
+    """A level from pd.cut, as pandas prints it."""
+    left, right = (found[3] in (side, "both") for side in ("left", "right"))
+    return f"{'(['[left]}{found[1]}, {found[2]}{')]'[right]}"
 
 
 def labelled_terms(names: pd.Index, labels: ValueLabels) -> list[str]:
@@ -29,7 +36,7 @@ def labelled_terms(names: pd.Index, labels: ValueLabels) -> list[str]:
 
     def part(value: Any, column: Hashable) -> str:
         if isinstance(value, str):
-            return _LEVEL.sub(with_label, value)
+            return _INTERVAL.sub(_as_interval, _LEVEL.sub(with_label, value))
         if column in (None, "equation") or value in labels.get(column, {}):
             return level_name(value, labels.get(column)) if column in labels else str(value)
         return f"{column}={level_name(value)}" if names.nlevels > 1 else str(value)

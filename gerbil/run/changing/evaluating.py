@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gerbil.errors import GerbilError
+from gerbil.inference.formula.codes import Codes
 from gerbil.plan.codecs import codec_for
 from gerbil.plan.frames import known_columns
 from gerbil.run.changing.collecting import Collector
@@ -18,6 +20,13 @@ from gerbil.run.changing.tables import Tables, attempt
 from gerbil.run.lineage import MERGED
 from gerbil.run.selection import Selection, shared
 from gerbil.spec.expression import Expression, Operand
+
+_CODES = re.compile(r"\bcodes\(\s*(?:`([^`]*)`|(\w+))\s*\)")
+
+
+def _plain(text: str) -> str:
+    """The column's name, from that of its codes."""
+    return text[len("codes(") : -1] if text.startswith("codes(") else text
 
 
 class Recipe:
@@ -32,36 +41,40 @@ class Recipe:
         self.columns = columns if callable(value) or isinstance(value, str) else []
         if isinstance(value, str):
             try:
-                self._expression = Expression(value, owner)
+                self._expression = Expression(_CODES.sub(r"`codes(\1\2)`", value), owner)
             except GerbilError:
                 if "@" not in value and "." not in value:
                     raise
                 return
-            texts = known_columns(
-                self._expression.names, [*self._by_text], f"The expression {value!r}"
-            )
-            self.columns = [self._by_text[str(text)] for text in texts]
+            texts = [_plain(text) for text in self._expression.names]
+            known_columns(texts, [*self._by_text], f"The expression {value!r}")
+            self.columns = [self._by_text[text] for text in texts]
 
     @property
     def reads(self) -> list[Hashable]:
         """The columns that it is known to use."""
         return self.columns if self._expression else []
 
-    def __call__(self, frame: pd.DataFrame, orders: Mapping[Hashable, list[Any]]) -> Any:
+    def __call__(self, frame: pd.DataFrame, codes: Codes) -> Any:
         if self._expression is None:
             if isinstance(self._value, str):
                 return frame.eval(self._value, local_dict=self._namespace, engine="python")
             return self._value(frame) if callable(self._value) else self._value
         tree = self._expression.tree
+
+        def column_of(text: str) -> pd.Series:
+            column = frame[self._by_text[_plain(text)]]
+            return column if text == _plain(text) else codes(column).rename(text)
+
         if isinstance(tree, ast.Name):
-            return frame[self.columns[0]]
+            return column_of(self._expression.names[0])
         if isinstance(tree, ast.Constant) and isinstance(tree.value, str):
             return tree.value
 
         def lookup(text: str) -> Operand:
-            column = frame[name := self._by_text[text]]
-            if (codec := codec_for(column, orders.get(name))) is None:
-                raise GerbilError(f"The cells of {name!r} are not single values.")
+            column = column_of(text)
+            if (codec := codec_for(column, codes.orders.get(column.name))) is None:
+                raise GerbilError(f"The cells of {text!r} are not single values.")
             return codec.operand(codec.encode(column))
 
         values = np.broadcast_to(self._expression.evaluate(lookup), len(frame)).copy()
@@ -87,7 +100,9 @@ def assigned(tables: Tables, values: Mapping[str, Any], namespace: Mapping[str, 
     for k in range(tables.cells.m):
         frame, orders = _frame(tables, k, [*recipes.values()]), dict(tables.lineage.orders)
         for name, recipe in recipes.items():
-            step = functools.partial(_assign, frame, name, recipe, orders)
+            step = functools.partial(
+                _assign, frame, name, recipe, Codes(tables.cells.codebook, orders)
+            )
             collectors[name].add(tables.cells.positions(k), attempt(step, f"Column {name!r}", k))
             orders.pop(name, None)
     n, kept = len(tables.cells.original), {name: name for name in names if name not in recipes}
@@ -99,13 +114,12 @@ def assigned(tables: Tables, values: Mapping[str, Any], namespace: Mapping[str, 
     for name, recipe in recipes.items():
         if any(before.get(source) == MERGED for source in recipe.reads):
             added[name] = before[name] = MERGED
-    return Tables(new.cells, replace(new.lineage, added=added))
+    read = {k: [c for c in own.reads if c != k] for k, own in recipes.items() if own.reads}
+    return Tables(new.cells, replace(new.lineage, added=added, inputs=new.lineage.inputs | read))
 
 
-def _assign(
-    frame: pd.DataFrame, name: str, recipe: Recipe, orders: Mapping[Hashable, list[Any]]
-) -> pd.Series:
-    if (value := recipe(frame, orders)) is None and recipe.columns:
+def _assign(frame: pd.DataFrame, name: str, recipe: Recipe, codes: Codes) -> pd.Series:
+    if (value := recipe(frame, codes)) is None and recipe.columns:
         raise GerbilError("its function returned nothing")
     frame[name] = value
     return frame[name]
@@ -124,7 +138,10 @@ def queried(tables: Tables, condition: Any, namespace: Mapping[str, Any]) -> Tab
     )
     for k in range(cells.m):
         step = functools.partial(
-            _chosen, _frame(tables, k, [recipe]), recipe, tables.lineage.orders
+            _chosen,
+            _frame(tables, k, [recipe]),
+            recipe,
+            Codes(cells.codebook, tables.lineage.orders),
         )
         if not (chosen := attempt(step, "The condition", k)).any():
             raise GerbilError(f"No row of imputation {k + 1} meets the condition. Widen it.")
@@ -135,10 +152,8 @@ def queried(tables: Tables, condition: Any, namespace: Mapping[str, Any]) -> Tab
     return Tables(replace(cells, selections=shared(selections)), tables.lineage)
 
 
-def _chosen(
-    frame: pd.DataFrame, recipe: Recipe, orders: Mapping[Hashable, list[Any]]
-) -> np.ndarray:
-    index, value = frame.index, recipe(frame, orders)
+def _chosen(frame: pd.DataFrame, recipe: Recipe, codes: Codes) -> np.ndarray:
+    index, value = frame.index, recipe(frame, codes)
     if isinstance(value, pd.Series) and not value.index.equals(index):
         value = value.loc[index]
     mask = pd.Series(getattr(value, "array", value))

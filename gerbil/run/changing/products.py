@@ -15,9 +15,9 @@ _EXACT, _CLEARLY_WORSE = 1e-3, 30  # of its variance, which allows for rounding;
 
 
 def factors_of(
-    column: pd.Series, varying: np.ndarray, others: pd.DataFrame, imputed: list[Hashable]
+    column: pd.Series, varying: np.ndarray, others: pd.DataFrame, firsts: list[Hashable]
 ) -> list[Hashable]:
-    """One or two of the `others`, of which one is `imputed`; or none. All are of one data set."""
+    """One or two of the `others`, of which one is in `firsts`; or none. All are one data set's."""
     if column.dtype.kind not in "iufb":
         return []
     known = column.notna().to_numpy()
@@ -33,7 +33,7 @@ def factors_of(
     table, names = table[usable], others.columns[usable].tolist()
     positive = np.flatnonzero((table > 0).all(axis=1) & (y > 0).all())
     logs, scores, found = np.log(table[positive]), _standardised(table), list[Hashable]()
-    for k in (k for k, name in enumerate(names) if name in imputed):
+    for k in (k for k, name in enumerate(names) if name in firsts):
         x = np.broadcast_to(scores[k], scores.shape)
         lines, left = _unexplained(y, x, scores), _unexplained(y, x, scores, x * scores)
         if lines.min() < 1e-9:  # a sum, or a change of units

@@ -181,7 +181,7 @@ def test_column_that_a_derived_one_follows_is_not_moved_alone():
         "y ~ x + square + size"
     )
     assert fit.marginal_effects().params.index.tolist() == ["size"]
-    with pytest.raises(gerbil.GerbilError, match="derived ties it to 'square'"):
+    with pytest.raises(gerbil.GerbilError, match="ties it to 'square'"):
         fit.marginal_effects("x")
 
 
