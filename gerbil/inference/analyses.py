@@ -15,6 +15,7 @@ from gerbil.inference.estimates.bare import bare_or_fitted, from_resamples
 from gerbil.inference.estimates.each import on_each
 from gerbil.inference.estimates.estimate import align
 from gerbil.inference.estimates.foreign import from_result
+from gerbil.inference.models import MODELS, WITH_EFFECTS
 from gerbil.inference.pooling.origin import Origin
 from gerbil.inference.pooling.rules import check_enough
 from gerbil.inference.regression.fitting import Regression
@@ -31,7 +32,7 @@ def _check_fittable(analysis: Analysis, model: Any) -> None:
             f"fit needs a formula to fit the model {model!r}, since the Analysis has its own, "
             f"{analysis.model!r}."
         )
-    if analysis.groups is not None and analysis.model != "mixed":
+    if analysis.groups is not None and MODELS[analysis.model] not in WITH_EFFECTS:
         raise GerbilError(
             f"fit has no {analysis.model!r} model with random effects. Fit one with analyze, or "
             "export the imputations. For the population-averaged model, give the formula, with "
@@ -94,7 +95,8 @@ class Analyses(Summaries):
             default the `Spec`'s analysis is fitted. An `Analysis` brings its own model and options.
         model : str or statsmodels class
             "ols", "wls", "glm", "logit", "probit", "poisson", "negativebinomial", "multinomial",
-            "ordinal", "quantile", "mixed", "gee" or "cox".
+            "ordinal", "quantile", "mixed", "gee", "cox" or "conditionallogit". A term such as
+            ``(1 + t | id)`` gives a linear, logit, probit or Poisson model random effects.
         subset : str, callable or boolean array, optional
             The rows to use, such as ``"age >= 18"``. It is evaluated in each imputation.
         design : SurveyDesign, optional

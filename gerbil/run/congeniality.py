@@ -10,7 +10,7 @@ from typing import Any
 
 from gerbil.errors import GerbilError, listed
 from gerbil.inference.formula.design import Factor, Formula
-from gerbil.inference.models import MODELS
+from gerbil.inference.models import MODELS, WITH_EFFECTS
 from gerbil.inference.regression.fitting import Regression
 from gerbil.plan import Plan, Role, Variable
 from gerbil.spec import Analysis, analysis
@@ -154,7 +154,10 @@ class Knowledge:
 
 def spec_line(regression: Regression) -> str:
     """The `Spec` that declares this fit, or the nearest model that an `Analysis` has."""
-    model = next((k for k, kind in MODELS.items() if kind is type(regression.model)), "ols")
+    plain = {mixed: kind for kind, mixed in WITH_EFFECTS.items()}
+    own = plain.get(type(regression.model), type(regression.model))
+    model = next((k for k, kind in MODELS.items() if kind is own), "ols")
+    model = "logit" if model == "conditionallogit" else model
     if model not in analysis.MODELS:
         family = type(regression.model.family()).__name__
         model = _NEAREST.get(family, "ols")

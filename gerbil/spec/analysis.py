@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any
 
 from gerbil.errors import GerbilError, check_choice
+from gerbil.spec.random_terms import random_terms
 from gerbil.spec.safe_formula import SafeFormula, names_in
 
 _RANDOM = ("groups", "re_formula")
@@ -76,6 +77,13 @@ class Analysis:
 
     def __post_init__(self) -> None:
         check_choice(self.model, MODELS, "model for an Analysis")
+        if isinstance(self.formula, str) and (random := random_terms(self.formula)):
+            if self.groups is not None or self.re_formula is not None:
+                raise GerbilError("Give random effects in the formula or as groups=, not both.")
+            groups = random.groups if len(random.groups) > 1 else random.groups[0]
+            model = "mixed" if self.model == "ols" else self.model
+            for name, value in (vars(random) | {"groups": groups, "model": model}).items():
+                object.__setattr__(self, name, value)
         for name, value in options_of(self).items():
             if name not in MODELS[self.model]:
                 models = " or ".join(repr(k) for k, options in MODELS.items() if name in options)

@@ -230,10 +230,10 @@ def test_what_no_model_can_hold_is_refused(fields, message):
         impute_quietly(table, Spec(**fields))
 
 
-def test_declared_mixed_logit_is_not_fitted_as_another_model(rng):
-    table = DESIGNS["logit"].tables(rng, 1)[1][:200]
-    with pytest.raises(GerbilError, match="no 'logit' model with random effects"):
-        impute_quietly(table, DESIGNS["logit"].spec, method=SHORT).fit()
+def test_declared_mixed_ordinal_model_is_not_fitted_as_another(rng):
+    table = DESIGNS["ordinal"].tables(rng, 1)[1][:200]
+    with pytest.raises(GerbilError, match="no 'ordinal' model with random effects"):
+        impute_quietly(table, DESIGNS["ordinal"].spec, method=SHORT).fit()
 
 
 def test_column_of_many_levels_in_a_wide_table_keeps_its_clusters(rng):

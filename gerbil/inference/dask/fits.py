@@ -24,6 +24,7 @@ from gerbil.inference.models.families import KNOWN_SCALE, is_linear
 from gerbil.inference.models.library import check_converged
 from gerbil.inference.regression.fitting import Regression
 from gerbil.inference.survey.design import SurveyDesign, weights_of
+from gerbil.spec.random_terms import random_terms
 
 _MODELS = ("ols", "wls", "glm", "logit", "probit", "poisson")
 _OPTIONS = {"family", "offset", "exposure", "weights", "cov_type", "maxiter"}
@@ -62,7 +63,7 @@ class DaskFit:
         options: Mapping[str, Any],
         codes: Codes,
     ) -> None:
-        _check_model(model, options)
+        _check_model(formula, model, options)
         names = caller_namespace()
         columns = imputed.example.iloc[:0]
         first = Regression(formula, model, subset, design, options, columns, codes, names)
@@ -173,11 +174,12 @@ class DaskFit:
         return estimate
 
 
-def _check_model(model: Any, options: Mapping[str, Any]) -> None:
-    if model_kind(model) not in map(MODELS.get, _MODELS):
+def _check_model(formula: Any, model: Any, options: Mapping[str, Any]) -> None:
+    is_mixed = isinstance(formula, str) and random_terms(formula)
+    if is_mixed or model_kind(model) not in map(MODELS.get, _MODELS):
         raise GerbilError(
-            f"On a Dask frame, fit takes the models {listed(_MODELS)}. For another, compute the "
-            "columns that you need from each imp[k], and use gerbil.pool."
+            f"On a Dask frame, fit takes the models {listed(_MODELS)}, with no random effects. For "
+            "another, compute the columns that you need from each imp[k], and use gerbil.pool."
         )
     if extra := sorted(set(options) - _OPTIONS):
         raise GerbilError(f"On a Dask frame, fit takes no {listed(extra)}. Remove it.")

@@ -66,7 +66,7 @@ class Formula:
         except (SyntaxError, ValueError) as error:
             if isinstance(error, GerbilError):
                 raise
-            mixed = " For random effects pass model='mixed' and groups=." * ("|" in text)
+            mixed = " Random effects are a term such as + (1 + t | id)." * ("|" in text)
             raise GerbilError(
                 f"The formula {text!r} cannot be read: {error}. Write it like 'y ~ x + C(g)', "
                 f"with Q('name') around names that hold spaces or dots.{mixed}"

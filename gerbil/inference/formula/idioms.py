@@ -1,7 +1,6 @@
 """R's formula idioms, which Python would read as something else without a word."""
 
 import ast
-import re
 
 import pandas as pd
 
@@ -42,10 +41,7 @@ def _is_logical(node: ast.AST, flags: set[str]) -> bool:
 
 
 def _bar_error(text: str, groups: str) -> GerbilError:
-    found = re.search(r"\(([^()|]*)\|", text)
-    slopes = found[1].strip() if found else "1"
-    effects = "" if slopes == "1" else f", re_formula='~ {slopes}'"
     return GerbilError(
-        f"In {text!r}, Python reads | as a bitwise or. For random effects leave that term out, and "
-        f"pass model='mixed', groups={groups!r}{effects}. For fixed effects write C({groups})."
+        f"In {text!r}, Python reads | as a bitwise or. Add random effects as a term of their own, "
+        f"such as + (1 | {groups}). For fixed effects write C({groups})."
     )

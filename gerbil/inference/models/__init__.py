@@ -3,7 +3,16 @@
 from typing import Any
 
 from gerbil.errors import check_choice
-from gerbil.inference.models import categorical, cox, gee, generalised, linear, mixed
+from gerbil.inference.models import (
+    categorical,
+    conditional,
+    cox,
+    gee,
+    generalised,
+    generalised_mixed,
+    linear,
+    mixed,
+)
 from gerbil.inference.models.base import Adapter
 from gerbil.inference.models.other import adapter_of
 
@@ -21,6 +30,15 @@ MODELS: dict[str, type[Adapter]] = {
     "mixed": mixed.Mixed,
     "gee": gee.Gee,
     "cox": cox.Cox,
+    "conditionallogit": conditional.Conditional,
+}
+# What each model becomes with random effects.
+WITH_EFFECTS: dict[type[Adapter], type[Adapter]] = {
+    linear.Ols: mixed.Mixed,
+    mixed.Mixed: mixed.Mixed,
+    generalised.Logit: generalised_mixed.MixedLogit,
+    generalised.Probit: generalised_mixed.MixedProbit,
+    generalised.Poisson: generalised_mixed.MixedPoisson,
 }
 # The names in statsmodels.formula.api, and common spellings.
 _ALIASES = {
@@ -29,6 +47,7 @@ _ALIASES = {
     "quantreg": "quantile",
     "mixedlm": "mixed",
     "phreg": "cox",
+    "clogit": "conditionallogit",
     "negbin": "negativebinomial",
 }
 

@@ -80,7 +80,7 @@ class Mixed(Adapter):
         df = found.df
         for level, covariance in zip(levels, found.covariances, strict=True):
             if covariance.max() < _NO_VARIANCE * found.scale:
-                df = np.minimum(df, _between_df(data.terms, level.groups))
+                df = np.minimum(df, between_df(data.terms, level.groups))
         components = self._components(found, levels, random.back, data.terms)
         estimate = Estimate(self._index(), found.params, found.cov, df, components=components)
         if not self._reml:  # restricted likelihoods cannot compare models with different terms
@@ -104,7 +104,7 @@ class Mixed(Adapter):
         rest = [*(matrix[0, 0] for matrix in found.covariances[1:]), found.scale]
         values = mixing @ np.r_[found.covariances[0][row, column], rest]
         counts = np.array([len(terms), *(level.groups.max() + 1 for level in levels), 0])
-        between = [_between_df(terms, level.groups).min() for level in levels]
+        between = [between_df(terms, level.groups).min() for level in levels]
         df = np.minimum(-np.diff(counts), [np.inf, *between]).clip(1)
         df = np.r_[[df[1]] * len(effects), df[2:], df[0]]
         gradients, is_odds = np.eye(len(values)), np.zeros(len(values), bool)
@@ -154,7 +154,7 @@ def _nested_groups(codes: np.ndarray) -> list[np.ndarray]:
     return [pd.factorize(key)[0] for key in keys][::-1]
 
 
-def _between_df(terms: np.ndarray, groups: np.ndarray) -> np.ndarray:
+def between_df(terms: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """For terms that are constant in clusters. At no variance, Satterthwaite would count rows."""
     chosen_rows = (chosen := a_row_of_each(groups))[groups]
     between = np.array([np.array_equal(term, term[chosen_rows]) for term in terms.T])

@@ -19,6 +19,7 @@ from gerbil.inference.models import MODELS, design_based, model_kind
 from gerbil.inference.models.base import Data, Facts, Names, no_likelihood
 from gerbil.inference.models.scaling import triangular_factor
 from gerbil.inference.regression.quick import quick_fits
+from gerbil.inference.regression.random_effects import with_random_effects
 from gerbil.inference.regression.row_options import RowOptions
 from gerbil.inference.survey.design import SurveyDesign
 from gerbil.inference.survey.samples import PlainSample
@@ -46,7 +47,8 @@ class Regression:
         self.codes = codes
         if not callable(namespace.get("codes")):
             namespace["codes"] = codes
-        kind, self.survey = model_kind(model), design
+        text, kind, options = with_random_effects(text, model_kind(model), options, original)
+        self.survey = design
         self.formula = Formula(text, original.columns, namespace, codes.unordered)
         if not self.formula.outcome:
             raise GerbilError(f"The formula {text!r} has no outcome. Write it like 'y ~ x'.")
@@ -60,7 +62,7 @@ class Regression:
         self.row_options = RowOptions(self.model.row_options(), original, per_row)
         if self.row_options.width("groups") > (3 if kind is MODELS["mixed"] else 1):
             raise GerbilError(
-                "groups= takes one column, or in a mixed model up to three nested ones."
+                "groups= takes one column, or in a linear mixed model up to three nested ones."
             )
         effect_columns = self.random.columns if self.random else []
         needed = *self.formula.columns, *effect_columns, *self.row_options.needed

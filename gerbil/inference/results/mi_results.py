@@ -261,8 +261,8 @@ class MIResults(PooledEstimates, Summarised):
         """
         if not self._estimates.components:
             raise GerbilError(
-                "variance_components needs fit(..., 'mixed'), with no options but groups, "
-                "re_formula, reml and maxiter."
+                "variance_components needs a fit with random effects. A linear one may have no "
+                "options but groups, re_formula, reml and maxiter."
             )
         check_alpha(alpha)
         return components.pooled(self._estimates.components, self._rule, alpha / 2)

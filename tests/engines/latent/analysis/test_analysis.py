@@ -320,7 +320,7 @@ def test_formula_that_could_run_code_is_refused(term):
         (lambda: Spec(analysis=Analysis("~ x")), "one outcome"),
         (lambda: Spec(analysis=Analysis("y ~ x", "cox")), "needs status="),
         (lambda: Spec(analysis=Analysis("y ~ x", status="b")), "only with the model 'cox'"),
-        (lambda: Spec(analysis=Analysis("y ~ x + (1 | b)")), "model 'mixed'"),
+        (lambda: Spec(analysis=Analysis("y ~ x + (1 | b)", "mixed", groups="b")), "not both"),
         (lambda: Spec(analysis=Analysis("y ~ x", "logit")), "two values"),
         (lambda: Spec(analysis=Analysis("y ~ np.log(x)")), "'x' is infinite or undefined"),
         (lambda: Spec(analysis=Analysis("y ~ x"), ignore=["x"]), "left out of the imputation"),

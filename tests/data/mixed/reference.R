@@ -1,0 +1,21 @@
+# Writes reference.csv, from ../models/sample.csv. Run it in this folder.
+suppressMessages(for (name in c("lme4", "survival")) library(name, character.only = TRUE))
+d <- read.csv("../models/sample.csv")
+exact <- glmerControl("bobyqa", tolPwrss = 1e-12, optCtrl = list(rhoend = 1e-9))
+mixed <- function(formula, family, points = 1) glmer(formula, d, family, exact, nAGQ = points)
+fits <- list(
+  logit = mixed(z ~ x + g + (1 | site), binomial, 25),
+  laplace = mixed(z ~ x + g + (1 | site), binomial),
+  probit = mixed(y > 0 ~ x + size + (1 | id), binomial("probit"), 25),
+  `probit slope` = mixed(y > 0 ~ x + (1 + x | site), binomial("probit")),
+  poisson = mixed(k ~ x + g + offset(log(w)) + (1 | id), poisson, 25),
+  `poisson slope` = mixed(k ~ x + (1 + x | id), poisson),
+  conditional = clogit(z ~ x + g + strata(id), d)
+)
+rows <- lapply(names(fits), function(case) {
+  fit <- fits[[case]]
+  variances <- if (isS4(fit)) diag(VarCorr(fit)[[1]])
+  estimate <- c(coef(summary(fit))[, 1], variances)
+  data.frame(case, estimate, std_error = c(sqrt(diag(as.matrix(vcov(fit)))), variances * NA))
+})
+write.csv(do.call(rbind, rows), "reference.csv", row.names = FALSE)
