@@ -1,7 +1,7 @@
 """The analyses that any collection of completed data sets offers."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -21,6 +21,7 @@ from gerbil.inference.pooling.rules import check_enough
 from gerbil.inference.regression.fitting import Regression
 from gerbil.inference.regression.row_options import CLUSTERS, WEIGHTS
 from gerbil.inference.results.mi_results import MIResults
+from gerbil.inference.results.selection import selected
 from gerbil.inference.survey.design import SurveyDesign, covariance_type
 from gerbil.inference.survey.selection import ROW
 from gerbil.spec.analysis import Analysis, named, options_of
@@ -95,8 +96,8 @@ class Analyses(Summaries):
             default the `Spec`'s analysis is fitted. An `Analysis` brings its own model and options.
         model : str or statsmodels class
             "ols", "wls", "glm", "logit", "probit", "poisson", "negativebinomial", "multinomial",
-            "ordinal", "quantile", "mixed", "gee", "cox" or "conditionallogit". A term such as
-            ``(1 + t | id)`` gives a linear, logit, probit or Poisson model random effects.
+            "ordinal", "quantile", "mixed", "gee", "cox", "finegray" or "conditionallogit". A term
+            such as ``(1 + t | id)`` gives a linear, logit, probit or Poisson model random effects.
         subset : str, callable or boolean array, optional
             The rows to use, such as ``"age >= 18"``. It is evaluated in each imputation.
         design : SurveyDesign, optional
@@ -145,6 +146,31 @@ class Analyses(Summaries):
         origin.slopes, origin.inputs = regression.slopes(estimates.names), self._inputs
         origin.value_labels = self._codebook.value_labels
         return MIResults(estimates, self._rule, origin)
+
+    def select(
+        self,
+        formula: str,
+        model: Any = "ols",
+        *,
+        alpha: float = 0.05,
+        keep: str | Sequence[str] = (),
+        **options: Any,
+    ) -> MIResults:
+        """Drop the weakest term in turn, until each one's pooled test passes, and fit the rest.
+
+        The p-values and intervals that result are optimistic, and the summary says so.
+
+        Parameters
+        ----------
+        formula, model, **options
+            As in `fit`, with every term that may be chosen. A factor's levels go together.
+        alpha : float
+            The p-value above which a term is dropped.
+        keep : term or list of them
+            These stay, whatever their tests.
+        """
+        kept = [keep] if isinstance(keep, str) else list(keep)
+        return selected(lambda text: self.fit(text, model, **options), formula, alpha, kept)
 
     def analyze(self, function: Callable[[pd.DataFrame], Any]) -> MIResults:
         """Run your own analysis on every imputation, and pool it by the rule that fits them.

@@ -157,7 +157,7 @@ def spec_line(regression: Regression) -> str:
     plain = {mixed: kind for kind, mixed in WITH_EFFECTS.items()}
     own = plain.get(type(regression.model), type(regression.model))
     model = next((k for k, kind in MODELS.items() if kind is own), "ols")
-    model = "logit" if model == "conditionallogit" else model
+    model = {"conditionallogit": "logit", "finegray": "cox"}.get(model, model)
     if model not in analysis.MODELS:
         family = type(regression.model.family()).__name__
         model = _NEAREST.get(family, "ols")

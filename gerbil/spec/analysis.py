@@ -82,7 +82,8 @@ class Analysis:
                 raise GerbilError("Give random effects in the formula or as groups=, not both.")
             groups = random.groups if len(random.groups) > 1 else random.groups[0]
             model = "mixed" if self.model == "ols" else self.model
-            for name, value in (vars(random) | {"groups": groups, "model": model}).items():
+            stated = {"formula": random.formula, "re_formula": random.re_formula}
+            for name, value in (stated | {"groups": groups, "model": model}).items():
                 object.__setattr__(self, name, value)
         for name, value in options_of(self).items():
             if name not in MODELS[self.model]:

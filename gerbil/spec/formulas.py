@@ -117,19 +117,29 @@ class Coding:
                         yield term.name(), k, self._info.factor_infos[factor].categories[place]
 
     @_translated()
-    def matrix(self, data: Columns, n: int) -> np.ndarray:
-        """Unless a factor's value is unusual, this avoids patsy's loops over the rows."""
+    def matrix(self, data: Columns, n: int, sum_to_zero: bool = False) -> np.ndarray:
+        """Unless a factor's value is unusual, this avoids patsy's loops over the rows.
+
+        With `sum_to_zero`, each contrast is less its mean over the levels.
+        """
+
+        def contrasts(coding: Any) -> np.ndarray:
+            is_reduced = sum_to_zero and coding.matrix.shape[1] < len(coding.matrix)
+            return coding.matrix - coding.matrix.mean(axis=0) * is_reduced
+
         info, values = self._info, {}
         for factor, kind in info.factor_infos.items():
             value = factor.eval(kind.state, data)
             read = _numbers(value, kind) if kind.type == "numerical" else _places(value, kind)
             if read is None or len(read) != n:
+                if sum_to_zero:
+                    raise FormulaError(f"{factor.code} cannot be recoded. Make it a column")
                 return np.asarray(patsy.build_design_matrices([info], data, _KEEP_ROWS)[0])
             values[factor] = read
         matrix, done = np.ones((n, len(self.names)), order="F"), 0
         for part in itertools.chain.from_iterable(info.term_codings.values()):
             blocks = [
-                part.contrast_matrices[factor].matrix.T.take(values[factor], axis=1)
+                contrasts(part.contrast_matrices[factor]).T.take(values[factor], axis=1)
                 if factor in part.contrast_matrices
                 else values[factor].T
                 for factor in part.factors

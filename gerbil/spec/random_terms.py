@@ -15,6 +15,7 @@ class RandomTerms:
     formula: str  # of the fixed terms
     groups: list[str]  # the outermost first
     re_formula: str | None
+    text: str  # of the random term
 
 
 def random_terms(formula: str, flags: Collection[str] = ()) -> RandomTerms | None:
@@ -38,8 +39,10 @@ def random_terms(formula: str, flags: Collection[str] = ()) -> RandomTerms | Non
             "term: (1 + t | id), with correlated effects, or (1 | school/pupil) for nested "
             "intercepts. Fit others with analyze."
         )
-    text = f"{outcome}{tilde} {'+'.join(fixed).strip() or '1'}"
-    return RandomTerms(text, groups, None if slopes == "1" else f"~ {slopes}")
+    rest = f"{outcome}{tilde} {'+'.join(fixed).strip() or '1'}"
+    return RandomTerms(
+        rest, groups, None if slopes == "1" else f"~ {slopes}", f"({'|'.join(sides)})"
+    )
 
 
 def _parts(text: str, separator: str) -> list[str]:

@@ -79,6 +79,11 @@ class Formula:
             set(self.plain_columns) & set(unordered)
         )
 
+    def higher_terms(self, term: str) -> list[str]:
+        """The interactions that contain a term."""
+        factors = {formulas.term_name(own): set(own) for own in self._right}
+        return [name for name, own in factors.items() if own > factors[term]]
+
     def _factors(self, term: formulas.Term) -> list[Factor]:
         factors = []
         for code in term:
@@ -166,6 +171,11 @@ class ModelDesign:
                     "zero is. Change the term, or set bounds in the Spec."
                 )
         return built
+
+    def summing_to_zero(self, frame: pd.DataFrame) -> np.ndarray:
+        """The terms' matrix, with contrasts that sum to zero over each factor's levels."""
+        with _explained(self.formula.text):
+            return self.right.matrix(_plain(frame, self.predictors, self.levels), len(frame), True)
 
     @property
     def predictors(self) -> list[Hashable]:

@@ -7,6 +7,7 @@ from gerbil.inference.models import (
     categorical,
     conditional,
     cox,
+    fine_gray,
     gee,
     generalised,
     generalised_mixed,
@@ -30,6 +31,7 @@ MODELS: dict[str, type[Adapter]] = {
     "mixed": mixed.Mixed,
     "gee": gee.Gee,
     "cox": cox.Cox,
+    "finegray": fine_gray.FineGray,
     "conditionallogit": conditional.Conditional,
 }
 # What each model becomes with random effects.

@@ -64,7 +64,7 @@ class PartialLikelihood:
         self._died[sets.deaths] = weights[sets.deaths]
         self._shares = (sets.by_moment(weights[sets.deaths]) / sets.copies)[sets.owner]
 
-    def _sums(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def sums(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Each row's index and risk, and each denominator with its terms' means."""
         strata, index = self.sets.strata, self.terms @ params + self.offset
         if strata.any():
@@ -79,7 +79,7 @@ class PartialLikelihood:
         return index, risk, total, means
 
     def at(self, params: np.ndarray) -> Point:
-        index, risk, total, means = self._sums(params)
+        index, risk, total, means = self.sums(params)
         expected = risk * self.sets.over_risk(self._shares / total)
         value = self._died @ index - self._shares @ np.log(total)
         information = (self.terms.T * expected) @ self.terms - (means * self._shares) @ means.T
@@ -87,7 +87,7 @@ class PartialLikelihood:
 
     def scores(self, params: np.ndarray) -> np.ndarray:
         """Each row's part of the score."""
-        sets, (_, risk, total, means) = self.sets, self._sums(params)
+        sets, (_, risk, total, means) = self.sets, self.sums(params)
         hazards = self._shares / total
         scores = self.terms.T * (self._died - risk * sets.over_risk(hazards))
         for score, mean in zip(scores, means, strict=True):

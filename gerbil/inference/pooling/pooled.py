@@ -43,10 +43,10 @@ class PooledEstimates:
         self.pvalues = self._series(self._p(self.tvalues.to_numpy(), df))
         nobs = float(estimates.nobs.mean())
         self.nobs = int(nobs) if nobs.is_integer() else nobs
-        self.rsquared = _by_fisher_z(estimates.rsquared.clip(0))
+        self.rsquared = by_fisher_z(estimates.rsquared.clip(0))
         # A resample repeats rows, so a model fits it better than these corrections allow for.
         valid = np.nan if rule.name == "bootstrap" else 1.0
-        self.rsquared_adj = valid * _by_fisher_z(estimates.rsquared_adj)
+        self.rsquared_adj = valid * by_fisher_z(estimates.rsquared_adj)
         self.mean_aic = valid * float(estimates.aic.mean())
         self.mean_bic = valid * float(estimates.bic.mean())
         rule.check(estimates.names, self.fmi.to_numpy(), nobs, self.m)
@@ -253,7 +253,7 @@ class PooledEstimates:
         return vars(self) | {"_origin": kept}
 
 
-def _by_fisher_z(squares: np.ndarray) -> float:
+def by_fisher_z(squares: np.ndarray) -> float:
     """An adjusted R-squared below zero has no root, so those are only averaged."""
     if (squares < -1e-12).any():
         return float(squares.mean())

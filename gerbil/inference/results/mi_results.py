@@ -16,6 +16,7 @@ from gerbil.inference.pooling.pooled import PooledEstimates
 from gerbil.inference.regression.fitting import Regression
 from gerbil.inference.regression.prediction import linearise
 from gerbil.inference.results import deriving
+from gerbil.inference.results.anova import anova_table
 from gerbil.inference.results.printing import summary_of
 from gerbil.inference.tables.summary import Summarised, Summary
 from gerbil.plan.frames import as_frame
@@ -57,6 +58,28 @@ class MIResults(PooledEstimates, Summarised):
         fields = ["statistic", "df_num", "df_denom", "pvalue"]
         figures = [[getattr(test, field) for field in fields] for test in tests.values()]
         return pd.DataFrame(figures, list(tests), fields)
+
+    def anova(self, type: int = 2, alpha: float = 0.05) -> pd.DataFrame:
+        """A pooled test of each term, with effect sizes for an unweighted linear model.
+
+        Parameters
+        ----------
+        type : {2, 3}
+            Type II tests a term after all that do not contain it. Type III tests it after all
+            others, with the levels of each factor weighted equally, and each amount at zero.
+        alpha : float
+            One minus the coverage of the interval for d.
+
+        Returns
+        -------
+        DataFrame
+            "F", "df_num", "df_denom" and "p_value" are of the D1 test. A linear model adds
+            "partial_eta_squared"; "standardised", for a term of one column; and for a term of two
+            values Cohen's "d", in residual standard deviations, with "d_lower" and "d_upper".
+        """
+        if type not in (2, 3):
+            raise GerbilError(f"type must be 2 or 3, not {type!r}.")
+        return anova_table(self, self._regression("anova"), type, alpha)
 
     def compare(
         self, smaller: "MIResults", method: str = "D1", df_complete: float | None = None

@@ -1,5 +1,5 @@
-# Writes reference.csv, from ../models/sample.csv. Run it in this folder.
-suppressMessages(for (name in c("lme4", "survival")) library(name, character.only = TRUE))
+# Writes reference.csv, finegray.csv and anova.csv, from ../models/sample.csv. Run it in this folder.
+suppressMessages(for (name in c("lme4", "survival", "cmprsk", "car")) library(name, character.only = TRUE))
 d <- read.csv("../models/sample.csv")
 exact <- glmerControl("bobyqa", tolPwrss = 1e-12, optCtrl = list(rhoend = 1e-9))
 mixed <- function(formula, family, points = 1) glmer(formula, d, family, exact, nAGQ = points)
@@ -19,3 +19,15 @@ rows <- lapply(names(fits), function(case) {
   data.frame(case, estimate, std_error = c(sqrt(diag(as.matrix(vcov(fit)))), variances * NA))
 })
 write.csv(do.call(rbind, rows), "reference.csv", row.names = FALSE)
+
+cause <- d$died * (1 + (d$freq == 3))
+fit <- crr(d$time, cause, model.matrix(~ g + x, d)[, -1], failcode = 2, gtol = 1e-12)
+write.csv(data.frame(estimate = fit$coef, std_error = sqrt(diag(fit$var))), "finegray.csv")
+
+fit <- lm(y ~ g * factor(z) + x + g:x, d, contrasts = list(g = contr.sum, `factor(z)` = contr.sum))
+tables <- lapply(2:3, function(type) {
+  table <- Anova(fit, type = type)
+  squares <- table$`Sum Sq`
+  data.frame(type, term = rownames(table), F = table$F, eta = squares / (squares + tail(squares, 1)))
+})
+write.csv(do.call(rbind, tables), "anova.csv", row.names = FALSE)
