@@ -36,6 +36,8 @@ nav:
   - Inference: inference.md
   - Working with imputed data: changing.md
   - A paper's tables: paper.md
+  - Prediction: prediction.md
+  - Mediation, reliability and factors: recipes.md
   - Survey designs: designs.md
   - Not missing at random: sensitivity.md
   - Diagnostics: diagnostics.md

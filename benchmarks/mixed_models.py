@@ -1,4 +1,4 @@
-"""A pooled logistic mixed model: its time beside R's glmer on each imputation, and its coverage.
+"""A pooled logistic mixed model: its time beside R's glmer on each imputation.
 
 y has log odds -0.5 + x + 0.5 z + 0.5 w + u, where w and u are of the clusters and u has a variance
 of 1. A fifth of x is missing at random given z, and the model is declared.
@@ -11,13 +11,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from replication import impute, parser, replicate, show
+from replication import impute, show
 from scipy import special
 from threadpoolctl import threadpool_limits
 
 import gerbil
 
-FORMULA, TRUTH = "y ~ x + z + w + (1 | id)", [-0.5, 1, 0.5, 0.5, 1]
+FORMULA = "y ~ x + z + w + (1 | id)"
 GLMER = """
 arguments <- commandArgs(TRUE)
 suppressMessages(library(lme4))
@@ -35,12 +35,6 @@ def imputed(seed: int, rows: int, m: int) -> gerbil.Imputations:
     x[rng.random(rows) < special.expit(0.7 * z - 1.5)] = np.nan
     table = pd.DataFrame({"y": y, "x": x, "z": z, "w": w, "id": group})
     return impute(table, gerbil.Spec(analysis=gerbil.Analysis(FORMULA, "logit")), m, "gibbs", seed)
-
-
-def covered(seed: int) -> pd.Series:
-    fit = imputed(seed, 1000, 10).fit()
-    table = pd.concat([fit.to_frame(), fit.variance_components()[:1]])
-    return 100.0 * ((table["lower"] <= TRUTH) & (table["upper"] >= TRUTH))
 
 
 def times() -> pd.DataFrame:
@@ -61,11 +55,4 @@ def times() -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    options = parser(__doc__, 400)
-    options.add_argument("part", choices=["time", "coverage"])
-    arguments = options.parse_args()
-    if arguments.part == "time":
-        show("5,000 rows in 500 clusters, with m = 20", times(), 4)
-    else:
-        each = replicate(covered, range(arguments.replications), arguments.jobs)
-        show("Coverage, with 1,000 rows in 100 clusters", pd.DataFrame(each).mean().to_frame().T, 1)
+    show("5,000 rows in 500 clusters, with m = 20", times(), 4)

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from gerbil.api.dask import DaskImputations
     from gerbil.api.imputations import Imputations, load
     from gerbil.api.impute import impute
+    from gerbil.api.validate import validate
     from gerbil.diagnostics.missingness import Missingness, missingness
     from gerbil.engines.gibbs.engine import Gibbs
     from gerbil.engines.hotdeck import HotDeck
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from gerbil.inference.descriptive.curves import SurvivalCurves
     from gerbil.inference.descriptive.description import Description
     from gerbil.inference.pooling.joint import JointTest
+    from gerbil.inference.prediction.validation import Validation
     from gerbil.inference.results.mi_results import MIResults
     from gerbil.inference.results.pool import pool
     from gerbil.inference.results.side_by_side import summary_col
@@ -53,6 +55,7 @@ _HOMES = {
     "SurvivalCurves": "inference.descriptive.curves",
     "TippingPoint": "inference.results.tipping",
     "Trial": "spec",
+    "Validation": "inference.prediction.validation",
     "bootstrap": "api.bootstrap",
     "impute": "api.impute",
     "load": "api.imputations",
@@ -60,6 +63,7 @@ _HOMES = {
     "pool": "inference.results.pool",
     "read_table": "io.reading",
     "summary_col": "inference.results.side_by_side",
+    "validate": "api.validate",
 }
 __all__ = [
     "ML",
@@ -83,6 +87,7 @@ __all__ = [
     "SurvivalCurves",
     "TippingPoint",
     "Trial",
+    "Validation",
     "bootstrap",
     "impute",
     "load",
@@ -90,6 +95,7 @@ __all__ = [
     "pool",
     "read_table",
     "summary_col",
+    "validate",
 ]
 
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from gerbil.api.checks import review_of
 from gerbil.api.imputations import Imputations
 from gerbil.diagnostics.plots import columns, overview
+from gerbil.diagnostics.plots.calibration import calibration
 from gerbil.diagnostics.plots.curves import predictions, survival
 from gerbil.diagnostics.plots.forest import forest
 from gerbil.diagnostics.plots.tipping import tipping_point
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = [
+    "calibration",
     "correlations",
     "distribution",
     "forest",

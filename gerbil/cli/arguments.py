@@ -98,11 +98,12 @@ def _add_model(group: argparse._ArgumentGroup) -> None:
         default="ols",
         help=(
             "ols (the default), logit, probit, poisson, negativebinomial, multinomial, ordinal, "
-            "quantile, mixed, gee or cox"
+            "quantile, mixed, gee, conditionallogit, cox or finegray"
         ),
     )
     group.add_argument("--groups", metavar="COLUMN", help="a mixed or GEE model's groups")
     group.add_argument("--status", metavar="COLUMN", help="a Cox model's event indicator")
+    group.add_argument("--event", type=int, metavar="CODE", help="one of several competing causes")
     group.add_argument(
         "--exponentiate", action="store_true", help="show odds, rate or hazard ratios"
     )

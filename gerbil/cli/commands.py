@@ -53,7 +53,7 @@ def impute(arguments: Namespace) -> None:
 
 def fit(arguments: Namespace) -> None:
     _check_table_output(arguments)
-    options = _given(arguments, ("groups", "status"))
+    options = _given(arguments, ("groups", "status", "event"))
     if arguments.formula is not None:
         model_kind(arguments.model).split(options)
     elif not _is_whole_run(arguments.file) and _spec(arguments).analysis is None:

@@ -122,6 +122,8 @@ def _with_analyses(
         lead, slopes = _of_outcome(sampled, design, response), _random_slopes(response)
         for index in response.columns:
             law = _FAMILIES[response.family] if response.family else models.get(index, "")
+            if sum(own.columns == response.columns for own in design.responses) > 1:
+                law += " for each cause"
             if response.family and sampled.clusters:
                 law += f", with an effect for each {_groupings(sampled, 0)}"
             models[index] = f"{lead}: {law}{slopes}"

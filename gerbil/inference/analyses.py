@@ -244,6 +244,7 @@ class Analyses(Summaries):
         status: Hashable,
         by: Any = None,
         *,
+        event: int | None = None,
         entry: Hashable | None = None,
         subset: Any = None,
         design: SurveyDesign | None = None,
@@ -257,6 +258,9 @@ class Analyses(Summaries):
             0 for censored and 1 for an event, or 1 and 2 as in R.
         by, subset, design
             As in `mean`.
+        event : int, optional
+            For competing risks, the cause whose cumulative incidence is wanted. The status is then
+            0 for censored, and a number for each cause.
         entry : column name, optional
             A row is at risk on (entry, time].
 
@@ -275,8 +279,9 @@ class Analyses(Summaries):
             f"Q({str(time)!r}) ~ {terms}", "cox", None, design, options, self._original, self._codes
         )
         notes, prepare = self._review(like)
-        facts = [("Covariance Type", covariance_type(design) if design else "Greenwood")]
-        title = "Pooled Kaplan-Meier Estimates"
+        plain = "Greenwood" if event is None else "Aalen"
+        facts = [("Covariance Type", covariance_type(design) if design else plain)]
+        title = "Pooled " + ("Kaplan-Meier Estimates" if event is None else "Cumulative Incidence")
         origin = Origin(title, self._stated(facts), notes + self._assumed())
         origin.notes += self._unclustered(request.inside, request.by, design)
-        return curves_of(request, like, prepare, self._rule, origin)
+        return curves_of(request, like, prepare, self._rule, origin, event)

@@ -3,6 +3,7 @@
 It sees only plain data and `Part`s, so that no change to a class can change what it does.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 from gerbil.io.packing import Part
@@ -125,8 +126,21 @@ def _with_responses(model: dict[str, Any], draws: list[Part]) -> None:
 
 
 def _from_6(content: dict[str, Any]) -> None:
-    """Format 7 holds imputations that were changed, and so may each have their own rows."""
+    """Format 7 holds imputations that were changed, and so may each have their own rows.
+
+    Its analyses can name one of several causes.
+    """
     content |= {"selections": None, "lineage": None}
+    for analysis in _parts(content, "Analysis"):
+        analysis.fields["event"] = None
+
+
+def _parts(content: Any, tag: str) -> Iterator[Part]:
+    if isinstance(content, Part):
+        yield from [content] if content.tag == tag else _parts(content.fields, tag)
+    elif isinstance(content, dict | list | tuple):
+        for inner in content.values() if isinstance(content, dict) else content:
+            yield from _parts(inner, tag)
 
 
 MIGRATIONS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4, 5: _from_5, 6: _from_6}

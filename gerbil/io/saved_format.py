@@ -91,7 +91,9 @@ PARTS: dict[str, tuple[type, dict[str, str]]] = {
     ),
     "Analysis": (
         Analysis,
-        _names("formula model status entry strata ties groups re_formula offset exposure distr"),
+        _names(
+            "formula model status event entry strata ties groups re_formula offset exposure distr"
+        ),
     ),
     "Trial": (Trial, _names("arm reference visits strategy outcome subject visit")),
     "Ordinal": (Ordinal, _names("levels")),

@@ -157,12 +157,13 @@ def spec_line(regression: Regression) -> str:
     plain = {mixed: kind for kind, mixed in WITH_EFFECTS.items()}
     own = plain.get(type(regression.model), type(regression.model))
     model = next((k for k, kind in MODELS.items() if kind is own), "ols")
-    model = {"conditionallogit": "logit", "finegray": "cox"}.get(model, model)
+    model = "logit" if model == "conditionallogit" else model
     if model not in analysis.MODELS:
         family = type(regression.model.family()).__name__
         model = _NEAREST.get(family, "ols")
     given = {k: v[0] if len(v) == 1 else v for k, v in regression.row_options.columns.items() if v}
-    given |= {k: v for k, v in regression.model.building.items() if k in ("distr", "ties")}
+    settings = regression.model.building | regression.model.fitting
+    given |= {k: v for k, v in settings.items() if k in ("distr", "ties", "event")}
     given |= {"re_formula": regression.random.text} if regression.random else {}
     options: dict[str, Any] = {k: given[k] for k in analysis.MODELS[model] if k in given}
     try:

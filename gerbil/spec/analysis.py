@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any
 
-from gerbil.errors import GerbilError, check_choice
+from gerbil.errors import GerbilError, check_choice, check_count
 from gerbil.spec.random_terms import random_terms
 from gerbil.spec.safe_formula import SafeFormula, names_in
 
@@ -19,10 +19,12 @@ MODELS = {
     "negativebinomial": ("offset", "exposure", *_RANDOM),
     "ordinal": ("distr", *_RANDOM),
     "multinomial": (),
-    "cox": ("status", "entry", "strata", "ties", "offset", *_RANDOM),
+    "cox": ("status", "event", "entry", "strata", "ties", "offset", *_RANDOM),
+    "finegray": ("status", "event"),
     "mixed": _RANDOM,
 }
-_REQUIRED = {"cox": "status", "mixed": "groups"}
+SURVIVAL_MODELS = ("cox", "finegray")
+_REQUIRED = {"cox": "status", "finegray": "status", "mixed": "groups"}
 _CHOICES = {"ties": ("breslow", "efron"), "distr": ("probit", "logit")}
 _SEVERAL = ("groups", "strata")
 # A quoted name, other quoted text, or a name that is no function, attribute or keyword argument.
@@ -45,13 +47,16 @@ class Analysis:
         As in `Imputations.fit`. Since a spec is saved and shared, it may hold only columns,
         numbers, labels, operators, patsy's own functions and NumPy's elementary ones.
     model : str
-        "ols", "logit", "probit", "poisson", "negativebinomial", "ordinal", "multinomial", "cox" or
-        "mixed".
+        "ols", "logit", "probit", "poisson", "negativebinomial", "ordinal", "multinomial", "cox",
+        "finegray" or "mixed".
     status, entry, strata, ties
         A Cox model's, as in `Imputations.fit`. Columns are given by name.
+    event : int, optional
+        Among competing risks, the status of the cause that is analysed, where 0 is censored. The
+        imputation model then has a hazard for each cause.
     groups, re_formula
-        The clusters, and the terms whose slopes vary among them, in any model but "ols" and
-        "multinomial". The groups become the `Spec`'s clusters.
+        The clusters, and the terms whose slopes vary among them, in any model but "multinomial"
+        and "finegray". The groups become the `Spec`'s clusters.
     offset, exposure : column name, optional
     distr : {"probit", "logit"}, optional
         An ordinal model's link.
@@ -66,6 +71,7 @@ class Analysis:
     model: str = "ols"
     _: KW_ONLY
     status: Hashable | None = None
+    event: int | None = None
     entry: Hashable | None = None
     strata: Any = None
     ties: str | None = None
@@ -91,6 +97,9 @@ class Analysis:
                 raise GerbilError(f"An Analysis takes {name}= only with the model {models}.")
             if name in _CHOICES:
                 check_choice(value, _CHOICES[name], name)
+            elif name == "event":
+                check_count(value, name)
+                object.__setattr__(self, name, int(value))
             elif not all(isinstance(column, Hashable) for column in named(self, name)):
                 raise GerbilError(f"An Analysis takes {name}= as the name of a column.")
         if (needed := _REQUIRED.get(self.model)) and needed not in options_of(self):
@@ -114,6 +123,11 @@ def options_of(analysis: Analysis) -> dict[str, Any]:
     """The keyword arguments of `fit` that it sets."""
     given = {f.name: getattr(analysis, f.name) for f in fields(analysis) if f.kw_only}
     return {name: value for name, value in given.items() if value is not None}
+
+
+def cause_of(analysis: Analysis) -> int | None:
+    """The analysed cause, if others compete with it."""
+    return analysis.event or (1 if analysis.model == "finegray" else None)
 
 
 def named(analysis: Analysis, option: str) -> list[Hashable]:

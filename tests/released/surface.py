@@ -23,6 +23,7 @@ RETURNED = {
     "Missingness",
     "SurvivalCurves",
     "TippingPoint",
+    "Validation",
 }
 PROTOCOLS = {"__getitem__", "__iter__", "__len__", "_repr_html_"}
 

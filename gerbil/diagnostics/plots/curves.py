@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from gerbil.diagnostics.plots.style import IMPUTED, LITERAL, OBSERVED, axes, label, legend, short
 from gerbil.errors import GerbilError
-from gerbil.inference.descriptive.curves import SurvivalCurves
+from gerbil.inference.descriptive.curves import IncidenceCurves, SurvivalCurves
 from gerbil.inference.margins.questions import predictors_of
 from gerbil.inference.results.mi_results import MIResults
 
@@ -50,7 +50,7 @@ def survival(
     """
     if not isinstance(curves, SurvivalCurves):
         raise GerbilError("plot.survival needs the result of imp.survival(time, status).")
-    groups, entries = curves._curves, {}
+    groups, entries, rising = curves._curves, {}, isinstance(curves, IncidenceCurves)
     colours = _colours(len(groups), "Merge groups")
     ax = axes(ax, 6, 3.8 + 0.2 * at_risk * len(groups))
     start = min(0, *(rows.time.min() for curve in groups.values() for rows in curve.follow_ups))
@@ -61,13 +61,16 @@ def survival(
         table = curve.whole(curves._rule, alpha)
         times = np.r_[start, table.index]
         middle, low, high = (np.r_[1, table[name]] for name in ("survival", "lower", "upper"))
+        if rising:
+            middle, low, high = 1 - middle, 1 - high, 1 - low
         # A step's band runs on to the next time, even if the curve ends at zero there.
         band = np.repeat(times, 2)[1:-1], np.repeat(low[:-1], 2), np.repeat(high[:-1], 2)
         ax.fill_between(*band, color=colour, alpha=0.15, linewidth=0)
         entries[_name(curves._by, group)] = ax.step(times, middle, where="post", color=colour)[0]
     ax.set_xlim(left=start)
     ax.set_ylim(0, 1.02)
-    measure = f"survival, with {100 * (1 - alpha):g}% interval"
+    what = "incidence" if rising else "survival"
+    measure = f"{what}, with {100 * (1 - alpha):g}% interval"
     label(ax, ", ".join(map(str, curves._by)), curves._time, measure)
     if curves._by:
         _legend(ax, entries)

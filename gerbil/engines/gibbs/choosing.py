@@ -155,7 +155,7 @@ def _design(plan: Plan, visits: Visits | None, search: bool) -> Design | None:
     if plan.time and plan.time.index in design.outcome_columns:
         return None
     # Nobody said on what scale its outcome is linear, so the sampler estimates that.
-    return replace(design, responses=[replace(design.responses[0], transform="")])
+    return replace(design, responses=[replace(own, transform="") for own in design.responses])
 
 
 def _check_visits(visits: Visits) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 from gerbil.errors import GerbilError, listed, warn
 from gerbil.inference.descriptive.data_sets import SummaryRequest
 from gerbil.inference.descriptive.estimators import GroupedRows, numbers
+from gerbil.inference.descriptive.incidence import cumulative_incidence
 from gerbil.inference.descriptive.kaplan_meier import FollowUp, KaplanMeier, kaplan_meier
 from gerbil.inference.estimates.each import on_each
 from gerbil.inference.models.cox import event_code
@@ -80,7 +81,8 @@ class SurvivalCurves(Summarised):
     """Pooled Kaplan-Meier curves. Get them from `Imputations.survival`.
 
     Each is the mean of the imputations' curves. Its variance is pooled at each time, and its
-    interval is symmetric in log(-log(survival)).
+    interval is symmetric in log(-log(survival)). Among competing risks the curves are of one
+    cause's cumulative incidence, and the tables have "incidence" in place of "survival".
     """
 
     def __init__(
@@ -161,6 +163,15 @@ class SurvivalCurves(Summarised):
         return Summary(origin.title, facts, header, rows, origin.notes)
 
 
+class IncidenceCurves(SurvivalCurves):
+    """Its curves hold one less the cumulative incidence, and its tables the incidence itself."""
+
+    def _stacked(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
+        table = super()._stacked(tables)
+        table[["survival", "lower", "upper"]] = 1 - table[["survival", "upper", "lower"]].to_numpy()
+        return table.rename(columns={"survival": "incidence"})
+
+
 def _log_log(survival: np.ndarray, reach: np.ndarray) -> np.ndarray:
     """An interval's lower end, or with a negative reach its upper end. Zero has neither."""
     with np.errstate(all="ignore"):
@@ -182,11 +193,14 @@ def curves_of(
     prepare: Callable[[pd.DataFrame], pd.DataFrame],
     rule: Rule,
     origin: Origin,
+    cause: Any = None,
 ) -> SurvivalCurves:
-    """`like` is the Cox model with the same time, status and entry."""
+    """`like` is the Cox model with the same time, status and entry. A `cause` has competitors."""
     time, options = like.formula.outcome[0].columns[0], like.row_options
     status = options.columns["status"][0]
-    event = event_code(options.recorded("status"), status)
+    event = event_code(options.recorded("status"), status) if cause is None else cause
+    if cause is not None and (not cause or cause not in options.recorded("status").tolist()):
+        raise GerbilError(f"event must be one of the causes in {status!r}, where 0 is censored.")
     if len(request.labels) > _MOST_GROUPS:
         raise GerbilError(f"by gives {len(request.labels):,} groups. Merge them, or bin it first.")
 
@@ -196,7 +210,8 @@ def curves_of(
         entry = np.full(len(frame), -np.inf)
         if "entry" in options.columns:
             entry = numbers(frame[options.columns["entry"][0]])
-        event_code(codes, status, event)
+        if cause is None:
+            event_code(codes, status, event)
         if (late := entry > ends).any():
             raise GerbilError(
                 f"In {late.sum():,} rows the entry is after {time!r}. Correct those rows, or leave "
@@ -209,11 +224,14 @@ def curves_of(
                     f"In imputation {number} the group {label} has no row at risk. Merge small "
                     "groups, and check the subset."
                 )
-        return [FollowUp(ends[k], codes[k] == event, entry[k], groups.rows[k]) for k in members]
+        rows = [FollowUp(ends[k], codes[k] == event, entry[k], groups.rows[k]) for k in members]
+        others = ((codes[k] != 0) & (codes[k] != event) for k in members)
+        return rows if cause is None else [replace(own, competing=next(others)) for own in rows]
 
     def steps(frame: pd.DataFrame, number: int) -> list[KaplanMeier]:
         groups = request.groups(prepare(frame))
-        return [kaplan_meier(rows, groups.sample) for rows in follow_ups(groups, number)]
+        estimator = kaplan_meier if cause is None else cumulative_incidence
+        return [estimator(rows, groups.sample) for rows in follow_ups(groups, number)]
 
     examples = [request.groups(prepare(frame)) for frame in request.examples]
     followed, each = on_each(examples, follow_ups), on_each(request.frames, steps)
@@ -233,4 +251,5 @@ def curves_of(
     if request.design is not None:
         notes.append("The numbers of rows and events are not weighted.")
     facts = [("Time", str(time)), ("Event", f"{status} = {event}"), *origin.facts]
-    return SurvivalCurves(curves, request.by, time, rule, replace(origin, facts=facts, notes=notes))
+    kind = SurvivalCurves if cause is None else IncidenceCurves
+    return kind(curves, request.by, time, rule, replace(origin, facts=facts, notes=notes))

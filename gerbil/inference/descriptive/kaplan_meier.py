@@ -18,6 +18,7 @@ class FollowUp:
     died: np.ndarray
     entry: np.ndarray
     rows: np.ndarray  # their places in the sample
+    competing: np.ndarray | None = None  # which had another cause, where there are several
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,11 @@ def kaplan_meier(follow_up: FollowUp, sample: AnySample) -> KaplanMeier:
         return deaths, np.where(spared > 1e-12 * weights.sum(), spared, 0)
 
     def curve(deaths: np.ndarray, spared: np.ndarray) -> np.ndarray:
-        return np.cumprod(1 - _ratio(deaths, deaths + spared))
+        return np.cumprod(1 - ratio(deaths, deaths + spared))
 
     deaths, spared = counts(weights)
     survival = curve(deaths, spared)
-    greenwood = np.cumsum(_ratio(deaths, spared * (deaths + spared)))
+    greenwood = np.cumsum(ratio(deaths, spared * (deaths + spared)))
     if isinstance(sample, ReplicatedSample):
         each = sample.replicates[follow_up.rows].T
         if not (kept := each.any(axis=1)).all():
@@ -64,7 +65,7 @@ def kaplan_meier(follow_up: FollowUp, sample: AnySample) -> KaplanMeier:
     # A row's influence on -log S(t) is a(t) - b(t) G(t), where G is Greenwood's sum. Both change
     # only as it enters and leaves, so every time's variance comes from running sums.
     sums = np.r_[0, greenwood]
-    ended = np.r_[0, _ratio(np.ones(len(times)), spared)][last] * follow_up.died
+    ended = np.r_[0, ratio(np.ones(len(times)), spared)][last] * follow_up.died
     changes = pd.DataFrame(
         {
             "moment": np.r_[first, np.maximum(last - 1, first)],
@@ -95,5 +96,5 @@ def _squares(
     return aa - 2 * ab * greenwood + bb * greenwood**2
 
 
-def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return np.divide(top, bottom, out=np.zeros(len(top)), where=bottom > 0)

@@ -25,9 +25,13 @@ def on_each(frames: Iterable[Any], analysis: Callable[[Any, int], Any]) -> list[
         if trouble:
             troubled[number] = trouble[0]
     if troubled:
+        cause = next(iter(troubled.values())).rstrip(".")
+        remedy = " Simplify the model, or raise maxiter." * (
+            "converge" in cause or ". " not in cause
+        )
         warn(
             f"The fit had trouble in imputation {listed(troubled)}, and is pooled as it stands: "
-            f"{next(iter(troubled.values())).rstrip('.')}. Simplify the model, or raise maxiter.",
+            f"{cause}.{remedy}",
             ConvergenceWarning,
         )
     return results

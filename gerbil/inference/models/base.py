@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 from gerbil.errors import GerbilError, suggestion
@@ -134,6 +135,11 @@ class Adapter(ABC):
     def family(self) -> Any:
         """The same model as a GLM, if it is one."""
         return None
+
+    def can_separate(self) -> bool:
+        """Whether an estimate can be infinite: those of shares, counts, levels and hazards can."""
+        discrete = families.Binomial | families.Poisson | families.NegativeBinomial
+        return isinstance(self.family(), discrete) or self.takes_levels or not self.intercept
 
     def link(self) -> Any:
         """statsmodels' link, from the expected outcome to the index."""

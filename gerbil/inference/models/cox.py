@@ -1,6 +1,7 @@
 """Cox's proportional hazards model."""
 
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -26,13 +27,17 @@ def event_code(codes: np.ndarray, name: Any, event: int | None = None) -> int:
         shown = (int(code) if code % 1 == 0 else code for code in np.unique(codes))
         raise GerbilError(
             f"The status {name!r} holds {listed(shown)}. It must be 0 for censored and "
-            "1 for an event, or 1 and 2 as in R. Make a column that is True for the event."
+            "1 for an event, or 1 and 2 as in R. If causes compete, give event= the one that is "
+            "analysed."
         )
     return event
 
 
 class Cox(Adapter):
-    title, library, required, extra, intercept = "Cox", PHReg, ("status",), ("maxiter",), False
+    """With `event=` it is of that cause's hazard, and a row is censored by any other cause."""
+
+    title, library, required, intercept = "Cox", PHReg, ("status",), False
+    extra = ("maxiter", "event")
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         super().__init__(options)
@@ -40,6 +45,11 @@ class Cox(Adapter):
         check_choice(self._ties, ("breslow", "efron"), "handling of ties")
         self._most = self.fitting.get("maxiter", 100)
         check_count(self._most, "maxiter")
+        self._cause = self.fitting.get("event")
+        if self._cause is not None and not (isinstance(self._cause, Real) and self._cause):
+            raise GerbilError(
+                "event must be one cause's number in the status, where 0 is censored."
+            )
         self._empty = {0}  # how many rows of each data set are never at risk
         self._known: tuple[tuple[np.ndarray, ...], RiskSets] | None = None
 
@@ -53,7 +63,7 @@ class Cox(Adapter):
             )
         if not names.terms:
             raise GerbilError("A Cox model has no intercept, so it needs a predictor. Add one.")
-        self._event = event_code(recorded("status"), self._status)
+        self._event = self._cause or event_code(recorded("status"), self._status)
 
     @property
     def _status(self) -> Any:
@@ -61,7 +71,13 @@ class Cox(Adapter):
 
     def check(self, data: Data) -> None:
         super().check(data)
-        event_code(data.rows["status"], self._status, self._event)
+        if self._cause is None:
+            event_code(data.rows["status"], self._status, self._event)
+        elif self._cause not in (codes := np.unique(data.rows["status"])):
+            raise GerbilError(
+                f"No row has the event {self._cause}: {self._status!r} holds "
+                f"{listed(f'{code:g}' for code in codes)}. Give event= one of its causes."
+            )
         if not (data.rows["status"] == self._event).any():
             raise GerbilError("No row has an event. Check status, and the subset.")
         if "entry" in data.rows and (late := data.rows["entry"] > data.outcome).any():
@@ -132,7 +148,7 @@ class Cox(Adapter):
 
     def notes(self) -> list[str]:
         note = "A status of 1 is read as censored and 2 as an event, as in R."
-        notes = [note] * (self._event == 2)
+        notes = [note] * (self._event == 2 and self._cause is None)
         if empty := max(self._empty):
             notes.append(f"{empty:,} rows end at their entry, so they are never at risk.")
         return notes

@@ -1,15 +1,14 @@
 """Fine and Gray's (1999) model of one cause's cumulative incidence, among competing risks."""
 
-import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from gerbil.compute.newton import maximise
-from gerbil.errors import GerbilError, listed, suggestion
+from gerbil.errors import GerbilError, suggestion
 from gerbil.inference.estimates.estimate import Estimate
-from gerbil.inference.models.base import Adapter, Data, Facts, Likelihood, Names, no_likelihood
+from gerbil.inference.models.base import Data, Facts, Likelihood, no_likelihood
 from gerbil.inference.models.cox import Cox
 from gerbil.inference.models.partial_likelihood import PartialLikelihood, RiskSets
 from gerbil.inference.models.scaling import Scaling
@@ -68,36 +67,17 @@ def _censoring_scores(
 class FineGray(Cox):
     title, library = "Fine-Gray", None
 
-    def __init__(self, options: Mapping[str, Any]) -> None:
-        super().__init__(options)
-        self._cause = self.fitting.get("event", 1)
-        if not isinstance(self._cause, numbers.Real) or not self._cause:
-            raise GerbilError(
-                "event must be one cause's number in the status, where 0 is censored."
-            )
-
     @classmethod
     def split(cls, options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         for name in (name for name in options if name not in _OPTIONS):
             raise GerbilError(f"{cls.title} has no option {name!r}. {suggestion(name, _OPTIONS)}")
         if options.get("status") is None:
             raise GerbilError(f"{cls.title} needs status=, the name of a column.")
-        return {}, {name: value for name, value in options.items() if value is not None}
-
-    def learn(self, names: Names, recorded: Callable[[str], np.ndarray]) -> None:
-        super().learn(names, lambda _: np.zeros(0))
-
-    def check(self, data: Data) -> None:
-        Adapter.check(self, data)
-        if self._cause not in (codes := np.unique(data.rows["status"])):
-            raise GerbilError(
-                f"No row has the event {self._cause}: {self._status!r} holds {listed(codes)}. Give "
-                "event= one of its causes."
-            )
+        return {}, {"event": 1} | {k: value for k, value in options.items() if value is not None}
 
     def _solve(self, data: Data, near: Estimate | None) -> tuple[Estimate, bool]:
         scaling, ones = Scaling.of(data.terms, centred=True), np.ones(len(data.outcome))
-        sets = SubdistributionSets(data.outcome, data.rows["status"], self._cause)
+        sets = SubdistributionSets(data.outcome, data.rows["status"], self._event)
         partial, back = PartialLikelihood(sets, scaling.terms, data.offset, ones), scaling.back
         start = np.zeros(len(back)) if near is None else np.linalg.solve(back, near.params)
         self.check_contrasts(partial, first := partial.at(start))
@@ -111,7 +91,7 @@ class FineGray(Cox):
         return [
             ("Covariance Type", "sandwich"),
             ("Complete-data df", "events - terms"),
-            ("Event", f"{self._status} = {self._cause}"),
+            ("Event", f"{self._status} = {self._event}"),
             ("Censored", f"{self._status} = 0"),
         ]
 

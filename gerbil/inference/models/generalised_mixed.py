@@ -10,19 +10,19 @@ from statsmodels.genmod import families
 from statsmodels.tools import sm_exceptions
 
 from gerbil.compute.newton import central_differences
-from gerbil.errors import GerbilError, check_count, listed, suggestion
+from gerbil.errors import GerbilError, check_count, suggestion
 from gerbil.inference.estimates.estimate import Components, Estimate, criteria
 from gerbil.inference.models import marginal_likelihood
 from gerbil.inference.models.base import Adapter, Data, Facts
 from gerbil.inference.models.covariance import count_clusters
 from gerbil.inference.models.families import check_range
 from gerbil.inference.models.marginal_likelihood import MarginalLikelihood
-from gerbil.inference.models.mixed import between_df
+from gerbil.inference.models.mixed import between_df, zero_variances
 from gerbil.inference.models.scaling import Scaling
 
 _STEP, _LONGEST_STEP = 1e-4, 2.0  # in scaled terms: of a difference, and of Newton's method
 _DECREMENT = 1e-10  # the squared length of the last step, in standard errors
-_SEPARATED, _NO_VARIANCE = 1e5, 1e-6  # a scaled term's variance, and an effect's
+_SEPARATED = 1e5  # a scaled term's variance
 
 
 class _GeneralisedMixed(Adapter):
@@ -102,20 +102,9 @@ class _GeneralisedMixed(Adapter):
         )
 
     def _trouble(self, factor: np.ndarray, variances: np.ndarray, converged: bool) -> str:
-        if (separating := variances > _SEPARATED).any():
-            terms = np.array(self.names.terms)[separating]
-            return (
-                f"{listed(terms[terms != 'Intercept'] if len(terms) > 1 else terms)} predicts the "
-                "outcome perfectly in some rows. Merge its rare levels, or drop it"
-            )
-        if not converged:
+        if not converged or variances.max() > _SEPARATED:
             return "no convergence"
-        if (flat := factor.diagonal() ** 2 < _NO_VARIANCE).any():
-            return (
-                f"the variance of {listed(np.array(self._effects())[flat])} is estimated as zero"
-                f"{', given the other effects' * (len(flat) > 1)}. That random term can be dropped"
-            )
-        return ""
+        return zero_variances(self._effects(), [factor @ factor.T])
 
     def _components(
         self,

@@ -1,6 +1,7 @@
 """Linear mixed models."""
 
 import itertools
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,8 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 from statsmodels.regression.mixed_linear_model import MixedLM
+from statsmodels.tools import sm_exceptions
 
-from gerbil.errors import GerbilError, check_count
+from gerbil.errors import GerbilError, check_count, listed
 from gerbil.inference.estimates.estimate import Components, Estimate, criteria
 from gerbil.inference.estimates.foreign import from_statsmodels
 from gerbil.inference.models.base import Adapter, Data, Facts
@@ -57,19 +59,21 @@ class Mixed(Adapter):
             raise GerbilError("Each outer group has one inner group. List the outermost first.")
 
     def fit(self, data: Data) -> Estimate:
-        estimate, converged = self._solve(data)
+        estimate, trouble = self._solve(data)
         if self._by_library:
             return replace(self._library_fit(data), names=self._index(), df=estimate.df)
-        check_converged(converged)
+        if trouble:
+            warnings.warn(trouble, sm_exceptions.ConvergenceWarning, stacklevel=1)
         return estimate
 
     def quick_fit(self, data: Data, near: Estimate | None) -> Estimate | None:
         if self._by_library:
             return None
-        estimate, converged = self._solve(data)
-        return estimate if converged else None
+        estimate, trouble = self._solve(data)
+        return None if trouble else estimate
 
-    def _solve(self, data: Data) -> tuple[Estimate, bool]:
+    def _solve(self, data: Data) -> tuple[Estimate, str]:
+        """And what went wrong, if anything."""
         fixed, ones = Scaling.of(data.terms), np.ones((len(data.outcome), 1))
         random = Scaling.of(data.rows.get("effects", ones))
         inner, *outer = _nested_groups(data.rows["groups"])
@@ -86,7 +90,8 @@ class Mixed(Adapter):
         if not self._reml:  # restricted likelihoods cannot compare models with different terms
             size = len(found.params) + len(found.variance_cov)
             estimate.aic, estimate.bic = criteria(found.log_likelihood, size, len(ones))
-        return estimate, found.converged
+        trouble = zero_variances(components.names, [c / found.scale for c in found.covariances])
+        return estimate, trouble if found.converged else "no convergence"
 
     def _components(
         self, found: Solution, levels: list[RandomEffects], back: np.ndarray, terms: np.ndarray
@@ -152,6 +157,18 @@ def _nested_groups(codes: np.ndarray) -> list[np.ndarray]:
     columns = codes.reshape(len(codes), -1)
     keys = itertools.accumulate(columns.T, lambda outer, inner: outer * (inner.max() + 1) + inner)
     return [pd.factorize(key)[0] for key in keys][::-1]
+
+
+def zero_variances(names: list[str], covariances: list[np.ndarray]) -> str:
+    """What to tell the user, if anything. A correlation of 1 also leaves an effect none."""
+    sizes, axes = np.linalg.eigh(linalg.block_diag(*covariances))
+    if not len(lost := np.unique(np.abs(axes).argmax(axis=0)[sizes < _NO_VARIANCE])):
+        return ""
+    return (
+        f"the variance of {listed(names[k] for k in lost)} is estimated as zero"
+        f"{', given the other effects' * (len(covariances[0]) > 1)}. That random term can be "
+        "dropped"
+    )
 
 
 def between_df(terms: np.ndarray, groups: np.ndarray) -> np.ndarray:

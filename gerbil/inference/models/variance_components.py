@@ -143,9 +143,8 @@ class VarianceComponents:
         for matrix, count in zip(covariances, self._counts, strict=True):
             sizes = _STEP * (matrix.diagonal() + scale * count / rows)
             lower = np.tril_indices(len(matrix))
-            point += [
-                *(matrix + 2.5 * len(matrix) * np.diag(sizes))[lower]
-            ]  # so that no step leaves the cone
+            # So that every step leaves it positive definite.
+            point += [*(matrix + 2.5 * len(matrix) * np.diag(sizes))[lower]]
             steps += [*np.sqrt(np.outer(sizes, sizes))[lower]]
 
         def log_det(at: np.ndarray) -> float:

@@ -1,5 +1,6 @@
 """One regression, set up once and then fitted to each data set."""
 
+import functools
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -21,6 +22,7 @@ from gerbil.inference.models.scaling import triangular_factor
 from gerbil.inference.regression.quick import quick_fits
 from gerbil.inference.regression.random_effects import with_random_effects
 from gerbil.inference.regression.row_options import RowOptions
+from gerbil.inference.regression.separation import checked_fit
 from gerbil.inference.survey.design import SurveyDesign
 from gerbil.inference.survey.samples import PlainSample
 from gerbil.inference.survey.sampling import DesignSample, Sampling
@@ -206,9 +208,12 @@ class Regression:
     def estimate(self, frame: pd.DataFrame, number: int) -> Estimate:
         data, rows = self.data(frame, number)
         if (sample := self.sample(frame)) is None:
-            estimate = self.model.fit(data)
+            fit = self.model.fit
         else:
-            estimate = design_based.fit(self.model, data, sample, np.flatnonzero(rows))
+            fit = functools.partial(
+                design_based.fit, self.model, sample=sample, rows=np.flatnonzero(rows)
+            )
+        estimate = checked_fit(self.model, data, fit)
         estimate.nobs = int(np.count_nonzero(rows if sample is None else sample.weights[rows]))
         return estimate
 
@@ -222,7 +227,8 @@ class Regression:
 
         def finished(tried: tuple[Data, Estimate | None], _: int) -> Estimate:
             data, estimate = tried
-            return replace(estimate or self.model.fit(data), nobs=len(data.terms))
+            estimate = estimate or checked_fit(self.model, data, self.model.fit)
+            return replace(estimate, nobs=len(data.terms))
 
         each = map(data_of, frames, itertools.count(1))
         return on_each(quick_fits(self.model, each, runner), finished)

@@ -62,7 +62,8 @@ class RowOptions:
 
     def recorded(self, option: str) -> np.ndarray:
         """A numeric option's values in the whole table, before it was imputed."""
-        return self._numbers(option, self._original.assign(**{ROW: np.arange(len(self._original))}))
+        needed = self._original[self.columns[option]]
+        return self._numbers(option, needed.assign(**{ROW: np.arange(len(needed))}))
 
     def weighted(self, frame: pd.DataFrame) -> np.ndarray:
         """The rows whose weight is not zero. The others would still count as information."""

@@ -6,7 +6,7 @@ from gerbil.errors import GerbilError
 from gerbil.plan.frames import known_columns
 from gerbil.plan.model import Plan, Role, Variable
 from gerbil.spec import Analysis, Censored
-from gerbil.spec.analysis import columns_of, named, outcome_of
+from gerbil.spec.analysis import SURVIVAL_MODELS, columns_of, named, outcome_of
 from gerbil.spec.declarations import analyses_of
 
 
@@ -32,7 +32,7 @@ def _checked(plan: Plan, analysis: Analysis) -> list[Variable]:
                 f"Column {name!r} has blanks, so it cannot say who is at risk together. Fill it, "
                 "drop those rows, or make it a term of the Analysis."
             )
-    for name in outcome_of(analysis) if analysis.model == "cox" else ():
+    for name in outcome_of(analysis) if analysis.model in SURVIVAL_MODELS else ():
         if isinstance(plan.spec.types.get(plan.named(name).name), Censored):
             raise GerbilError(
                 f"A Cox Analysis allows for censoring itself. Take {name!r} out of Spec's types."

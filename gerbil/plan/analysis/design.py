@@ -59,7 +59,8 @@ class Design:
 
     @property
     def analyses(self) -> list[Analysis]:
-        return [analysis for response in self.responses for analysis in response.analyses]
+        every = [analysis for response in self.responses for analysis in response.analyses]
+        return [analysis for k, analysis in enumerate(every) if analysis not in every[:k]]
 
     @property
     def outcome_columns(self) -> list[int]:
@@ -98,7 +99,7 @@ def design_of(plan: Plan, analyses: list[Analysis], visits: Visits | None = None
     rows = np.arange(0, plan.n, stride(plan.n, REGRESSION_ROWS))
     builder = Builder(functools.partial(_example, plan, rows), len(rows))
     compiler = Compiler(plan, builder)
-    outcomes = in_order([compiled(compiler, analysis, visits) for analysis in analyses])
+    outcomes = in_order([c for analysis in analyses for c in compiled(compiler, analysis, visits)])
     predictors = [v for v in plan.variables if any(v in each.predictors for each in outcomes)]
     terms = _fixed_terms(compiler, outcomes, predictors, rows, straight_only=visits is not None)
     depths, responses = list[int](), []

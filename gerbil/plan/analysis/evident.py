@@ -12,7 +12,7 @@ from gerbil._ext.trees import Tree
 from gerbil.plan.clusters.grouping import names_of
 from gerbil.plan.columns.terms import make_basis
 from gerbil.plan.detect.nonlinear import CLOSEST, NonlinearTerm, find_nonlinear_terms
-from gerbil.plan.detect.survival import MOST_PREDICTORS, has_cox_coding
+from gerbil.plan.detect.survival import MOST_PREDICTORS, cox_options, nelson_aalen
 from gerbil.plan.model import Plan, Variable
 from gerbil.plan.scales import normal_scores
 from gerbil.plan.spelling import can_be_term, term
@@ -102,13 +102,15 @@ def _of_survival(plan: Plan, nonlinear: list[NonlinearTerm]) -> Analysis | None:
     assert survival is not None
     event = plan.variables[survival.event]
     plain = all(v.complete and not v.depth for v in (time, event))
-    if not plain or not has_cox_coding(event, survival.censored):
+    if not plain or not (options := cox_options(event, survival.censored)):
         return None
-    residuals = (event.values != survival.censored) - np.interp(time.values, *survival.hazard)
+    causes = (event.values == cause for cause in event.support[1:])
+    residuals = [died - np.interp(time.values, *nelson_aalen(time.values, died)) for died in causes]
 
     def strength(v: Variable) -> float:
         known = ~np.isnan(v.observed)
-        return abs(np.corrcoef(normal_scores(v.observed[known]), residuals[known])[0, 1])
+        scores = normal_scores(v.observed[known])
+        return max(abs(np.corrcoef(scores, own[known])[0, 1]) for own in residuals)
 
     patchy = (v for v in plan.imputed if v.missing_share >= _LEAST_SHARE)
     able = [v for v in patchy if can_be_term(plan, v) and len(v.support) > 1]
@@ -118,4 +120,4 @@ def _of_survival(plan: Plan, nonlinear: list[NonlinearTerm]) -> Analysis | None:
     terms = [t for t in terms if all(can_be_term(plan, v) for v in _factors(plan, [t]))]
     if not strong and all(t.is_in_splines(plan) for t in terms):
         return None
-    return Analysis(_formula(plan, time, strong[:MOST_PREDICTORS], terms), "cox", status=event.name)
+    return Analysis(_formula(plan, time, strong[:MOST_PREDICTORS], terms), "cox", **options)

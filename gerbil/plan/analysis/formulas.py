@@ -12,7 +12,7 @@ import numpy as np
 from gerbil.errors import GerbilError
 from gerbil.plan.analysis.builder import Value
 from gerbil.plan.analysis.compiling import Compiler
-from gerbil.plan.analysis.outcomes import Law, law_of
+from gerbil.plan.analysis.outcomes import Law, laws_of
 from gerbil.plan.analysis.program import Op
 from gerbil.plan.model import Variable
 from gerbil.plan.trial.visits import Visits
@@ -34,7 +34,8 @@ class Compiled:
     slopes: list[tuple[Value, int]]  # the terms with random slopes, and their clusters' depths
 
 
-def compiled(compiler: Compiler, analysis: Analysis, visits: Visits | None) -> Compiled:
+def compiled(compiler: Compiler, analysis: Analysis, visits: Visits | None) -> list[Compiled]:
+    """One for each of its laws."""
     plan, formula = compiler.plan, SafeFormula(analysis.formula)
     assert formula.outcome is not None
     of_visits = visits is not None and visits.are_read_by(names_in(formula.outcome))
@@ -47,15 +48,15 @@ def compiled(compiler: Compiler, analysis: Analysis, visits: Visits | None) -> C
     read = {index for term in terms for index in term.reads}
     predictors = [v for v in plan.variables if v.modelled and v.index in read]
     if visits and of_visits:
-        law = Law(compiler.builder.constant(np.nan), list(plan.at(visits.columns)))
+        laws = [Law(compiler.builder.constant(np.nan), list(plan.at(visits.columns)))]
     else:
-        law = law_of(compiler, analysis, formula.outcome, predictors)
+        laws = laws_of(compiler, analysis, formula.outcome, predictors)
     depths = {plan.variables[c.column].name: depth for depth, c in enumerate(plan.clusters, 1)}
     # A trial's subjects are no clusters: the visits' covariance holds any slopes of theirs.
     depth = depths.get(named(analysis, "groups")[-1]) if analysis.re_formula else None
     sloped = _products(compiler, random, apart, lower_orders=False)
     slopes = [(value.standardised(), depth) for value in sloped] if depth else []
-    return Compiled([analysis], law, terms, predictors, slopes)
+    return [Compiled([analysis], law, [*terms], [*predictors], [*slopes]) for law in laws]
 
 
 def _products(

@@ -55,7 +55,9 @@ def _merged(analyses: list[Compiled]) -> list[Compiled]:
 def _shares_a_law(first: Compiled, second: Compiled) -> bool:
     """Two causes of one survival time each have a hazard."""
     a, b = set(first.law.columns), set(second.law.columns)
-    return a == b if first.law.family == second.law.family == HAZARDS else not a.isdisjoint(b)
+    if first.law.family == second.law.family == HAZARDS:
+        return a == b and first.law.cause == second.law.cause
+    return not a.isdisjoint(b)
 
 
 def _check_complete(later: Compiled, earlier: list[Compiled]) -> None:

@@ -16,10 +16,10 @@ from gerbil.plan.analysis.program import Op
 from gerbil.plan.detect.survival import nelson_aalen
 from gerbil.plan.model import Variable
 from gerbil.plan.scales import POWERS, raised
-from gerbil.spec.analysis import Analysis
+from gerbil.spec.analysis import SURVIVAL_MODELS, Analysis, cause_of
 
 LOGISTIC, COUNTS, HAZARDS = "logistic", "counts", "hazards"
-_MOST_LEVELS = 50  # of an ordinal outcome, each of which has a cut point to draw
+_MOST_LEVELS = 50  # of an ordinal outcome or a status, each of which has parameters to draw
 
 
 @dataclass
@@ -31,13 +31,15 @@ class Law:
     family: str = ""
     transform: str = ""
     as_predictors: list[Value] = field(default_factory=list)  # of the auxiliary columns
+    cause: float | None = None  # whose hazard it is, among competing ones
 
 
-def law_of(
+def laws_of(
     compiler: Compiler, analysis: Analysis, node: ast.expr, predictors: list[Variable]
-) -> Law:
+) -> list[Law]:
+    """One, or under competing risks one for each cause."""
     plan, model = compiler.plan, analysis.model
-    amount = model in ("poisson", "negativebinomial", "cox")
+    amount = model in ("poisson", "negativebinomial", *SURVIVAL_MODELS)
     value = compiler.number(node) if amount else compiler.levels(node)
     read = [v for v in plan.at(sorted(value.reads)) if v.modelled]
     outcome_columns = [v for v in read if v not in predictors]
@@ -51,7 +53,7 @@ def law_of(
             f"The Analysis's outcome {shared.name!r} has one value for each cluster. Impute a "
             "table with one row for each, or say Spec(clusters=[]) if the rows are independent."
         )
-    if model == "cox":
+    if model in SURVIVAL_MODELS:
         return _survival(compiler, analysis, value, outcome_columns)
     _check_range(model, value, node)
     blank = [v for v in read if not v.complete]
@@ -61,14 +63,14 @@ def law_of(
     drawable = len(blank) < 2 and able.issuperset(blank)
     if drawable and model in ("poisson", "negativebinomial"):
         as_predictors = [value, (value + 1).apply(Op.LOG)]
-        return Law(value, outcome_columns, COUNTS, as_predictors=as_predictors)
+        return [Law(value, outcome_columns, COUNTS, as_predictors=as_predictors)]
     if drawable and "logit" in (model, analysis.distr):
         levels = np.unique(value.known)
         places = value.through(levels, np.arange(len(levels)))
-        return Law(places, outcome_columns, LOGISTIC, as_predictors=[places])
+        return [Law(places, outcome_columns, LOGISTIC, as_predictors=[places])]
     linear = model in ("ols", "mixed") and len(read) == 1
     transform = _transform(compiler, value, *read) if linear else ""
-    return Law(value, outcome_columns, transform=transform)
+    return [Law(value, outcome_columns, transform=transform)]
 
 
 def _check_range(model: str, value: Value, node: ast.expr) -> None:
@@ -100,18 +102,35 @@ def _transform(compiler: Compiler, value: Value, variable: Variable) -> str:
 
 def _survival(
     compiler: Compiler, analysis: Analysis, time: Value, outcome_columns: list[Variable]
-) -> Law:
-    """The event is blank where the time is, since such a row says nothing of its hazard."""
-    status = compiler.number(ast.Name(str(analysis.status)))
-    codes = np.unique(status.known)
+) -> list[Law]:
+    """The event is blank where the time is, since such a row says nothing of its hazard.
+
+    The likelihood of competing risks is the product of their cause-specific ones.
+    """
+    status, laws = compiler.number(ast.Name(str(analysis.status))), []
+    events = [v for v in compiler.plan.at(sorted(status.reads)) if v.modelled]
+    for cause in (causes := _causes(analysis, np.unique(status.known))):
+        died = status.apply(Op.EQUAL, cause) + time * 0
+        known = np.isfinite(died.example)
+        hazard = time.through(*nelson_aalen(time.example[known], died.example[known]))
+        # The time comes last, where those who are at risk are read from.
+        columns, own = [*outcome_columns, *events], cause if len(causes) > 1 else None
+        laws.append(Law(died, columns, HAZARDS, as_predictors=[died, hazard, time], cause=own))
+    return laws
+
+
+def _causes(analysis: Analysis, codes: np.ndarray) -> list[float]:
+    held = f"The status {analysis.status!r} holds {listed(f'{code:g}' for code in codes)}."
+    if (cause := cause_of(analysis)) is not None:
+        if cause not in codes or len(codes) > _MOST_LEVELS:
+            raise GerbilError(
+                f"{held} It must be 0 for censored and a number for each cause, of which event= "
+                f"names one. That is now {cause}."
+            )
+        return codes[codes != 0].tolist()
     if not any(np.isin(codes, pair).all() for pair in ((0, 1), (1, 2))) or codes[-1] == 0:
         raise GerbilError(
-            f"The status {analysis.status!r} holds {listed(codes)}. It must be 0 for censored and "
-            "1 for an event, or 1 and 2 as in R. Make a column that is True for the event."
+            f"{held} It must be 0 for censored and 1 for an event, or 1 and 2 as in R. If causes "
+            "compete, give event= the one that is analysed."
         )
-    died = status.apply(Op.EQUAL, codes[-1]) + time * 0
-    known = np.isfinite(died.example)
-    hazard = time.through(*nelson_aalen(time.example[known], died.example[known]))
-    events = [v for v in compiler.plan.at(sorted(status.reads)) if v.modelled]
-    # The time comes last, where those who are at risk are read from.
-    return Law(died, [*outcome_columns, *events], HAZARDS, as_predictors=[died, hazard, time])
+    return [codes[-1]]

@@ -6,6 +6,7 @@ Nelson-Aalen hazard at the time (White and Royston 2009).
 
 import functools
 import re
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from gerbil.plan.columns.levels import by_value
 from gerbil.plan.model import Plan, Survival, Variable
 from gerbil.plan.names import guess_note, has_word, words
 from gerbil.plan.thresholds import FEWEST_ROWS
-from gerbil.spec.analysis import Analysis, outcome_of
+from gerbil.spec.analysis import SURVIVAL_MODELS, Analysis, cause_of, outcome_of
 from gerbil.spec.declarations import analyses_of
 
 _ENDPOINT = "fu|os|pfs|dfs|rfs|efs|surv|survival|follow|followup"
@@ -63,15 +64,16 @@ def with_survival_times(plan: Plan, obstacle: str = "") -> Plan:
 
 
 def _with_declared(plan: Plan, analysis: Analysis) -> Plan:
-    if analysis.model != "cox" or len(names := outcome_of(analysis)) != 1:
+    if analysis.model not in SURVIVAL_MODELS or len(names := outcome_of(analysis)) != 1:
         return plan
     time, event = plan.named(names[0]), plan.named(str(analysis.status))
     if not _is_duration(time) or event.codec is None:
         return plan
     levels = np.unique(event.observed[~np.isnan(event.observed)])
-    if len(levels) != 2:
+    codes = event.codec.operand(levels).values
+    if not (0 in codes if cause_of(analysis) else len(levels) == 2):
         return plan
-    censored = levels[event.codec.operand(levels).values.argmin()]
+    censored = levels[codes.argmin()]
     return plan.changed([_with_hazard(time, event, censored)])
 
 
@@ -132,11 +134,11 @@ def _with_hazard(time: Variable, event: Variable, censored: float) -> Variable:
 def _noted(plan: Plan, time: Variable, refusing: str, obstacle: str) -> Variable:
     assert time.survival is not None
     event, censored = plan.variables[time.survival.event], time.survival.censored
-    status, derived = event.name, ""
-    if not has_cox_coding(event, censored):
-        status = f"{event.name}_event"
+    options, derived = cox_options(event, censored), ""
+    if not options:
+        options = {"status": f"{event.name}_event"}
         happened = f"{spelling.name(event)} != {spelling.literal(event, censored)}"
-        derived = f"derived={ ({status: happened})!r}, "
+        derived = f"derived={ ({options['status']: happened})!r}, "
     predictors = (v for v in plan.imputed if v.index not in (time.index, event.index))
     terms = [spelling.term(v) for v in predictors if spelling.can_be_term(plan, v)]
     formula = f"{spelling.term(time)} ~ {' + '.join(terms[:MOST_PREDICTORS]) or 1}"
@@ -144,11 +146,13 @@ def _noted(plan: Plan, time: Variable, refusing: str, obstacle: str) -> Variable
         f"by their names, it is taken as a survival time and {event.name!r} as its event, so the "
         "imputations follow a Cox model"
     )
-    confirming = f"{derived}analysis={Analysis(formula, 'cox', status=status)!r}"
+    confirming = f"{derived}analysis={Analysis(formula, 'cox', **options)!r}"
     return time.noted(guess_note(guess, confirming, refusing, obstacle))
 
 
-def has_cox_coding(event: Variable, censored: float) -> bool:
-    """Whether a Cox analysis can take it as its status."""
-    coded = isinstance(event.codec, Numbers) and event.support.tolist() in ([0, 1], [1, 2])
-    return coded and censored == event.support[0]
+def cox_options(event: Variable, censored: float) -> dict[str, Any]:
+    """Those of a Cox analysis that takes it as its status, or none if no analysis can."""
+    codes = event.support.tolist() if isinstance(event.codec, Numbers) else []
+    if codes not in ([0, 1], [1, 2], [0, 1, 2]) or censored != codes[0]:
+        return {}
+    return {"status": event.name} | ({"event": 1} if len(codes) > 2 else {})

@@ -1,5 +1,5 @@
-# Writes reference.csv, finegray.csv and anova.csv, from ../models/sample.csv. Run it in this folder.
-suppressMessages(for (name in c("lme4", "survival", "cmprsk", "car")) library(name, character.only = TRUE))
+# Writes reference.csv, finegray.csv, incidence.csv, anova.csv and auc.csv, from ../models/sample.csv. Run it in this folder.
+suppressMessages(for (name in c("lme4", "survival", "cmprsk", "car", "pROC")) library(name, character.only = TRUE))
 d <- read.csv("../models/sample.csv")
 exact <- glmerControl("bobyqa", tolPwrss = 1e-12, optCtrl = list(rhoend = 1e-9))
 mixed <- function(formula, family, points = 1) glmer(formula, d, family, exact, nAGQ = points)
@@ -31,3 +31,13 @@ tables <- lapply(2:3, function(type) {
   data.frame(type, term = rownames(table), F = table$F, eta = squares / (squares + tail(squares, 1)))
 })
 write.csv(do.call(rbind, tables), "anova.csv", row.names = FALSE)
+
+curves <- timepoints(cuminc(d$time, cause), c(2, 5, 10, 20))
+write.csv(data.frame(incidence = curves$est[2, ], variance = curves$var[2, ]), "incidence.csv")
+
+curve <- roc(d$z, round(d$x, 1), direction = "<", quiet = TRUE)
+c_index <- concordance(Surv(time, died) ~ round(x, 1), d, reverse = TRUE)
+figures <- data.frame(
+  estimate = c(auc(curve), c_index$concordance), variance = c(var(curve), c_index$var)
+)
+write.csv(figures, "auc.csv", row.names = FALSE)

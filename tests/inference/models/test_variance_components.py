@@ -31,7 +31,8 @@ def test_balanced_design_has_the_analysis_of_variance(rng):
 def test_variance_estimated_as_zero_still_has_an_interval(rng):
     table = balanced(rng, 40, 4, 0)
     table["y"] -= 0.5 * table.groupby("id")["y"].transform("mean")
-    found = as_imputations(table).fit("y ~ 1", "mixed", groups="id").variance_components()
+    with pytest.warns(gerbil.ConvergenceWarning, match="estimated as zero"):
+        found = as_imputations(table).fit("y ~ 1", "mixed", groups="id").variance_components()
     assert found.loc["id", "estimate"] < 1e-6
     assert found.loc["id", "lower"] == 0 and 0.05 < found.loc["id", "upper"] < 0.4
 
@@ -61,7 +62,7 @@ def test_imputations_that_differ_widen_the_interval(rng):
 
 def test_other_models_have_none_and_take_one_group(rng):
     imputed = as_imputations(balanced(rng, 20, 4, 1.0).assign(outer=lambda t: t["id"] // 5))
-    with pytest.raises(gerbil.GerbilError, match="needs fit"):
+    with pytest.raises(gerbil.GerbilError, match="needs a fit with random effects"):
         imputed.fit("y ~ x").variance_components()
     with pytest.raises(gerbil.GerbilError, match="groups= takes one column"):
         imputed.fit("y ~ x", "gee", groups=["outer", "id"])

@@ -81,7 +81,10 @@ def test_summary_says_what_was_done(imp, model, formula, options, errors, df):
 
 def test_cluster_level_term_counts_clusters_when_their_variance_is_zero():
     level = SAMPLE["y"] - SAMPLE.groupby("site")["y"].transform("mean")
-    result = as_imputations(SAMPLE.assign(y=level)).fit("y ~ size + wave", "mixed", groups="site")
+    with pytest.warns(gerbil.ConvergenceWarning, match="estimated as zero"):
+        result = as_imputations(SAMPLE.assign(y=level)).fit(
+            "y ~ size + wave", "mixed", groups="site"
+        )
     assert result.df["size"] == pytest.approx(13 * 14 / 16) and result.df["wave"] > 400
 
 
