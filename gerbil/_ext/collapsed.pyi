@@ -6,11 +6,16 @@ from gerbil._ext.gibbs import Step
 from gerbil._ext.inputs import Monitored, Prior, Roles
 from gerbil._ext.margins import Knots
 from gerbil._ext.network import Network
+from gerbil._ext.patterns import Patterns
 from gerbil._ext.rows import Rows
 from gerbil._ext.stream import Stream
 
+PATTERN_PERIOD: int
+
 class CollapsedSampler:
     iteration: int
+    pattern_count: int
+    patterns: Patterns | None
     curvatures: memoryview
     step_sizes: memoryview
     knots_move: memoryview

@@ -16,11 +16,15 @@ from gerbil._ext.cells cimport FROZEN_CELL
 from gerbil._ext.gibbs cimport Monitor, Steps
 from gerbil._ext.margins cimport Knots
 from gerbil._ext.network cimport Network, RESIDUAL, TRIAL
+from gerbil._ext.patterns cimport Patterns
 from gerbil._ext.rows cimport FIRST_SEGMENT, Rows
 from gerbil._ext.stream cimport Stream
 
 cdef enum:
     WARM_UP = 12  # iterations that climb toward the mode, and are never kept
+    PERIOD = 4
+
+PATTERN_PERIOD = PERIOD
 
 cdef enum:
     # The rows of `step_sizes`: of `move_slopes`, and of `rescale` without and with the knots
@@ -39,10 +43,12 @@ cdef class CollapsedSampler:
     see latent.collapsed.network. Only the knots of `knots_move` columns move, and the slopes of
     `alternating` ones move at every other iteration.
 
-    The `steps` run before each scan of the columns, on `rows`, which hold the network's cells.
+    The `steps` run before each scan, on `rows`, which hold the network's cells. Then,
+    in every PATTERN_PERIOD-th iteration, the first `pattern_count` of the `patterns` are drawn.
     """
 
-    cdef public Py_ssize_t iteration
+    cdef public Py_ssize_t iteration, pattern_count
+    cdef public Patterns patterns
     cdef readonly double[::1] curvatures
     cdef readonly double[:, ::1] step_sizes
     cdef readonly uint8_t[::1] knots_move, alternating
@@ -109,6 +115,8 @@ cdef class CollapsedSampler:
             while done < statistics.shape[0] and max_columns > 0:
                 if has_steps and self.column == 0:
                     self.run_steps()
+                if self.column == 0 and self.iteration % PERIOD == 0 and self.patterns is not None:
+                    self.patterns.update(self.pattern_count, self.stream)
                 self.update(self.column)
                 max_columns -= 1
                 self.column = (self.column + 1) % q

@@ -33,11 +33,13 @@ endforeach
 
 kernels = [
   'collapsed', 'compatible', 'donors', 'effects', 'expectation', 'gibbs', 'groups', 'margins',
-  'network', 'outcome', 'program', 'regression', 'rows', 'serial', 'stream', 'sweep', 'trees',
+  'network', 'outcome', 'patterns', 'program', 'regression', 'rows', 'serial', 'stream',
+  'submatrix', 'sweep', 'trees',
 ]
 headers = files(
   'blas.pxd', 'cells.pxd', 'gibbs.pxd', 'groups.pxd', 'margins.pxd', 'network.pxd', 'outcome.pxd',
-  'program.pxd', 'regression.pxd', 'rows.pxd', 'stream.pxd', 'sweep.pxd', 'vector.pxd',
+  'patterns.pxd', 'program.pxd', 'regression.pxd', 'rows.pxd', 'stream.pxd', 'sweep.pxd',
+  'vector.pxd',
 )
 cython = [meson.get_compiler('cython').cmd_array(), '-3']
 

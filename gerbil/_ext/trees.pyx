@@ -32,6 +32,7 @@ cdef class Tree:
     cdef Py_ssize_t predictions, least, leaves
     cdef double penalty
     cdef double[::1] starts, rates
+    cdef int[::1] places
     cdef double[:, :, ::1] bins
     cdef readonly Py_ssize_t[::1] labels
     cdef readonly double[::1] gains
@@ -49,6 +50,7 @@ cdef class Tree:
         self.recipients = np.arange(count, n + 1, dtype=np.intp)  # one more, so that it has a first
         self.labels, self.gains = np.zeros(n, np.intp), np.zeros(size)
         self.starts, self.rates = np.zeros((2, size))
+        self.places = np.zeros(size, np.intc)
         self.bins = np.zeros((size, BINS, 1 + responses.shape[1]))
         with nogil:
             self.grow(&self.donors[0], count, &self.recipients[0], n - count)
@@ -129,27 +131,35 @@ cdef class Tree:
         cdef Py_ssize_t i, k, r, size = self.features.shape[1], width = self.responses.shape[1]
         cdef double means[MOST_RESPONSES]
         cdef double y[MOST_RESPONSES]
-        cdef double place, squares = 0
+        cdef double place, first, squares = 0
         cdef const double *x
+        cdef const double *starts = &self.starts[0]
+        cdef const double *rates = &self.rates[0]
+        cdef double *bins = &self.bins[0, 0, 0]
         cdef double *sums
-        memset(&self.bins[0, 0, 0], 0, size * BINS * (1 + width) * sizeof(double))
+        cdef int *places = &self.places[0]
+        memset(bins, 0, size * BINS * (1 + width) * sizeof(double))
         for r in range(width):
-            means[r] = 0
+            first = 0
             for i in range(count):
-                means[r] += self.responses[donors[i], r]
-            means[r] /= count
+                first += self.responses[donors[i], r]
+            means[r] = first / count
         for i in range(count):
             x = &self.features[donors[i], 0]
             for r in range(width):
                 y[r] = self.responses[donors[i], r] - means[r]
                 squares += y[r] * y[r]
+            # Apart from the sums, and clipped as integers, this loop has no branch.
             for k in range(size):
-                place = min(max((x[k] - self.starts[k]) * self.rates[k], 0.0), BINS - 1.0)
-                sums = &self.bins[k, <Py_ssize_t>place, 0]
-                sums[0] += 1
-                sums[1] += y[0]
-                for r in range(1, width):
-                    sums[1 + r] += y[r]
+                place = (x[k] - starts[k]) * rates[k]
+                places[k] = min(max(<int>place, 0), <int>BINS - 1)
+            first = y[0]
+            for k in range(size):
+                sums = bins + (k * BINS + places[k]) * (1 + width)
+                sums[0], sums[1] = sums[0] + 1, sums[1] + first
+            for r in range(1, width):
+                for k in range(size):
+                    bins[(k * BINS + places[k]) * (1 + width) + 1 + r] += y[r]
         return squares
 
     cdef Split best_cut(self, Py_ssize_t k, Py_ssize_t count) noexcept nogil:
@@ -157,7 +167,7 @@ cdef class Tree:
         cdef Py_ssize_t r, place
         cdef double gain, below = 0
         cdef Split best = Split(-1, 0, -1)
-        for place in range(1, BINS):
+        for place in range(1, BINS if self.rates[k] else 1):
             below, gain = below + self.bins[k, place - 1, 0], 0
             for r in range(1, self.bins.shape[2]):
                 gain += self.bins[k, place - 1, r] * self.bins[k, place - 1, r]

@@ -80,14 +80,14 @@ def validate(
     numbers = _folds(units, plan[outcomes[-1]].observed, folds, np.random.default_rng(fold_seed))
     tied = _tied(table, spec, outcomes, numbers == 0)
     quiet: dict[str, Any] = {"n_jobs": n_jobs, "progress": False}
-    parts, chosen, runner = [], Counter[str](), Runner(1, progress)
+    parts, ratios, chosen, runner = [], [], Counter[str](), Runner(1, progress)
     with quietly() as warnings, runner.running("validating", folds):
         for k, seed in enumerate(seeds):
             try:
                 imputed = impute(table[numbers != k], spec, m, rng=seed, **quiet)
-                if select is False:
-                    fit = imputed.fit(formula, model, **options)
-                else:
+                fit = imputed.fit(formula, model, **options)
+                ratios.append(fit.fvalue)
+                if select is not False:
                     fit = imputed.select(
                         formula, model, **options, **({} if select is True else select)
                     )
@@ -114,9 +114,10 @@ def validate(
         codes = like.row_options.recorded("status")
         status = codes[held.index] == (options.get("event") or event_code(codes, outcomes[-1]))
     figures = held["outcome"].to_numpy(), held["predicted"].to_numpy()
-    result = HeldOut(*figures, numbers[held.index], units[held.index], _family(like), status)
+    noise = 1 / float(np.fmax(np.mean(ratios), 1))  # F is signal and noise, over noise
+    result = HeldOut(*figures, numbers[held.index], units[held.index], _family(like), status, noise)
     facts = [*fit._origin.facts[:2], ("No. Observations", str(len(held))), ("Folds", str(folds))]
-    notes = ["The intervals take each fold's fitted model as given."]
+    notes = []
     if select is not False:
         counts = ", ".join(f"{term} {count}" for term, count in chosen.most_common())
         notes.append(f"Folds that chose each term: {counts or 'none'}.")

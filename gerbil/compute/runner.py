@@ -22,7 +22,7 @@ Shared = TypeVar("Shared")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_THREADED_ROWS = 10_000  # on shorter columns NumPy holds the GIL for most of its time
+_THREADED_ROWS, _THREADED_CELLS = 10_000, 1_000_000  # on fewer, NumPy mostly holds the GIL
 _SHARED_ROWS = 1500  # from which whole imputations gain from threads
 _local = threading.local()
 
@@ -40,12 +40,21 @@ def tick(steps: int = 0) -> None:
         runners[-1].progress.advance(steps)
 
 
-def by_column(function: Callable[[Item], Result], items: Iterable[Item], rows: int) -> list[Result]:
-    """Map work on columns over the current run's threads. Within a task it is a plain loop."""
-    n_jobs = getattr(_local, "n_jobs", 1)
-    if n_jobs == 1 or rows < _THREADED_ROWS or getattr(_local, "runners", ()):
-        return [function(item) for item in items]
-    return Runner(n_jobs).map(lambda _, item: function(item), None, list(items))
+def by_column(
+    function: Callable[[Item], Result], items: Iterable[Item], rows: int, width: int = 1
+) -> list[Result]:
+    """Map work on columns over the current run's threads. Within a task it is a plain loop.
+
+    `width` is how many columns each item reads.
+    """
+    n_jobs, results = getattr(_local, "n_jobs", 1), []
+    is_small = rows < _THREADED_ROWS and rows * width < _THREADED_CELLS
+    if not (n_jobs == 1 or is_small or getattr(_local, "runners", ())):
+        return Runner(n_jobs).map(lambda _, item: function(item), None, list(items))
+    for item in items:
+        tick()
+        results.append(function(item))
+    return results
 
 
 def among_idle_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

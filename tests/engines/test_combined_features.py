@@ -49,6 +49,7 @@ def test_rows_that_are_drawn_again_keep_the_model(features):
     assert_near(estimates(imputed, features), estimates(as_imputations(whole), features))
 
 
+@pytest.mark.filterwarnings("ignore:.*estimated as zero")
 @pytest.mark.parametrize("name", [name for name in DESIGNS if name not in ("ordinal", "cox")])
 def test_design_keeps_its_terms_and_variances(name, rng, tmp_path):
     design = DESIGNS[name]

@@ -11,12 +11,14 @@ from gerbil._ext.collapsed import CollapsedSampler
 from gerbil._ext.inputs import Prior
 from gerbil._ext.margins import Knots
 from gerbil._ext.network import Network
+from gerbil._ext.patterns import Patterns
 from gerbil.engines.latent.collapsed.network import MONOTONE, UNASKED, Graph, cell_states
 from gerbil.engines.latent.collapsed.noncentred import (
     WHERE_MISSING,
     WHERE_MOVABLE,
     make_descendants,
 )
+from gerbil.engines.latent.collapsed.patterns import best_patterns
 from gerbil.engines.latent.data.knots import make_knot_moves
 from gerbil.engines.latent.data.layout import Blocks, Layout, blocked, unblocked
 from gerbil.engines.latent.model.encodings.base import FIRST_SEGMENT, FROZEN, TARGET
@@ -100,7 +102,7 @@ def blocks_of(first, levels, x, threshold=0.0):
     return Blocks(layout, z, bounds, np.array([0, 1, 0, 0], np.uint8), KNOTS)
 
 
-def chain(blocks, noncentred=0, states=None):
+def chain(blocks, noncentred=0, states=None, patterns=None):
     states = cell_states(blocks, ALLOWED) if states is None else states
     graph = Graph(ALLOWED, states, PIVOTS, np.zeros(4, np.uint8))
     links = graph.states, graph.starts, graph.parents
@@ -111,13 +113,15 @@ def chain(blocks, noncentred=0, states=None):
     sampler = CollapsedSampler(
         network, knots, graph, blocks.probit, prior, stream(), none_monitored(4)
     )
+    if patterns:
+        sampler.patterns, sampler.pattern_count = Patterns(network, *patterns), 1
     sampler.refresh()
     return sampler, [np.asarray(part) for part in (network.slopes, network.variances, knots.knots)]
 
 
-def largest_z(truth, noncentred, threshold=0.0, alternating=False):
+def largest_z(truth, noncentred, threshold=0.0, alternating=False, patterns=None):
     blocks = blocks_of(FIRST, LEVELS, X, threshold)
-    sampler, state = chain(blocks, noncentred)
+    sampler, state = chain(blocks, noncentred, patterns=patterns)
     sampler.run(np.empty((200, 4, 3)), 10**6)
     sampler.iteration = 2**40 + 1  # adaptation has all but stopped
     np.asarray(sampler.alternating)[:] = alternating
@@ -136,6 +140,37 @@ def largest_z(truth, noncentred, threshold=0.0, alternating=False):
 )
 def test_sampler_finds_the_posterior(truth, noncentred, alternating):
     assert largest_z(truth, noncentred, alternating=alternating) < LIMIT
+
+
+def test_joint_draws_of_a_row_keep_the_posterior(truth):
+    fourth_row = np.array([[1, 1, 1, 0]], np.uint8), np.array([0, 1]), np.array([3])
+    assert largest_z(truth, WHERE_MISSING, patterns=fourth_row) < LIMIT
+
+
+def test_one_joint_draw_has_the_conditional_normal_law(rng):
+    """Every row is the same, starts far away, and knows only its last latent value."""
+    n = 4000
+    blocks = blocks_of(np.full(n, np.nan), np.tile([[-1], [-1], [2]], n), np.full(n, 0.5))
+    blocks.z[:, 2:5] = 9
+    graph = Graph(ALLOWED, cell_states(blocks, ALLOWED), PIVOTS, np.zeros(4, np.uint8))
+    found = best_patterns(graph, blocks)
+    assert found.free.tolist() == [[1, 1, 1, 0]]
+    sampler, state = chain(blocks, patterns=(found.free, found.starts, found.slots))
+    slopes, variances = ALLOWED * rng.normal(0, 1, ALLOWED.shape), np.array([2, 1, 1, 0.1])
+    state[0][:], state[1][:] = slopes[ALLOWED], variances
+    sampler.refresh()
+    sampler.patterns.draw(stream())
+
+    z = unblocked(blocks.z, n).astype(float)
+    inverse = np.linalg.inv(np.eye(4) - slopes[:, 2:])
+    mean, covariance = inverse @ slopes[:, :2] @ z[:2, 0], inverse * variances @ inverse.T
+    gain = covariance[:3, 3] / covariance[3, 3]
+    root = np.linalg.cholesky(covariance[:3, :3] - np.outer(gain, covariance[3, :3]))
+    white = np.linalg.solve(root, z[2:5] - (mean[:3] + gain * (z[5, 0] - mean[3]))[:, None])
+    assert np.abs(white.mean(axis=1)).max() < 4 / np.sqrt(n)
+    assert np.abs(np.cov(white) - np.eye(3)).max() < 4 * np.sqrt(2 / n)
+    with pytest.raises(ValueError, match="must miss its cells"):
+        chain(blocks, patterns=(np.ones((1, 4), np.uint8), found.starts, found.slots))
 
 
 def test_planted_error_is_caught(truth):

@@ -65,12 +65,15 @@ class ModelRedrawer:
         return imputation
 
     def _broken(self, system: System, values: Table) -> np.ndarray:
-        """The units, but for those whose rule rests on a cell of their cluster."""
-        if (broken := system.broken(filled_table(self._plan, values))) is None:
+        """The units, but for those whose rule rests on a cell of their cluster, or cannot hold."""
+        if (broken := system.broken(table := filled_table(self._plan, values))) is None:
             return np.zeros(0, np.intp)
         rows, block = broken
-        shared = [rows[mask] for v, mask in block.items() if v.index in self._shared]
-        return np.setdiff1d(self._units[rows], self._units[np.concatenate([rows[:0], *shared])])
+        left_out = [rows[mask] for v, mask in block.items() if v.index in self._shared]
+        if not system.is_met_by_chance:  # no candidate can help where an equation has one unknown
+            unsolved = system.solve_equations(system.take(table, rows), rows, block, False) > 0
+            left_out.append(rows[unsolved & (np.sum([*block.values()], axis=0) == 1)])
+        return np.setdiff1d(self._units[rows], self._units[np.concatenate([rows[:0], *left_out])])
 
     def _parts(self, units: np.ndarray) -> list[np.ndarray]:
         plan = self._plan
@@ -92,15 +95,19 @@ class ModelRedrawer:
         held = self._held(imputation.values, plan, rows)
         model, dtype = self._model, np.float32 if self._model.sparse else np.float64
         posterior = within_clusters(model, self._fitted, plan, imputation.parameters, held, dtype)
-        best, least = Table(), np.full(len(units), np.inf)
-        for candidate in successive_imputations(posterior, count, rng):
-            table = filled_table(plan, candidate.values)
-            distances = system.distances(system.take(table, slice(None)), rows).sum(axis=0)
-            # The first that obeys would lie too near the edge, since it follows one that did not.
-            scores = np.bincount(places, distances)
-            scores = np.where(scores > 0, scores, -rng.random(len(units)))
-            better, least = (scores < least)[places], np.minimum(scores, least)
-            best = {k: np.where(better, own, best.get(k, own)) for k, own in table.items()}
+        candidates, scores = successive_imputations(posterior, count, rng), []
+        needed = {v.index for v in system.variables}
+        for candidate in candidates:
+            table = system.take(filled_table(plan, candidate(needed).values), slice(None))
+            scores.append(np.bincount(places, system.distances(table, rows).sum(axis=0)))
+        # The first that obeys would lie too near the edge, since it follows one that did not.
+        chosen = np.where(np.array(scores) > 0, scores, -rng.random(np.shape(scores))).argmin(
+            axis=0
+        )
+        best, least = Table(), np.min(scores, axis=0)
+        for k in np.unique(chosen):
+            table, taking = filled_table(plan, candidates[k](None).values), chosen[places] == k
+            best = {i: np.where(taking, own, best.get(i, own)) for i, own in table.items()}
         failed = least > 0
         if not system.is_met_by_chance:
             block = {v: np.isin(rows, known.variables[v.index].targets) for v in system.variables}

@@ -3,14 +3,13 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import spatial
 
-from gerbil.engines.donors.matching import TIE_BREAK
+from gerbil._ext.stream import Stream
+from gerbil.engines.donors.matching import by_predictions
 from gerbil.engines.donors.pool import Target
 from gerbil.engines.donors.sweeper import FilledRows, fit_target
 
 _FEWEST_DONORS = 30  # in a window, so that a row's candidates differ
-_MOST_NEAREST = 200  # bounds the cost of a search for neighbours; a wider window takes any donor
 _ENTRIES, _CUTS = 2, 1021  # a table's entries for each donor, and its bins: a draw needs no search
 
 
@@ -50,7 +49,6 @@ class Proposals:
         self._values = target.terms.variable.observed[rows]
         self._tabulate()
         self._window = max(_FEWEST_DONORS, len(rows) ** 0.45)
-        self._tree: spatial.KDTree | None = None
 
     def draw(self, yhat_mis: np.ndarray, widening: float) -> np.ndarray:
         """One value for each row of predictions, from `widening` times the usual pool of donors."""
@@ -84,14 +82,7 @@ class Proposals:
         return self._listed.take(at.astype(np.intp), mode="clip")
 
     def _nearest(self, yhat_mis: np.ndarray, window: float) -> np.ndarray:
-        if window > min(_MOST_NEAREST, len(self._yhat_obs) / 2):
-            return self._in_window(yhat_mis, np.inf)
-        if self._tree is None:  # the last coordinate breaks ties
-            ties = TIE_BREAK * self._rng.random(len(self._yhat_obs))
-            self._tree = spatial.KDTree(np.c_[self._yhat_obs, ties])
-        points, which = np.unique(yhat_mis, axis=0, return_inverse=True)
-        which, ties = which.ravel(), TIE_BREAK * self._rng.random(len(points))
-        nearest = self._tree.query(np.c_[points, ties], int(window))[1]
-        below = np.cumsum(self._weights[nearest], axis=1)[which]
-        chosen = (below < self._rng.random((len(yhat_mis), 1)) * below[:, -1:]).sum(axis=1)
-        return nearest[which, chosen]
+        """Under several predictions, the window is a cluster of about that many donors."""
+        matching = by_predictions(self._yhat_obs, yhat_mis, None, int(min(window / 1.5, 1e9)))
+        stream = Stream(np.random.SeedSequence(self._rng.integers(2**63)))
+        return matching.draw(self._weights, False, stream, 1)[0]

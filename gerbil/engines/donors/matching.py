@@ -71,11 +71,12 @@ def beyond_donors(
 
     Such a donor's value falls short. `places` are the recipients' donors.
     """
-    k = min(cell_size(len(donors)), len(donors)) - 1
-    low, high = np.partition(donors, [k, -k - 1], axis=0)[[k, -k - 1]]
-    gaps = (recipients - donors[places]) / ((outcomes - donors).std(axis=0) + 1e-9)
-    above, below = (recipients > high) & (gaps > _FAR), (recipients < low) & (gaps < -_FAR)
-    return (above | below).any(axis=1)
+    k, far = min(cell_size(len(donors)), len(donors)) - 1, np.zeros(len(recipients), bool)
+    for given, wanted, outcome in zip(donors.T, recipients.T, outcomes.T, strict=True):
+        low, high = np.sort(given)[[k, -k - 1]]
+        gaps, least = wanted - given.take(places), _FAR * ((outcome - given).std() + 1e-9)
+        far |= ((wanted > high) & (gaps > least)) | ((wanted < low) & (gaps < -least))
+    return far
 
 
 def by_tree(
@@ -87,7 +88,7 @@ def by_tree(
 ) -> Matching:
     """The donors' rows come first, and they alone have `outcomes`. The `growing` choose splits."""
     order = np.r_[np.flatnonzero(growing), np.flatnonzero(~growing), len(growing) : len(features)]
-    points = np.ascontiguousarray(np.hstack([predictions, features])[order], float)
+    points = np.hstack([predictions, features], dtype=float).take(order, axis=0)
     least = max(_FEWEST_IN_LEAF, round(_LEAF_SHARE * least))
     tree = Tree(points, np.ascontiguousarray(outcomes[growing], float), points.shape[1], least, 0)
     labels = np.empty(len(points), np.intp)

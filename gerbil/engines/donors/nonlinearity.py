@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gerbil._ext.submatrix import gathered
 from gerbil._ext.trees import MAX_RESPONSES, Tree
 from gerbil.engines.donors.strata import stratified
 from gerbil.engines.donors.terms import Terms
-from gerbil.plan import Plan
+from gerbil.plan import Plan, Variable
 from gerbil.plan.detect.nonlinear import NonlinearTerm, find_nonlinear_terms
 from gerbil.plan.thresholds import LEAF_ROWS, SHARE_FOR_NONLINEARITY, TREE_ROWS, stride
 
@@ -58,27 +59,34 @@ class NonlinearityFinder:
         self._stratified = stratified(plan)
         # A split on a column of the clusters would give each cluster's noise to all its recipients.
         of_rows = (t for t in terms.values() if not t.variable.depth)
-        self._splitting = [k for t in of_rows for k in t.start + np.flatnonzero(~t.curves())]
+        splitting = [k for t in of_rows for k in t.start + np.flatnonzero(~t.curves())]
+        self._splitting = np.array(splitting, np.intp)
+        self._children: dict[Variable, list[int]] = {}
+        for child in plan.rules:
+            for parent in plan.ancestors(child):
+                self._children.setdefault(parent, []).append(child.index)
 
     def of(self, terms: Terms, predictors: np.ndarray, contrasts: np.ndarray) -> Nonlinearity:
         variable, seen = terms.variable, ~np.isnan(terms.variable.observed)
         few = variable.missing_share < SHARE_FOR_NONLINEARITY or seen.sum() < TREE_ROWS
         if few or variable.depth or variable.index in self._stratified:
             return LINEAR
-        children = (v.index for v in self._plan.rules if variable in self._plan.ancestors(v))
-        banned = {*variable.unlinked, *children}
+        banned = {*variable.unlinked, *self._children.get(variable, ())}
         found = [t for t in self._found if variable.index in t.members]
         found = [t for t in found if banned.isdisjoint(t.members)]
         rest = ([k for k in t.members if k != variable.index] for t in found)
         others = {tuple(sorted(self._terms[k].start for k in members)) for members in rest}
         products = np.array(sorted(pair for pair in others if len(pair) == 2), np.intp)
         curved = bool(terms.curves().any()) and any(variable.index in (t.a, t.b) for t in found)
-        rows = self._pilot[seen[:: self._step]]
-        candidates = np.intersect1d(predictors, self._splitting).astype(np.intp)
-        outcomes = rows[:, terms.columns] @ contrasts
-        features, clumpy = _useful_features(rows, outcomes, predictors, candidates)
+        rows, own = np.flatnonzero(seen[:: self._step]), np.r_[terms.columns]
+        design, splitting = (
+            gathered(self._pilot, rows, predictors),
+            np.isin(predictors, self._splitting),
+        )
+        outcomes = gathered(self._pilot, rows, own) @ contrasts
+        places, clumpy = _useful_features(design, outcomes, np.flatnonzero(splitting))
         partners = np.intersect1d([k for columns in others for k in columns], self._splitting)
-        features = np.union1d(features, partners).astype(np.intp)
+        features = np.union1d(predictors[places], partners).astype(np.intp)
         return Nonlinearity(found, products.reshape(-1, 2), features, curved, clumpy)
 
 
@@ -91,14 +99,17 @@ def least_squares(
 
 
 def _useful_features(
-    terms: np.ndarray, outcomes: np.ndarray, inputs: np.ndarray, candidates: np.ndarray
+    design: np.ndarray, outcomes: np.ndarray, candidates: np.ndarray
 ) -> tuple[np.ndarray, bool]:
-    """The `candidates` on which a tree explains what the `inputs` left, and whether clearly."""
-    design, outcomes = terms[:, inputs].astype(float), outcomes.astype(float)
-    if not len(candidates) or len(design) < 2 * len(inputs) or outcomes.shape[1] > MAX_RESPONSES:
+    """The `candidates` on which a tree explains what a regression left, and whether clearly."""
+    if (
+        not len(candidates)
+        or len(design) < 2 * design.shape[1]
+        or outcomes.shape[1] > MAX_RESPONSES
+    ):
         return candidates[:0], False
     fitted = design @ least_squares(design, outcomes)
-    features = terms[:, candidates] - terms[:, candidates].mean(axis=0, dtype=float)
+    features = design[:, candidates] - design[:, candidates].mean(axis=0)
     relevance = np.square(features.T @ outcomes).sum(axis=1)
     relevance /= np.square(features).sum(axis=0).clip(1e-9)
     best = np.argsort(-relevance, kind="stable")[:_MOST_CANDIDATES]

@@ -4,7 +4,7 @@ import copy
 import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -200,7 +200,8 @@ class DonorPool:
         if new := [v for v in variables if (v.index, mending) not in self._targets]:
             finder = None if self.as_printed else self._finder
             screen = self._screen if self.shortlisted else None
-            made = by_column(lambda v: self._target(v, mending, screen, finder), new, self.plan.n)
+            target = partial(self._target, mending=mending, screen=screen, finder=finder)
+            made = by_column(target, new, self.plan.n, self.d)
             self._targets |= {(t.terms.variable.index, mending): t for t in made}
         return [self._targets[v.index, mending] for v in variables]
 

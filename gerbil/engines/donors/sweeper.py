@@ -1,7 +1,7 @@
 """One imputation's table, and the step that fills one of its columns again."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +9,10 @@ import numpy as np
 
 from gerbil._ext.donors import forward_selection
 from gerbil._ext.stream import Stream
+from gerbil._ext.submatrix import gathered, sparse_product, weighted_gram
 from gerbil.compute.runner import tick
 from gerbil.engines.donors import counts
-from gerbil.engines.donors.balance import missing_odds
+from gerbil.engines.donors.balance import MissingOdds, missing_odds
 from gerbil.engines.donors.heteroscedasticity import ClusterScales
 from gerbil.engines.donors.matching import (
     Matching,
@@ -96,6 +97,7 @@ class Sweeper:
         self.stream = Stream(np.random.SeedSequence(rng.integers(2**63)))
         self.most_used: dict[int, int] = {}
         self.rates = np.zeros(0)
+        self._odds: dict[int, MissingOdds | None] = {}
         self.model_draws: Table = {}  # of the recipients, if a model has imputed them first
 
     def respect_children(self) -> None:
@@ -156,11 +158,13 @@ class Sweeper:
             seen = self._gram(target.seen)
         else:
             seen = self.gram - self._gram(target.unseen)
-        odds = None
-        if target.balanced:
+
+        def grams() -> tuple[np.ndarray, np.ndarray]:
             skipped = len(variable.targets) < len(target.unseen)
             missed = self._gram(variable.targets) if skipped else self.gram - seen
-            odds = missing_odds(self.training.terms, seen + missed, missed[0], inputs, target.seen)
+            return seen[np.ix_(inputs, inputs)], missed[np.ix_(inputs, inputs)]
+
+        odds = self._balance(target, inputs, grams)
         gram = seen if odds is None else self._gram(target.seen, odds=odds)
         columns = np.r_[inputs, outcome]
         fit = fit_target(self.training.pool, target, gram.take(columns, 0).take(columns, 1), usable)
@@ -169,6 +173,25 @@ class Sweeper:
             self.gram[outcome] = seen[outcome] + self._gram(target.unseen, outcome)
             self.gram[:, outcome] = self.gram[outcome].T
         return fit.rsquared
+
+    def _balance(
+        self, target: Target, inputs: np.ndarray, grams: Callable[[], tuple[np.ndarray, np.ndarray]]
+    ) -> np.ndarray | None:
+        """The rows' odds. `grams` gives those of the inputs in the observed and the missing rows.
+
+        Any function of the inputs is a valid weight, so later sweeps keep the first one's.
+        """
+        if not target.balanced:
+            return None
+        index, terms = target.terms.variable.index, self.training.terms
+        if index in self._odds:
+            odds = self._odds[index]
+        else:
+            seen, missed = grams()
+            odds = missing_odds(terms, seen + missed, missed[0], inputs, target.seen)
+            if len(inputs) == len(target.predictors):
+                self._odds[index] = odds
+        return None if odds is None else odds.of(terms, target.seen)
 
     def _donate(self, target: Target, fit: TargetFit, odds: np.ndarray | None) -> np.ndarray:
         source = target.terms.variable
@@ -238,21 +261,21 @@ class Sweeper:
 
     def _terms(self, target: Target, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of the donors, and of the recipients."""
-        donors = self.training.terms[:, columns][target.donors]
-        return donors, self.recipients.terms[:, columns][self._recipient_rows(target)]
+        donors = gathered(self.training.terms, target.donors, columns)
+        return donors, gathered(self.recipients.terms, self._recipient_rows(target), columns)
 
     def _predictions(
         self, target: Target, fit: TargetFit, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The predictive means of the donors, and of the recipients."""
         predicted = self._predict(self.training, fit)
-        yhat_obs = predicted[target.donors]
+        yhat_obs = predicted.take(target.donors, axis=0)
         if self.recipients is not self.training:
             predicted = self._predict(self.recipients, fit)
-        yhat_mis = predicted[self._recipient_rows(target)]
+        yhat_mis = predicted.take(self._recipient_rows(target), axis=0)
         if not len(products := target.nonlinearity.products):
             return yhat_obs, yhat_mis
-        first, second = (self._terms(target, factor) for factor in products.T)
+        first, second = (self._terms(target, factor) for factor in products.T.copy())
         x_obs, x_mis = (
             np.c_[np.ones(len(a)), a, b, a * b, yhat]
             for a, b, yhat in zip(first, second, (yhat_obs, yhat_mis), strict=True)
@@ -261,7 +284,8 @@ class Sweeper:
         return x_obs @ slopes, x_mis @ slopes
 
     def _outcomes(self, target: Target) -> np.ndarray:
-        return self.training.terms[target.donors, target.terms.columns] @ target.contrasts
+        columns = np.arange(target.terms.start, target.terms.columns.stop)
+        return np.dot(gathered(self.training.terms, target.donors, columns), target.contrasts)
 
     def _match(
         self, target: Target, obs: np.ndarray, mis: np.ndarray, least: int, growing: np.ndarray
@@ -322,24 +346,22 @@ class ShortlistSweeper(Sweeper):
         pass
 
     def _predict(self, filled: FilledRows, fit: TargetFit) -> np.ndarray:
-        used = np.flatnonzero(fit.coefficients.any(axis=1))
-        return (filled.terms.T[used].T @ fit.coefficients[used]).astype(float)
+        return sparse_product(filled.terms, fit.coefficients).astype(float, order="C")
 
     def _step(self, target: Target, hidden: np.ndarray) -> float:
         variable, usable = target.terms.variable, ~hidden[target.predictors]
-        columns = np.r_[target.predictors[usable], target.terms.columns]
-        terms, roots = self.training.terms.T[columns], self.roots[:, 0]
-        seen, odds = terms.take(target.seen, axis=1) * roots[target.seen], None
-        gram = seen @ seen.T
-        if target.balanced:
-            missed = terms.take(variable.targets, axis=1) * roots[variable.targets]
-            missed = missed @ missed.T
-            both, inputs = (gram + missed).astype(float), np.arange(usable.sum())
-            odds = missing_odds(terms.T, both, missed[0], inputs, target.seen)
+        inputs, terms, roots = target.predictors[usable], self.training.terms, self.roots[:, 0]
+
+        def grams() -> tuple[np.ndarray, np.ndarray]:
+            seen, missed = target.seen, variable.targets
+            first = weighted_gram(terms, seen, inputs, roots[seen])
+            return first, weighted_gram(terms, missed, inputs, roots[missed])
+
+        odds, weights = self._balance(target, inputs, grams), roots[target.seen]
         if odds is not None:
-            seen *= np.sqrt(odds[target.seen]).astype(seen.dtype)
-            gram = seen @ seen.T
-        fit = fit_target(self.training.pool, target, gram.astype(float), usable)
+            weights *= np.sqrt(odds[target.seen])
+        gram = weighted_gram(terms, target.seen, np.r_[inputs, target.terms.columns], weights)
+        fit = fit_target(self.training.pool, target, gram, usable)
         self.recipients.put(variable.index, self._donate(target, fit, odds))
         return fit.rsquared
 

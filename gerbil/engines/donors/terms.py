@@ -56,7 +56,7 @@ class Terms:
         if len(support) <= _MOST_TABLED and self.variable.ranges is None:
             places = np.searchsorted(support, values).clip(max=len(support) - 1)
             if (support[places] == values).all():
-                return self._table[places]
+                return self._table.take(places, axis=0)
         if len(values) <= CHUNK_ROWS:
             return self._computed(values)
         chunks = np.array_split(values, len(values) // CHUNK_ROWS + 1)

@@ -92,6 +92,10 @@ class Kernel(ABC):
     @abstractmethod
     def state(self) -> Any: ...
 
+    def refresh(self) -> None:
+        """If it `drifts`, make its running sums afresh."""
+        return None
+
     def latent_rows(self, rows: np.ndarray) -> np.ndarray:
         layout = self.table.blocks.layout
         blocks, places = np.divmod(layout.slots[rows], layout.height)

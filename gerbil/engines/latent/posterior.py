@@ -12,6 +12,7 @@ from gerbil.engines.latent.analysis.stage import CompatibleAnalysis
 from gerbil.engines.latent.analysis.terms import add_terms
 from gerbil.engines.latent.collapsed.kernel import CollapsedKernel
 from gerbil.engines.latent.collapsed.network import graph_of
+from gerbil.engines.latent.collapsed.patterns import best_patterns
 from gerbil.engines.latent.data.selection import select_predictors
 from gerbil.engines.latent.data.table import LatentTable, fixed_table, posterior_table
 from gerbil.engines.latent.dense.kernel import DenseKernel
@@ -62,7 +63,8 @@ class Posterior:
         layout = self.tables[0].blocks.layout
         layout.codes = layout.codes.astype(np.int32, copy=False)  # it reads no bytes
         graph = graph_of(self.tables[0], self.model.sparse)
-        return replace(self, kernel=functools.partial(CollapsedKernel, graph))
+        patterns = best_patterns(graph, self.tables[0].blocks)
+        return replace(self, kernel=functools.partial(CollapsedKernel, graph, patterns))
 
     def drop_start(self) -> None:
         """Free the starting cells, once every chain has its own."""

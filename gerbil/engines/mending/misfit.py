@@ -18,6 +18,7 @@ import itertools
 import numpy as np
 from scipy import linalg, special
 
+from gerbil._ext.submatrix import gathered
 from gerbil.compute.runner import by_column, tick
 from gerbil.engines.donors.balance import missing_odds
 from gerbil.engines.donors.counts import is_smooth_count
@@ -108,7 +109,7 @@ def misfitting(
             return True
         return check.p_value(variable, rows, redrawn) < level
 
-    failed = list(itertools.compress(candidates, by_column(fails, candidates, plan.n)))
+    failed = list(itertools.compress(candidates, by_column(fails, candidates, plan.n, pool.d)))
     precision, owners = redraw.precision[:, structure.p :], structure.owners[structure.p :]
     partial = np.abs(precision) / np.sqrt(np.outer(precision.diagonal(), precision.diagonal()))
     dependent = owners[(partial[np.isin(owners, failed)] > _DEPENDENT).any(axis=0)]
@@ -169,13 +170,15 @@ class _Check:
         residuals[rows] = terms[0] - terms[1:].mean(axis=0)
         variances[rows] = terms.var(axis=0, ddof=1) * (1 + 1 / count)
         columns = self.pool.predictors(self.pool.plan.variables[variable.index])
-        missed = self.terms[variable.targets]
         likely = self.targets[variable.index].predictors
-        odds = missing_odds(self.terms, self.gram, missed.sum(axis=0), likely, rows)
+        missed = gathered(self.terms, variable.targets, likely).sum(axis=0)
+        odds = missing_odds(self.terms, self.gram[np.ix_(likely, likely)], missed, likely, rows)
         used = np.isin(np.arange(self.pool.d), columns).astype(float)
         df = len(columns) ** 2 / (used @ self.overlap @ used)  # Satterthwaite
         modifiers = [np.ones(1)]
-        modifiers += [] if odds is None else [np.log(odds) - np.log(odds[rows]).mean()]
+        if odds is not None:
+            modifiers.append(np.zeros(len(self.terms)))
+            modifiers[1][rows] = (logs := odds.logs(self.terms, rows)) - logs.mean()
         p_values = []
         for modifier in modifiers:
             modifier = modifier[:, None].astype(self.terms.dtype)

@@ -92,8 +92,12 @@ class MarginalLikelihood:
         """The log likelihood, and its gradient."""
         fixed = self._x @ params[: self._x.shape[1]] + self._offset
         loadings = self._z @ self.factor(params)
-        self._find_modes(fixed, loadings)
-        return (self._by_laplace if self._laplace else self._by_quadrature)(fixed, loadings)
+        try:
+            self._find_modes(fixed, loadings)
+            return (self._by_laplace if self._laplace else self._by_quadrature)(fixed, loadings)
+        except np.linalg.LinAlgError:  # a step so long that some means overflow
+            self._modes = np.zeros(self._modes.shape)
+            return -np.inf, np.zeros(len(params))
 
     def _index(self, fixed: np.ndarray, loadings: np.ndarray, modes: np.ndarray) -> np.ndarray:
         return fixed + np.einsum("ij,ij->i", loadings, modes[self._groups])

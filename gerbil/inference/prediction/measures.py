@@ -1,7 +1,8 @@
 """Discrimination, accuracy and calibration of held-out predictions, with each row's influence.
 
 Rows are compared only within their fold, since a fold's predictions share its training rows' level.
-The errors take the predictions as given (LeDell, Petersen and van der Laan 2015).
+The errors start from taking the predictions as given (LeDell, Petersen and van der Laan 2015). But
+each of two folds trains the other's model, so the part due to the slopes' noise counts twice.
 """
 
 from collections.abc import Iterator
@@ -31,6 +32,7 @@ class HeldOut:
     units: np.ndarray  # which are independent of each other
     family: Any
     status: np.ndarray | None = None
+    noise: float = 0.0  # the share of the predictions' variance that is the slopes' sampling error
 
 
 def concordance(rows: HeldOut) -> Measure:
@@ -104,6 +106,7 @@ def measured(rows: HeldOut, alpha: float) -> pd.DataFrame:
     count = units.max() + 1
     for name, scale, (estimate, influence) in _measures(rows):
         error = np.sqrt(np.square(np.bincount(units, influence)).sum() * count / (count - 1))
+        error *= 1 if name in ("Brier score", "calibration intercept") else np.sqrt(1 + rows.noise)
         reach, on = error * critical(np.array(count - 1), alpha), Scale(scale)
         ends = (
             on.ends(estimate, reach)

@@ -16,7 +16,7 @@ from scipy import special
 from gerbil.compute.runner import by_column, tick
 from gerbil.plan import spelling
 from gerbil.plan.codecs import Numbers
-from gerbil.plan.model import Plan, Role, Variable
+from gerbil.plan.model import Plan, Role, Variable, reachable
 from gerbil.plan.thresholds import (
     FALSE_DISCOVERY,
     FEWEST_ROWS,
@@ -31,6 +31,7 @@ _LEAST_WHOLE = 0.5  # of the blanks: a rule that explains fewer is not why they 
 _LEAST_GAIN = 0.1  # of the blanks, for a gate that is missing more often than its child
 _MOST_CLAUSES = 3  # questionnaires seldom join more, and a longer rule fits by chance
 _INCOMPLETE_GATE = 0.8  # the worth of the blanks that it closes, so that a complete one is chosen
+_GATES_AT_ONCE = 64  # which bounds the memory of their probes
 _NEAR = (8, 50)  # rows beside a threshold, which must show that answers stop and do not fade
 
 
@@ -162,21 +163,17 @@ def find_skips(plan: Plan, in_order: bool = False) -> dict[Variable, Skip]:
     gates = by_column(_Gate, filter(spelling.can_be_named, columns), plan.n)
     gates.sort(key=lambda gate: (not gate.variable.complete, gate.ranked))
     least = math.log(max(len(gates), 1) * len(children) / FALSE_DISCOVERY)
-    step, found = stride(plan.n), dict[Variable, Skip]()
-    answered = np.array([~np.isnan(v.observed[::step]) for v in children], np.float32)
-    waiting = np.array([np.isnan(v.values[::step]) & ~v.skipped[::step] for v in children], "f")
-    suspects: list[list[_Gate]] = [[] for _ in children]
-    for gate in gates:
-        probes = gate.probes().astype(np.float32).T
-        blank = (waiting @ probes) * (answered @ probes == 0)
-        for k in np.flatnonzero(blank.sum(axis=1) >= FEWEST_ROWS / 2):
-            suspects[k].append(gate)
+    suspects, found = _suspects(children, gates, least), dict[Variable, Skip]()
     # Gates that are missing less often come first, so that the others' own rules are known.
     place = {v: k for k, v in enumerate(plan.sequence)}
+    resting: dict[Variable, set[Variable]] = {}  # on each gate
+    for v in plan.rules:
+        for parent in plan.parents(v):
+            resting.setdefault(parent, set()).add(v)
     for any_gate in (False,) if in_order else (False, True):
         for child, suspected in zip(children, suspects, strict=True):
             tick()
-            below = _descendants(child, plan, found)
+            below = _descendants(child, resting)
             usable = [gate for gate in suspected if gate.variable not in below]
             earlier = [gate for gate in usable if place.get(gate.variable, -1) < place[child]]
             if any_gate and len(earlier) == len(usable):
@@ -188,18 +185,40 @@ def find_skips(plan: Plan, in_order: bool = False) -> dict[Variable, Skip]:
                 continue
             answers = (~np.isnan(other.observed) for other in below if other in found)
             if skip.clauses and not any((skip.closed & rows).any() for rows in answers):
+                for clause in found[child].clauses if child in found else ():
+                    resting[clause.gate].discard(child)
+                for clause in skip.clauses:
+                    resting.setdefault(clause.gate, set()).add(child)
                 found[child] = skip
     return found
 
 
-def _descendants(variable: Variable, plan: Plan, found: dict[Variable, Skip]) -> set[Variable]:
+def _suspects(children: list[Variable], gates: list[_Gate], least: float) -> list[list[_Gate]]:
+    """For each child, the gates that may close it. Products of 0/1 matrices count all the pairs."""
+    step, suspects = stride(len(children[0].values)), [list[_Gate]() for _ in children]
+    answered = np.array([~np.isnan(v.observed[::step]) for v in children], np.float32)
+    waiting = np.array([np.isnan(v.values[::step]) & ~v.skipped[::step] for v in children], "f")
+    answer_counts = np.array([v.observed_count for v in children])
+    for first in range(0, len(gates), _GATES_AT_ONCE):
+        probes = [gate.probes() for gate in gates[first : first + _GATES_AT_ONCE]]
+        every, ends = np.vstack(probes).astype(np.float32), np.cumsum([*map(len, probes)])
+        tallies = (np.split(every @ cells.T, ends[:-1]) for cells in (answered, waiting))
+        for gate, answers, blanks in zip(gates[first:], *tallies, strict=False):
+            shut = (blanks * (answers == 0)).sum(axis=0)
+            able = shut >= FEWEST_ROWS / 2
+            if gate.ranked:
+                able &= answer_counts >= RULE_ROWS
+            elif step == 1:  # the tallies are whole, so `closures` is no looser
+                heard = ((answers + blanks) * (answers > 0)).sum(axis=0, dtype=float)
+                able &= -shut * np.log1p(-answers.sum(axis=0) / (heard + 1)) > least
+            for k in np.flatnonzero(able):
+                suspects[k].append(gate)
+    return suspects
+
+
+def _descendants(variable: Variable, children: dict[Variable, set[Variable]]) -> set[Variable]:
     """The variable, and those whose rules or formulas rest on it."""
-    parents = {v: set(plan.parents(v)) for v in plan.rules}
-    parents |= {v: {clause.gate for clause in skip.clauses} for v, skip in found.items()}
-    below = {variable}
-    while more := {v for v, above in parents.items() if v not in below and above & below}:
-        below |= more
-    return below
+    return {variable, *reachable([variable], lambda v: children.get(v, ()))}
 
 
 def _best_clauses(

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from gerbil.inference.prediction.measures import HeldOut, concordance
 from matplotlib.figure import Figure
 from references import DATA, SAMPLE
 
 import gerbil
 from gerbil import GerbilError, Spec
+from gerbil.inference.prediction.measures import HeldOut, concordance
 
 
 def test_concordance_is_that_of_proc_and_survival():

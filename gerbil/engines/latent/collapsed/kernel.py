@@ -10,23 +10,29 @@ from gerbil._ext.collapsed import CollapsedSampler
 from gerbil._ext.gibbs import Step
 from gerbil._ext.margins import Knots
 from gerbil._ext.network import Network
+from gerbil._ext.patterns import Patterns
 from gerbil._ext.rows import Rows, aligned
 from gerbil._ext.stream import Stream
 from gerbil.engines.latent.collapsed.network import FEW_MISSING, Graph
 from gerbil.engines.latent.collapsed.noncentred import choose_noncentred, make_descendants
+from gerbil.engines.latent.collapsed.patterns import FIRST_BUDGET, LATER_BUDGET, MissingPatterns
 from gerbil.engines.latent.data.table import LatentTable
 from gerbil.engines.latent.interface import Kernel, KernelState
 from gerbil.engines.latent.model.structure import Parameters
 
 _LEAST_VARIANCE = 1e-6  # of a residual; single precision would swamp a smaller one
 _SETTLED = 30  # iterations, after which slopes that hardly show move half as often
+_SLOW = 160  # iterations, which end a large table's first round; a multiple of RESTARTS_EVERY
 _TUNED = ("curvatures", "step_sizes", "alternating")
 
 
 class CollapsedKernel(Kernel):
     drifts = True
 
-    def __init__(self, graph: Graph, table: LatentTable, state: KernelState) -> None:
+    def __init__(
+        self, graph: Graph, patterns: MissingPatterns | None, table: LatentTable, state: KernelState
+    ) -> None:
+        self._patterns = patterns
         self.table, self._graph, self._origin = table, graph, state
         self.stream, self.codes = Stream(np.random.SeedSequence(0)), state.codes
         self.stream.state[:] = state.random
@@ -66,7 +72,15 @@ class CollapsedKernel(Kernel):
         for name in self._origin.tuning.keys() & _TUNED:
             np.asarray(getattr(self.sampler, name))[:] = self._origin.tuning[name]
         self.sampler.iteration = self._origin.iteration
+        if (own := self._patterns) is not None:
+            self.sampler.patterns = Patterns(self._network, own.free, own.starts, own.slots)
+        self.refresh()
+
+    def refresh(self) -> None:
         self.sampler.refresh()
+        if self._patterns is not None:
+            budget = LATER_BUDGET if self.sampler.iteration >= _SLOW else FIRST_BUDGET
+            self.sampler.pattern_count = self._patterns.within(budget)
 
     def _set_noncentred(self, noncentred: np.ndarray) -> None:
         self._noncentred = noncentred

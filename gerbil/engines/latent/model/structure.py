@@ -60,7 +60,12 @@ class Structure:
         return self.d - self.p
 
     def columns(self, variable: Variable) -> np.ndarray:
-        return np.flatnonzero(self.owners == variable.index)
+        return np.arange(*self._spans.get(variable.index, (0, 0)))
+
+    @cached_property
+    def _spans(self) -> dict[int, tuple[int, int]]:
+        indices, starts, widths = np.unique(self.owners, return_index=True, return_counts=True)
+        return dict(zip(indices.tolist(), zip(starts, starts + widths, strict=True), strict=True))
 
     def curves(self) -> np.ndarray:
         """Which columns are nonlinear terms."""

@@ -58,7 +58,7 @@ class Chain:
             if finished and sampler.iteration in _ADAPT_AT and self._adapts:
                 self.adapt()
             if finished and drifts and not sampler.iteration % RESTARTS_EVERY:
-                sampler.refresh()
+                self.kernels[0].refresh()
         return statistics
 
     def adapt(self) -> None:

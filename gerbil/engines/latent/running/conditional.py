@@ -1,6 +1,7 @@
 """Draws under fixed parameters: the I step alone."""
 
-from collections.abc import Iterable, Iterator
+import functools
+from collections.abc import Callable, Collection, Iterable, Iterator
 
 import numpy as np
 from scipy import linalg
@@ -75,14 +76,24 @@ def imputations_in_turn(
 
 def successive_imputations(
     conditional: Posterior, count: int, rng: np.random.Generator
-) -> Iterator[Imputation]:
-    """From one chain. They lie close, since they are candidates of which one is kept."""
+) -> list[Callable[[Collection[int] | None], Imputation]]:
+    """From one chain. They lie close, since they are candidates of which one is kept.
+
+    Each decodes at least the variables that it is given, or all, and always to the same values.
+    """
     seed, burn_in = np.random.SeedSequence(rng.integers(2**63)), mixing_time(conditional)
-    chain = Chain(conditional, first_state(conditional, seed))
+    chain, candidates = Chain(conditional, first_state(conditional, seed)), []
     chain.run(burn_in)
-    for _ in range(count):
+
+    def decoded(
+        draw: Draw, own: np.random.SeedSequence, only: Collection[int] | None
+    ) -> Imputation:
+        return decode(conditional, draw, np.random.default_rng(own), only)
+
+    for own in seed.spawn(count):
         chain.run(min(burn_in, _CANDIDATES_GAP))
-        yield decode(conditional, chain.draw(), rng)
+        candidates.append(functools.partial(decoded, chain.draw(), own))
+    return [*candidates]
 
 
 def _start_from(blocks: Blocks, z: np.ndarray) -> None:

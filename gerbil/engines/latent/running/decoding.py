@@ -1,5 +1,6 @@
 """From a chain's draw to the table's values."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,8 +23,14 @@ class Imputation:
     parameters: ParameterDraw
 
 
-def decode(posterior: Posterior, draw: Draw, rng: np.random.Generator) -> Imputation:
-    """From the highest level down, since a cluster's gate may decide what its rows are asked."""
+def decode(
+    posterior: Posterior, draw: Draw, rng: np.random.Generator, only: Collection[int] | None = None
+) -> Imputation:
+    """From the highest level down, since a cluster's gate may decide what its rows are asked.
+
+    To save time it may leave out the variables that are not among `only`.
+    """
+    only = None if posterior.model.trial or len(posterior.tables) > 1 else only
     plan, values, parameters, shifts = posterior.plan, Table(), ParameterDraw([]), Table()
     stages = list(zip(posterior.stages, draw.stages, strict=True))
     staged = {k: cells for stage, drawn in stages for k, cells in stage.cells(drawn).items()}
@@ -31,7 +38,7 @@ def decode(posterior: Posterior, draw: Draw, rng: np.random.Generator) -> Imputa
         shifts |= stage.shifts(drawn, draw.levels[0].parameters, staged)
     for table, latent in zip(posterior.tables[::-1], draw.levels[::-1], strict=True):
         by_unit, level_parameters = _decode_level(
-            table, latent, _outer_gates(plan, table, values), shifts, rng
+            table, latent, _outer_gates(plan, table, values), shifts, rng, only
         )
         values |= {k: _by_row(plan, table, k, cells) for k, cells in by_unit.items() if len(cells)}
         parameters.levels.insert(0, level_parameters)
@@ -60,12 +67,18 @@ def _by_row(plan: Plan, table: LatentTable, index: int, cells: np.ndarray) -> np
 
 
 def _decode_level(
-    table: LatentTable, draw: LatentDraw, given: Table, shifts: Table, rng: np.random.Generator
+    table: LatentTable,
+    draw: LatentDraw,
+    given: Table,
+    shifts: Table,
+    rng: np.random.Generator,
+    only: Collection[int] | None,
 ) -> tuple[Table, Parameters]:
     """Each variable's targets; and the parameters, with the chances of blank children."""
     plan, structure, evidence = table.plan, table.structure, table.evidence
     latent, starts = {}, table.reported[1]
-    for index, encoding in structure.encodings.items():
+    wanted = structure.encodings if only is None else {*only, *(v.index for v in evidence.inputs)}
+    for index, encoding in (pair for pair in structure.encodings.items() if pair[0] in wanted):
         first = structure.columns(plan.variables[index])[0] - structure.p
         cells = draw.cells[starts[first] : starts[first + encoding.width]]
         latent[index] = cells.reshape(encoding.width, -1)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
+from gerbil.compute.runner import tick
 from gerbil.plan import spelling
 from gerbil.plan.codecs import Numbers
 from gerbil.plan.detect.constraints.found import Found
@@ -14,6 +15,7 @@ from gerbil.plan.thresholds import HANDFUL, MISTYPED, stride, thinned
 _MOST_GROUPS = 40  # single years of age are an amount, and five-year bands are far fewer
 _VALUES_A_GROUP = 1.5  # with fewer, both columns may just name the same few units
 _SAMPLES = (128, 1500)  # rows of two screens: the first is cheap, and few pairs reach the second
+_ROWS_AT_ONCE = 2048  # which bounds the memory
 _LEAST_SPLIT = 40  # rows on the smaller sides of the cuts: a strong link alone can part fewer
 _LOG_CHANCE = -25.0  # that unrelated columns would sort the groups apart
 
@@ -21,7 +23,7 @@ _LOG_CHANCE = -25.0  # that unrelated columns would sort the groups apart
 def find(variables: list[Variable]) -> list[Found]:
     groupings = [v for v in variables if len(v.support) <= _MOST_GROUPS]
     sources = [v for v in variables if v.kind not in ("binary", "categorical")]
-    if not groupings:
+    if not groupings or not sources:
         return []
     levels, found = np.array([len(v.support) for v in groupings]), list[Found]()
     steps = [stride(len(variables[0].values), size) for size in _SAMPLES]
@@ -32,8 +34,10 @@ def find(variables: list[Variable]) -> list[Found]:
         for v, sample, rows in zip(groupings, samples[1], rarest, strict=True)
     ]
     # The finest source comes first, and a column is a copy of only one.
-    for source in sorted(sources, key=lambda v: -len(v.support)):
-        suspects = np.flatnonzero(levels < len(source.support))
+    sources.sort(key=lambda v: -len(v.support))
+    for source, enough in zip(sources, _have_rows_enough(sources, groupings), strict=True):
+        tick()
+        suspects = np.flatnonzero((levels < len(source.support)) & enough)
         for step, sample in zip(steps, samples, strict=True):
             changes = _changes(source.values[::step], sample[suspects])
             suspects = suspects[changes < levels[suspects] + 2 * round(MISTYPED * sample.shape[1])]
@@ -43,6 +47,19 @@ def find(variables: list[Variable]) -> list[Found]:
                 found.append(rule)
                 levels[k] = np.iinfo(int).max // 2
     return found
+
+
+def _have_rows_enough(sources: list[Variable], groupings: list[Variable]) -> np.ndarray:
+    """[source, grouping]: whether the rows that have both could show every level, beyond chance."""
+    sizes, n = np.array([len(v.support) for v in groupings]), len(sources[0].values)
+    counts, starts = np.zeros((len(sources), sizes.sum())), np.cumsum(sizes) - sizes
+    for rows in (slice(first, first + _ROWS_AT_ONCE) for first in range(0, n, _ROWS_AT_ONCE)):
+        known = np.array([~np.isnan(v.values[rows]) for v in sources], np.float32)
+        levels = np.vstack([v.values[rows] == v.support[:, None] for v in groupings])
+        counts += known @ levels.astype(np.float32).T
+    ways = np.add.reduceat(special.gammaln(counts + 1), starts, axis=1) + special.gammaln(sizes + 1)
+    chance = ways - special.gammaln(np.add.reduceat(counts, starts, axis=1) + 1)
+    return (np.minimum.reduceat(counts, starts, axis=1) > 0) & (chance <= _LOG_CHANCE)
 
 
 def _rarest_rows(grouping: Variable) -> np.ndarray:
@@ -70,13 +87,11 @@ def _binned(source: Variable, grouping: Variable) -> Found | None:
     both = ~np.isnan(source.values) & ~np.isnan(grouping.values)
     values, places = source.values[both], np.searchsorted(grouping.support, grouping.values[both])
     counts = np.bincount(places, minlength=len(grouping.support))
-    if not counts.all() or np.median(counts) < HANDFUL:
+    if np.median(counts) < HANDFUL:
         return None
     rising = np.argsort([np.median(values[places == k]) for k in range(len(counts))])
     below = np.cumsum(counts[rising])[:-1]
-    split = np.minimum(below, len(values) - below).sum()
-    factorials = special.gammaln(np.r_[counts, len(counts), len(values)] + 1)
-    if split < _LEAST_SPLIT or factorials[:-1].sum() - factorials[-1] > _LOG_CHANCE:
+    if (split := np.minimum(below, len(values) - below).sum()) < _LEAST_SPLIT:
         return None
     points, at = np.unique(values, return_inverse=True)
     if len(points) < _VALUES_A_GROUP * len(counts):

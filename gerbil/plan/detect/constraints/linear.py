@@ -1,5 +1,6 @@
 """Sets of columns in which one is all but a linear function of the others."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,6 +9,7 @@ from gerbil._ext.sweep import sweep
 
 _SAMPLE = 3000  # rows searched; a relation is then checked on all of them
 _MOST_GREEDY_TERMS = 12  # since each term loses the rows in which it is blank
+_GREEDY_ROWS = 1000
 _NEARLY = 0.03  # of a column's variance, which rounding may leave unexplained
 _LEAST_T = 6.0  # of a member's slope, which chance does not reach among thousands of columns
 
@@ -24,9 +26,7 @@ def candidates(columns: list[np.ndarray]) -> Iterator[list[int]]:
     if complete.shape[1] >= len(columns) + 10:
         yield from _by_sweeping(complete)
         return
-    filled, seen = np.nan_to_num(sample), ~np.isnan(sample)
-    for k in range(len(columns)):
-        yield from (sorted([*chosen, k]) for chosen in _greedy(filled, seen, k))
+    yield from _greedy(sample)
 
 
 def _by_sweeping(complete: np.ndarray) -> Iterator[list[int]]:
@@ -44,30 +44,51 @@ def _by_sweeping(complete: np.ndarray) -> Iterator[list[int]]:
         swept[k] = True
 
 
-def _greedy(filled: np.ndarray, seen: np.ndarray, k: int) -> Iterator[list[int]]:
-    """With few complete rows, add the best predictor of column k until it fits or stalls."""
-    chosen: list[int] = []
-    rows = np.flatnonzero(seen[k])[:1000]
-    if len(rows) < 10:
-        return
-    filled, seen = filled[:, rows], seen[:, rows]
-    residual = filled[k] - filled[k].mean()
-    variance = residual.var()
-    while len(chosen) < _MOST_GREEDY_TERMS and len(residual) >= len(chosen) + 10:
-        scale = np.einsum("ij,ij->i", filled, filled) * (seen @ residual**2)
-        score = (filled @ residual) ** 2 / np.maximum(scale, 1e-300) * (seen.sum(axis=1) >= 10)
-        score[[*chosen, k]] = 0
-        if score.max() < 0.1:
-            break
-        chosen.append(int(score.argmax()))
-        if not (rows := seen[chosen[-1]]).all():
-            filled, seen = filled[:, rows], seen[:, rows]
-        basis = np.vstack([np.ones(filled.shape[1]), filled[chosen]])
-        residual = filled[k] - np.linalg.lstsq(basis.T, filled[k], rcond=None)[0] @ basis
-        if residual.std() < 1e-6:
-            break
-    if chosen and residual.var() <= _NEARLY * variance:
-        yield chosen
+class _Search:
+    """For one column: the predictors that are chosen, and the rows that have them all."""
+
+    def __init__(self, column: int, values: np.ndarray) -> None:
+        self.column, self.chosen = column, list[int]()
+        self.rows = np.flatnonzero(~np.isnan(values))[:_GREEDY_ROWS]
+        self.residuals = (
+            values[self.rows] - values[self.rows].mean() if len(self.rows) else self.rows
+        )
+        self.enough = _NEARLY * self.residuals.var() if len(self.rows) else 0
+
+    @property
+    def is_open(self) -> bool:
+        has_room = len(self.chosen) < _MOST_GREEDY_TERMS and len(self.rows) >= len(self.chosen) + 10
+        return has_room and not (self.chosen and self.residuals.std() < 1e-6)
+
+    def add(self, predictor: int, sample: np.ndarray) -> None:
+        self.chosen.append(predictor)
+        self.rows = self.rows[~np.isnan(sample[predictor, self.rows])]
+        basis = np.vstack([np.ones(len(self.rows)), sample[np.ix_(self.chosen, self.rows)]])
+        values = sample[self.column, self.rows]
+        self.residuals = values - np.linalg.lstsq(basis.T, values, rcond=None)[0] @ basis
+
+
+def _greedy(sample: np.ndarray) -> Iterator[list[int]]:
+    """With few complete rows, add each column's best predictor until it fits or stalls.
+
+    The columns take their steps together, so that the scores are matrix products.
+    """
+    filled, seen = np.nan_to_num(sample).astype("f").T, (~np.isnan(sample)).astype("f").T
+    waiting = searches = [_Search(k, values) for k, values in enumerate(sample)]
+    while waiting := [search for search in waiting if search.is_open]:
+        residuals, used = np.zeros((2, len(waiting), len(filled)), np.float32)
+        for k, search in enumerate(waiting):
+            residuals[k, search.rows], used[k, search.rows] = search.residuals, 1
+        scales = (used @ filled**2).astype(float) * (residuals**2 @ seen)
+        scores = (residuals @ filled).astype(float) ** 2 / np.maximum(scales, 1e-300)
+        scores *= used @ seen >= 10
+        for search, own in zip(waiting, scores, strict=True):
+            own[[*search.chosen, search.column]] = 0
+            if own.max() >= 0.1:
+                search.add(int(own.argmax()), sample)
+        waiting = list(itertools.compress(waiting, scores.max(axis=1) >= 0.1))
+    found = (own for own in searches if own.chosen and own.residuals.var() <= own.enough)
+    yield from (sorted([*own.chosen, own.column]) for own in found)
 
 
 def fit(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

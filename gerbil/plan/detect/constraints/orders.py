@@ -56,14 +56,19 @@ def _holds(lesser: np.ndarray, greater: np.ndarray, chance: float, dates: bool) 
     if broken > MISTYPED * n or (lesser < greater).sum() < 10:
         return False
     lesser, greater = thinned(lesser), thinned(greater)
+
+    def beyond_chance(share: float) -> bool:
+        return broken <= _OF_EXPECTED * n * share and special.pdtr(broken, n * share) < chance
+
+    if not beyond_chance(np.searchsorted(np.sort(greater), lesser).mean() / len(greater)):
+        return False
     # Dates that keep an order do so for a reason. Numbers can by being close, and a little apart.
-    share = _share_broken(lesser, greater, 0.0)
-    if not dates:
-        scores = normal_scores(lesser), normal_scores(greater)
-        size = np.linalg.norm(scores[0]) * np.linalg.norm(scores[1])
-        link = scores[0] @ scores[1] / max(size, 1e-9)
-        share = min(share, _share_broken(lesser, greater, min(link, 1 - 1e-9)))
-    return broken <= _OF_EXPECTED * n * share and special.pdtr(broken, n * share) < chance
+    if dates:
+        return True
+    scores = normal_scores(lesser), normal_scores(greater)
+    size = np.linalg.norm(scores[0]) * np.linalg.norm(scores[1])
+    link = scores[0] @ scores[1] / max(size, 1e-9)
+    return beyond_chance(_share_broken(lesser, greater, min(link, 1 - 1e-9)))
 
 
 def _share_broken(lesser: np.ndarray, greater: np.ndarray, link: float) -> float:

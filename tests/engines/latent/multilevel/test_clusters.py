@@ -217,6 +217,7 @@ def test_rows_with_no_cluster_are_kept(run):
         assert_filled(table, gerbil.impute(table, BY_ID, 1, rng=1), left=["id"])
 
 
+@pytest.mark.filterwarnings("ignore:.*estimated as zero")
 def test_fit_warns_of_clusters_that_the_imputation_lacked(run):
     _, table, imputed = run
     flat = gerbil.impute(table, Spec(clusters=[], ignore="id"), 2, rng=1)
