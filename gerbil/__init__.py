@@ -12,8 +12,9 @@ __version__ = VERSION
 if TYPE_CHECKING:
     from gerbil.api.bootstrap import Bootstrap, bootstrap
     from gerbil.api.dask import DaskImputations
-    from gerbil.api.imputations import Imputations, load
+    from gerbil.api.imputations import Imputations
     from gerbil.api.impute import impute
+    from gerbil.api.load import load
     from gerbil.api.validate import validate
     from gerbil.diagnostics.missingness import Missingness, missingness
     from gerbil.engines.gibbs.engine import Gibbs
@@ -58,7 +59,7 @@ _HOMES = {
     "Validation": "inference.prediction.validation",
     "bootstrap": "api.bootstrap",
     "impute": "api.impute",
-    "load": "api.imputations",
+    "load": "api.load",
     "missingness": "diagnostics.missingness",
     "pool": "inference.results.pool",
     "read_table": "io.reading",

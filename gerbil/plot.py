@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
-from gerbil.api.checks import review_of
+from gerbil.api.checks import Checks, review_of
 from gerbil.api.imputations import Imputations
 from gerbil.diagnostics.plots import columns, overview
 from gerbil.diagnostics.plots.calibration import calibration
@@ -45,7 +45,7 @@ def missingness(data: Any, spec: Any = None, *, ax: Axes | None = None) -> Axes:
         For a table: its missing codes and skip logic.
     ax : Axes, optional
     """
-    plan = review_of(data).view.plan if isinstance(data, Imputations) else plan_of(data, spec)
+    plan = review_of(data).view.plan if isinstance(data, Checks) else plan_of(data, spec)
     return overview.missingness(plan, ax=ax)
 
 

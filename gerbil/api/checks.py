@@ -19,14 +19,16 @@ from gerbil.run.cells import ImputedCells
 
 
 class Checks(ABC):
-    _cells: ImputedCells
-
     @abstractmethod
     def _view(self) -> View: ...
 
     @cached_property
     def _checked(self) -> Review:
         return Review(self._view())
+
+    def _simulating(self) -> View:
+        """For a check that draws from the fitted parameters."""
+        return self._checked.view
 
     def concerns(self) -> pd.DataFrame:
         """The columns, with those that need attention first.
@@ -100,7 +102,7 @@ class Checks(ABC):
             As in `impute`. By default the seed follows from the run's own.
         """
         check_count(count, "count")
-        view = self._checked.view
+        view = self._simulating()
         with Runner(n_jobs, progress).running("simulating", count) as runner:
             plan, tables = predictive.replicates(view, count, view.record.seed_for(rng, 3), runner)
             runs = (ImputedCells.from_tables(plan, view.record.dtypes, [t]) for t in tables)
@@ -133,7 +135,7 @@ class Checks(ABC):
             The "completed" and "synthetic" averages, and a two-sided "p_value", smallest first.
         """
         check_count(replicates, "replicates", 2)
-        view = self._checked.view
+        view = self._simulating()
         with Runner(n_jobs, progress).running("simulating", replicates) as runner:
             seed = view.record.seed_for(rng, 3)
             plan, tables = predictive.replicates(view, replicates, seed, runner)

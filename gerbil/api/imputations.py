@@ -22,7 +22,7 @@ from gerbil.errors import GerbilError, check_count, warn
 from gerbil.inference.pooling.rules import RULES
 from gerbil.inference.regression.fitting import Regression
 from gerbil.inference.survey.selection import PRESENT, ROW
-from gerbil.io import exports, long, reopening, saved_format
+from gerbil.io import exports, long, saved_format
 from gerbil.plan.frames import as_frame, assemble
 from gerbil.plan.labels.codebook import codebook_of
 from gerbil.plan.rows.other_rows import follow
@@ -388,20 +388,3 @@ class Imputations(Frames[pd.DataFrame], Changes, Sensitivity, Checks):
 
 def _status(regression: Regression) -> Hashable | None:
     return next(iter(regression.row_options.columns.get("status", ())), None)
-
-
-def load(path: str | os.PathLike[str]) -> Imputations:
-    """Open a file that `Imputations.save` or `export` wrote, in this release or an earlier one.
-
-    An export gives the imputations and their pooling rule, for analysis. So does a long file from
-    mice, Stata or SPSS. Only a saved run has the plan and the fitted model.
-
-    Raises
-    ------
-    GerbilError
-        If the file is damaged, is too large for this machine, has a newer format, or holds a
-        table that is not imputed.
-    """
-    if reopening.is_table(path):
-        return Imputations(*reopening.reopen(path))
-    return Imputations(*saved_format.restore(path))

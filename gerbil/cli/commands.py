@@ -10,8 +10,9 @@ from typing import Any
 
 import pandas as pd
 
-from gerbil.api.imputations import Imputations, load
+from gerbil.api.imputations import Imputations
 from gerbil.api.impute import impute as impute_table
+from gerbil.api.load import load
 from gerbil.cli.designs import design_of
 from gerbil.compute.atomic import check_target, replacing
 from gerbil.errors import GerbilError, optional

@@ -4,20 +4,23 @@ The user's partitions are the *input* partitions; "partition" alone means one of
 follow from the inputs' lengths alone, so no result depends on the workers.
 """
 
+import bisect
+import contextlib
 import itertools
 import math
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gerbil.compute.runner import Sealed, large_graphs_allowed, one_blas_thread
+from gerbil.compute.runner import Sealed, large_graphs_allowed, one_blas_thread, until_cancelled
 from gerbil.errors import GerbilError, optional, quietly
 
 # Donors come from a row's partition. Their noise flattens slopes by about one over its rows, and
 # standard errors shrink as one over the root of all the rows. The cap bounds a task's memory.
-_ROWS_BY_ROOT, _MOST_CELLS = 40, 10_000_000
+_ROWS_BY_ROOT, MOST_CELLS = 40, 10_000_000
 Piece = tuple[int, int, int]  # an input partition, and the span of its rows
 
 
@@ -46,13 +49,29 @@ class Partitions:
         self.client, self._delayed = client, optional("dask", "dask").delayed
         self._inputs, self._divisions = frame.to_delayed(), frame.divisions
         self.meta = frame._meta
+        self._started: weakref.WeakSet[Any] = weakref.WeakSet()
         self._lengths = self.gathered([self._delayed(len)(part) for part in self._inputs])
         self.n = sum(self._lengths)
         if not self.n or not len(frame.columns):
             what = "columns" if self.n else "rows"
             raise GerbilError(f"The table has no {what}. Check the code that read or filtered it.")
-        rows = min(_ROWS_BY_ROOT * math.sqrt(self.n), _MOST_CELLS / len(frame.columns))
-        self._pieces = _cut(self._lengths, math.ceil(rows))
+        rows = min(_ROWS_BY_ROOT * math.sqrt(self.n), MOST_CELLS / len(frame.columns))
+        self.least_rows = math.ceil(rows)
+        self._arrange(_cut(self._lengths, self.least_rows))
+
+    def cut_at(self, starts: Sequence[int]) -> None:
+        """Have the partitions start at these rows, of which the first is 0."""
+        partitions: list[list[Piece]] = [[] for _ in starts]
+        edges = np.cumsum([0, *self._lengths]).tolist()
+        for k, (first, end) in enumerate(itertools.pairwise(edges)):
+            inner = starts[bisect.bisect_right(starts, first) : bisect.bisect_left(starts, end)]
+            for start, stop in itertools.pairwise([first, *inner, end]):
+                number = bisect.bisect_right(starts, start) - 1
+                partitions[number].append((k, start - first, stop - first))
+        self._arrange(partitions)
+
+    def _arrange(self, partitions: list[list[Piece]]) -> None:
+        self._pieces = partitions
         self.sizes = [sum(stop - start for _, start, stop in pieces) for pieces in self._pieces]
         self.starts = np.cumsum([0, *self.sizes]).tolist()
 
@@ -81,7 +100,18 @@ class Partitions:
 
     def started(self, tasks: list[Any]) -> list[Any]:
         with large_graphs_allowed(self.client):
-            return list(self.client.compute(tasks))
+            futures = list(self.client.compute(tasks))
+        self._started.update(futures)
+        return futures
+
+    @contextlib.contextmanager
+    def cancelled_on_error(self) -> Iterator[None]:
+        """A traceback would keep the futures alive, and so the workers at work."""
+        try:
+            yield
+        except BaseException:
+            self.client.cancel(list(self._started))
+            raise
 
     def gathered(self, tasks: list[Any]) -> list[Any]:
         return list(self.client.gather(self.started(tasks)))
@@ -137,7 +167,7 @@ class _Task:
                 "and impute what you read back."
             )
         rows = joined([part.iloc[a:b] for part, (_, a, b) in zip(parts, self.spans, strict=True)])
-        with one_blas_thread, quietly():
+        with one_blas_thread, quietly(), until_cancelled():
             return self.function(shared, rows.copy(), self.number, *args)
 
 

@@ -5,6 +5,7 @@ import concurrent.futures
 import contextlib
 import copy
 import itertools
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
@@ -36,8 +37,23 @@ def tick(steps: int = 0) -> None:
     runners: Sequence[Runner] = getattr(_local, "runners", ())
     if any(runner.stopping.is_set() for runner in runners):
         raise _Stopped
+    if getattr(getattr(_local, "dask_task", None), "state", None) == "cancelled":
+        raise concurrent.futures.CancelledError
     if runners:
         runners[-1].progress.advance(steps)
+
+
+@contextlib.contextmanager
+def until_cancelled() -> Iterator[None]:
+    """Dask lets a cancelled task run on, so on its workers `tick` watches the task's state."""
+    if distributed := sys.modules.get("distributed"):
+        with contextlib.suppress(ValueError, AttributeError, KeyError):  # this is no worker
+            worker = distributed.get_worker()
+            _local.dask_task = worker.state.tasks[worker.get_current_task()]
+    try:
+        yield
+    finally:
+        _local.dask_task = None
 
 
 def by_column(
@@ -125,7 +141,7 @@ one_blas_thread = _OneBlasThread()
 
 def _remote(function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any]) -> list[Any]:
     # A scheduler may run a task again from the same input, so the task must not change it.
-    with one_blas_thread:
+    with one_blas_thread, until_cancelled():
         return [function(shared, copy.deepcopy(item)) for item in items]
 
 

@@ -18,25 +18,33 @@ def methods(view: View) -> tuple[str, list[str]]:
     """The paragraph, and the works that it cites."""
     plan, record = view.plan, view.record
     imputed = plan.imputed
+    n, in_sample = view.sampled_from or plan.n, view.sampled_from is not None
     if not imputed:
-        return f"No value in the {plan.n:,} rows needed imputing.", []
-    kinds = ", ".join(f"{n} {kind}" for kind, n in Counter(v.kind for v in imputed).items())
+        return f"No value in the {n:,} rows needed imputing.", []
+    kinds = ", ".join(f"{count} {kind}" for kind, count in Counter(v.kind for v in imputed).items())
     low, high = (f"{end(v.missing_share for v in imputed):.1%}" for end in (min, max))
     versions = dict(record.versions)
     software = f"gerbil {versions.pop('gerbil')}"
     software += f" ({', '.join(f'{name} {number}' for name, number in versions.items())})"
     assumed = view.cells.assumption
     sentences = [
-        f"In {plan.n:,} rows, {len(imputed)} of the {sum(v.modelled for v in plan.variables)} "
-        f"variables in the imputation model had missing values ({kinds}), from {low} to {high}.",
+        f"In {n:,} rows, {len(imputed)} of the {sum(v.modelled for v in plan.variables)} "
+        f"variables in the imputation model had missing values ({kinds}), from {low} to {high}"
+        f"{f' in a sample of {plan.n:,} rows' * in_sample}.",
         f"Assuming {'at first ' * bool(assumed)}that these were missing at random, we made "
         f"{view.cells.m} imputations with {software}, from the seed {_seed(view)}.",
         record.account.method,
     ]
+    if (parts := record.log.facts.get("partitions", 1)) > 1:
+        sentences.insert(
+            -1,
+            f"The rows were imputed apart in {parts:,} consecutive partitions. The next details "
+            "are of the first, and R-hat and the effective sample size are the worst of any.",
+        )
     if assumed:
         sentences.append(f"We then departed from that assumption. {assumed}")
     if (units := Visits(plan).plan if plan.spec.trial else plan).clusters:
-        sentences.append(_clusters(units))
+        sentences.append(_clusters(units, not in_sample))
     if later := record.log.facts.get("added later"):
         sentences.append(f"{later} of the imputations came from further runs of the same model.")
     if gated := sum(bool(v.condition) or v.name in plan.spec.ineligible for v in imputed):
@@ -58,8 +66,11 @@ def methods(view: View) -> tuple[str, list[str]]:
     return " ".join(sentences), sorted([*record.account.works, source])
 
 
-def _clusters(plan: Plan) -> str:
-    counts = {c: f"{len(c):,} clusters ({plan.variables[c.column].name})" for c in plan.clusters}
+def _clusters(plan: Plan, counted: bool) -> str:
+    counts = {
+        c: f"{len(c):,} " * counted + f"clusters ({plan.variables[c.column].name})"
+        for c in plan.clusters
+    }
     crossed = "".join(f", crossed with {text}" for c, text in counts.items() if c.crossed)
     serial = (
         f" Each also had an exponential serial correlation in {plan.time.name}."

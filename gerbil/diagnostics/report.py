@@ -37,13 +37,14 @@ def write_report(
     pairs = [(f.other, f.variable) for f in found if f.other and f.variable in plotted]
     paragraph, references = methods(view)
     missing = masks(plan)[0]
+    rows = f"rows, sampled from {view.sampled_from:,}" if view.sampled_from else "rows"
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     template = (resources.files("gerbil.diagnostics") / "report.html").read_text("utf-8")
     page = environment.from_string(template).render(
         facts={
-            "rows": f"{plan.n:,}",
+            rows: f"{plan.n:,}",
             "columns": f"{len(plan.variables):,}",
             "of cells missing": f"{missing.mean():.1%}",
             "of rows complete": f"{1 - missing.any(axis=1).mean():.0%}",

@@ -21,6 +21,7 @@ class View:
     cells: ImputedCells
     run: Record | None  # None once the imputations have been changed
     why_no_run: str = ""
+    sampled_from: int | None = None  # the rows of the Dask frame, if these are a sample of them
 
     @classmethod
     def of_run(cls, record: Record, cells: ImputedCells) -> "View":

@@ -1,14 +1,14 @@
 """An engine that runs another on each group of rows, and joins the results."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gerbil.engines.fits import DonorFit
-from gerbil.engines.interface import Account, Choices, Engine, Job, Log, Outcome, RowFiller
+from gerbil.engines.interface import Account, Engine, Job, Log, Outcome, RowFiller
+from gerbil.engines.merging import merged_choices, merged_log
 from gerbil.errors import GerbilError, listed
 from gerbil.plan import Plan, Role, Table
 from gerbil.plan.completion import complete
@@ -112,8 +112,8 @@ class ByGroup(Engine):
         ran = {label(plan, key): o for key, o in zip(keys, outcomes, strict=True) if o.fitted}
         if not ran:
             return Outcome(cells)
-        choices = _choices({k: o.choices for k, o in ran.items()})
-        return Outcome(cells, choices, _log([o.log for o in ran.values()]), fitted)
+        choices = merged_choices({k: o.choices for k, o in ran.items()}, _in_groups)
+        return Outcome(cells, choices, merged_log([o.log for o in ran.values()]), fitted)
 
     def account(self, plan: Plan, fitted: GroupFits, log: Log) -> Account:
         first = next(k for k, fit in enumerate(fitted.fits) if fit)
@@ -128,31 +128,7 @@ class ByGroup(Engine):
         return replace(account, method=method)
 
 
-def _choices(by_group: dict[str, Choices]) -> Choices:
-    def merged(texts: list[Mapping[int, str]]) -> dict[int, str]:
-        named = dict(zip(by_group, texts, strict=True))
-        return {index: _in_groups(named, index) for group in texts for index in group}
-
-    every = list(by_group.values())
-    models, priors = merged([c.models for c in every]), merged([c.priors for c in every])
-    chosen = set.intersection(*(set(c.links) for c in every))
-    links = {index: sorted({k for c in every for k in c.links[index]}) for index in chosen}
-    held = [a for a in every[0].analyses if all(a in c.analyses for c in every)]
-    return Choices(models, links, frozenset.intersection(*(c.curved for c in every)), held, priors)
-
-
-def _in_groups(texts: dict[str, Mapping[int, str]], index: int) -> str:
-    found = {name: group[index] for name, group in texts.items() if index in group}
-    if len(found) == len(texts) and len(set(found.values())) == 1:
-        return f"in each group: {found.popitem()[1]}"
-    return ". ".join(f"where {name}: {text}" for name, text in found.items())
-
-
-def _log(logs: list[Log]) -> Log:
-    """The first group's, with each column's worst checks and heaviest use of a donor."""
-    table = pd.concat([log.convergence for log in logs])
-    order = [name for name in ("converged", "ess") if name in table]
-    ranked = table.sort_values(order, kind="stable")
-    worst = ranked[~ranked.index.duplicated()].reindex(table.index.unique())
-    use = {k: max(log.donor_use.get(k, 0) for log in logs) for each in logs for k in each.donor_use}
-    return replace(logs[0], convergence=worst, donor_use=use)
+def _in_groups(texts: dict[str, str], count: int) -> str:
+    if len(texts) == count and len(set(texts.values())) == 1:
+        return f"in each group: {texts.popitem()[1]}"
+    return ". ".join(f"where {name}: {text}" for name, text in texts.items())

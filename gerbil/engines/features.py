@@ -31,8 +31,6 @@ _OF_METHODS = {
 }
 _IN_MEMORY = "Leave that out, or pass the frame's compute() if it fits in memory."
 _ON_DASK = {
-    CLUSTERS: "Spec's clusters {}, which may span its partitions",
-    ANALYSIS: "Spec's analysis, whose steps need all the rows in one place",
     TRIAL: "Spec's trial, whose subjects may span its partitions",
     BY: "by=, whose groups span its partitions",
     **{
@@ -61,10 +59,6 @@ REFUSALS: dict[frozenset[str], tuple[str, str]] = {
     frozenset([DASK, NEW_ROWS]): (
         "A Dask frame's imputations have no transform().",
         "Add the new rows to the frame, and impute them together.",
-    ),
-    frozenset([DASK, SAVING]): (
-        "A Dask frame's imputations stay on its cluster, so they cannot be saved as a run.",
-        "Write them with export().",
     ),
 }
 

@@ -1,6 +1,7 @@
 """A checkpoint as a folder of archives. Like a saved run, they hold only numbers and text."""
 
 import contextlib
+import copy
 import dataclasses
 import hashlib
 import os
@@ -72,6 +73,18 @@ class Folder:
             )
         for temporary in self.folder.glob(".*.part.*"):  # of a write that was killed
             temporary.unlink()
+
+    def of_partition(self, number: int) -> "Folder":
+        """For a partition that is imputed apart. Its worker calls this."""
+        if not self._file(_RUN).exists():
+            raise GerbilError(
+                f"The workers cannot share the checkpoint {os.fspath(self._given)!r}. Name a "
+                "folder that every machine has."
+            )
+        own = copy.copy(self)
+        own.folder = self.folder / f"partition-{number}"
+        own.folder.mkdir(exist_ok=True)
+        return own
 
     def recall(self, name: str, required: bool = False) -> Any:
         if not (required or self._file(name).exists()):

@@ -191,6 +191,14 @@ class ImputedCells:
         arrays = [self.column(k, [imputation], rows) for k in chosen]
         return assemble(arrays, self.index(imputation), names)
 
+    def only(self, imputation: int) -> "ImputedCells":
+        def one(column: Filled) -> Filled:
+            size = len(column.rows)
+            drawn = column.drawn.iloc[imputation * size : (imputation + 1) * size]
+            return replace(column, drawn=drawn)
+
+        return replace(self, m=1, filled={k: one(column) for k, column in self.filled.items()})
+
     def joined(self, other: "ImputedCells") -> "ImputedCells":
         filled = {}
         for k, first in self.filled.items():

@@ -1,19 +1,16 @@
 """A Dask frame's imputed cells, which stay on the workers, by the partitions of `Partitions`."""
 
-import operator
-from collections.abc import Callable, Sequence
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from gerbil.compute.machine import release_memory
 from gerbil.compute.partitions import Partitions
-from gerbil.compute.runner import Runner
-from gerbil.engines.dask.filling import Filler
-from gerbil.engines.running import report_unmet
-from gerbil.errors import optional, quietly
+from gerbil.errors import quietly
 from gerbil.plan import Plan, Role, Table
 from gerbil.plan.frames import nullable
 from gerbil.plan.rows.sampled import SampledPlan, plan_of_partition
@@ -21,58 +18,65 @@ from gerbil.run.cells import ImputedCells, numpy_dtypes
 
 
 @dataclass(frozen=True)
-class Assembler:
+class Assembler(ABC):
     """From a partition's rows and cells to frames, whose dtypes are the same in every partition."""
+
+    dtypes: pd.Series
+    carried: set[Hashable]  # the unmodelled columns
+
+    @abstractmethod
+    def cells(self, rows: pd.DataFrame, imputations: Sequence[Any]) -> ImputedCells: ...
+
+    def frame(self, rows: pd.DataFrame, imputation: Any) -> pd.DataFrame:
+        frame = self.cells(rows, [imputation]).frame(0)
+        # An unmodelled column keeps the categories of the input partitions that held these rows.
+        other = {name: dtype for name, dtype in self.dtypes.items() if dtype != frame.dtypes[name]}
+        kept = {
+            name for name, dtype in other.items() if name in self.carried and dtype == "category"
+        }
+        return frame.astype({name: dtype for name, dtype in other.items() if name not in kept})
+
+
+@dataclass(frozen=True)
+class FromTables(Assembler):
+    """Of a run, in which each imputation is a `Table`."""
 
     brief: Plan
     given: dict[int, str]  # see `numpy_dtypes`
-    dtypes: pd.Series | None = None
 
-    def cells(self, rows: pd.DataFrame, tables: Sequence[Table]) -> ImputedCells:
+    def cells(self, rows: pd.DataFrame, imputations: Sequence[Table]) -> ImputedCells:
         plan = plan_of_partition(self.brief, rows)
-        return ImputedCells.from_tables(plan, self.given, [dict(table) for table in tables])
+        return ImputedCells.from_tables(plan, self.given, [dict(table) for table in imputations])
 
-    def frame(self, rows: pd.DataFrame, table: Table) -> pd.DataFrame:
-        frame = self.cells(rows, [table]).frame(0)
-        if self.dtypes is None:
-            return frame
-        # An unmodelled column keeps the categories of the input partitions that held these rows.
-        carried = {v.name for v in self.brief.variables if v.role == Role.CARRIED}
-        other = {name: dtype for name, dtype in self.dtypes.items() if dtype != frame.dtypes[name]}
-        kept = {name for name, dtype in other.items() if name in carried and dtype == "category"}
-        return frame.astype({name: dtype for name, dtype in other.items() if name not in kept})
+
+class FromCells(Assembler):
+    """Of a saved run, in which each imputation is an `ImputedCells` of its own."""
+
+    def cells(self, rows: pd.DataFrame, imputations: Sequence[ImputedCells]) -> ImputedCells:
+        return functools.reduce(ImputedCells.joined, imputations)
+
+
+def carried_by(plan: Plan) -> set[Hashable]:
+    return {v.name for v in plan.variables if v.role == Role.CARRIED}
 
 
 class DaskCells:
     def __init__(
         self,
         partitions: Partitions,
-        planned: SampledPlan,
-        filler: Filler,
-        m: int,
-        seed: np.random.SeedSequence,
-        runner: Runner,
+        cells: list[list[Any]],
+        assembler: Assembler,
+        example: pd.DataFrame,
     ) -> None:
-        self.partitions, self.m, self.brief = partitions, m, planned.brief
-        runner.progress.stage("filling", len(partitions))
-        delayed = optional("dask", "dask").delayed
-        filled = partitions.tasks(_fill, partitions.share((filler, m)), seed.spawn(len(partitions)))
-        # Each imputation's cells are a result of their own, which Dask can spill or make again.
-        futures = partitions.started(
-            [delayed(operator.getitem)(partition, k) for partition in filled for k in range(m + 1)]
-        )
-        self._cells = [futures[k :: m + 1] for k in range(m)]
-        failed = 0
-        for future in optional("distributed", "dask").as_completed(
-            futures[m :: m + 1], loop=partitions.client.loop
-        ):
-            failed += future.result()
-            runner.progress.advance(1)
-        if failed:
-            report_unmet([rule.text for rule in self.brief.constraints], failed)
-        self.example = _typical(planned)
-        given = numpy_dtypes(planned.rows)
-        self._assembler = partitions.share(Assembler(self.brief, given, self.example.dtypes))
+        """`cells` are the futures that the assembler takes, by imputation and partition."""
+        self.partitions, self.m, self.example = partitions, len(cells), example
+        self._cells, self._assembler = cells, partitions.share(assembler)
+
+    @classmethod
+    def of_run(cls, partitions: Partitions, planned: SampledPlan, cells: list[list[Any]]) -> Self:
+        example, brief = _typical(planned), planned.brief
+        assembler = FromTables(example.dtypes, carried_by(brief), brief, numpy_dtypes(planned.rows))
+        return cls(partitions, cells, assembler, example)
 
     def tasks(self, function: Callable[..., Any], shared: Any, k: int, *each: Any) -> list[Any]:
         """Lazily, `function(shared, frame, *args)` for each partition of imputation k."""
@@ -87,13 +91,30 @@ class DaskCells:
     def frame(self, k: int) -> Any:
         return self.partitions.frame(self.tasks(_completed, None, k), self.example.iloc[:0])
 
+    def of_sample(self, plan: Plan, dtypes: dict[int, str]) -> ImputedCells:
+        """Of a plan whose rows are indexed by their positions in the table."""
+        starts, wanted = self.partitions.starts, plan.frame.index.to_numpy()
+        places = {v.index: wanted[v.blank] for v in plan.fillable}
+        codecs = {v.index: v.codec for v in plan.fillable}
+        values = {k: np.empty((self.m, len(rows))) for k, rows in places.items()}
+        tasks = self.on_every(_encoded, self.partitions.share((places, codecs, starts)))
+        for found in self.partitions.in_turn(tasks):
+            for k, (inside, cells) in found.items():
+                values[k][:, inside] = cells
+        tables = [{k: cells[i] for k, cells in values.items()} for i in range(self.m)]
+        return ImputedCells.from_tables(plan, dtypes, tables)
 
-def _fill(
-    shared: tuple[Filler, int], rows: pd.DataFrame, number: int, seed: np.random.SeedSequence
-) -> list[Any]:
-    tables, failed = shared[0].fill(rows, shared[1], np.random.default_rng(seed))
-    release_memory(rows.size)
-    return [*tables, failed]
+
+def _encoded(
+    shared: tuple[Table, dict[int, Any], list[int]], cells: ImputedCells, number: int
+) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    places, codecs, starts = shared
+    found = {}
+    for k, rows in places.items():
+        inside = np.flatnonzero((rows >= starts[number]) & (rows < starts[number + 1]))
+        column = cells.column(k, range(cells.m), rows[inside] - starts[number])
+        found[k] = inside, codecs[k].encode(pd.Series(column)).reshape(cells.m, len(inside))
+    return found
 
 
 def _typical(planned: SampledPlan) -> pd.DataFrame:
@@ -124,7 +145,7 @@ class _OnFrame:
         self.function, self.__name__ = function, function.__name__
 
     def __call__(
-        self, both: tuple[Assembler, Any], rows: pd.DataFrame, number: int, table: Table, *args: Any
+        self, both: tuple[Assembler, Any], rows: pd.DataFrame, number: int, table: Any, *args: Any
     ) -> Any:
         return self.function(both[1], both[0].frame(rows, table), *args)
 

@@ -133,6 +133,34 @@ def test_export_holds_the_original_and_every_imputation(imputed, gathered):
 WEIGHTED = SurveyDesign(weights="w")
 
 
+def test_diagnostics_read_the_samples_own_imputations(imputed, tmp_path):
+    view = imputed._checked.view
+    rows = view.plan.frame.index
+    assert 1500 < len(rows) < 3000
+    whole = imputed[3].compute().iloc[rows].set_axis(rows)
+    pd.testing.assert_frame_equal(view.cells.frame(3), whole, check_dtype=False)
+    assert imputed.summary()["missing"]["y"] == census()[1]["y"].isna().sum()
+    assert "y" in imputed.concerns().index and len(imputed.distributions())
+    imputed.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "sampled from 12,000" in page and "In 12,000 rows" in page
+
+
+def test_saved_run_opens_whole(imputed, tmp_path):
+    imputed.save(tmp_path / "run")
+    again = gerbil.load(tmp_path / "run")
+    for k in (0, 7):
+        pd.testing.assert_frame_equal(again[k].compute(), imputed[k].compute())
+    pd.testing.assert_frame_equal(again.plan, imputed.plan)
+    pd.testing.assert_frame_equal(again.distributions(), imputed.distributions())
+    same(again.mean("hours"), imputed.mean("hours"))
+    again.export(tmp_path / "long")
+    assert len(pd.read_parquet(tmp_path / "long")) == 9 * N
+    (tmp_path / "run" / "part-000001.gerbil").unlink()
+    with pytest.raises(GerbilError, match=r"part-000001\.gerbil: There is no such file"):
+        gerbil.load(tmp_path / "run")
+
+
 def same(ours, theirs):
     assert list(ours.params.index) == list(theirs.params.index) and ours.nobs == theirs.nobs
     assert np.allclose(ours.params, theirs.params, rtol=0, atol=1e-3 * theirs.bse.min())
@@ -207,7 +235,9 @@ def test_means_are_those_of_the_gathered_rows(two, options):
         (lambda imp: imp.mean("y", subset="x > 99"), "No row"),
         (lambda imp: imp.export("out.csv"), "Parquet alone"),
         (lambda imp: imp.export(os.path.dirname(__file__)), "is taken"),
-        (lambda imp: imp.report("out.html"), "needs the rows in memory"),
+        (lambda imp: imp.extend(2), "needs the rows in memory"),
+        (lambda imp: imp.synthetic(), "no parameters"),
+        (lambda imp: imp.fit("y ~ x", cov_type="cluster", cov_kwds={"groups": "w"}), "outermost"),
     ],
 )
 def test_analyses_that_cannot_work_are_refused(imputed, ask, message):
@@ -220,8 +250,7 @@ def test_analyses_that_cannot_work_are_refused(imputed, ask, message):
     [
         {"method": "hotdeck"},
         {"by": "region"},
-        {"spec": Spec(clusters="region")},
-        {"spec": Spec(analysis=gerbil.Analysis("y ~ x * pay"))},
+        {"spec": Spec(trial=gerbil.Trial("works", "no", ["x", "y"]))},
     ],
 )
 def test_models_that_cannot_work_are_refused_before_any_row_is_read(client, options):

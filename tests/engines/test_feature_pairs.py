@@ -91,7 +91,8 @@ def run(pair, request, folder, spec=None):
     imputed = first = impute_quietly(table, spec or spec_of(pair), M, n_jobs=1, **options)
     if f.SAVING in pair:
         imputed.save(folder / "run.gerbil")
-        imputed = gerbil.load(folder / "run.gerbil").extend(M, n_jobs=1)
+        imputed = gerbil.load(folder / "run.gerbil")
+        imputed = imputed if f.DASK in pair else imputed.extend(M, n_jobs=1)
     if f.NEW_ROWS in pair:
         return first, list(imputed.transform(tables(pair, 2)[1], n_jobs=1)), 2
     frames = [frame.compute() for frame in imputed] if f.DASK in pair else imputed[-M:]

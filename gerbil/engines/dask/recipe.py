@@ -17,6 +17,7 @@ from gerbil.engines import features
 from gerbil.engines.dask import margins
 from gerbil.engines.dask.filling import FEWEST_DONORS, Filler, lacks_donors, working_of
 from gerbil.engines.dask.kernel import DaskKernel
+from gerbil.engines.dask.outcome import DaskOutcome, by_imputation
 from gerbil.engines.dask.partition import Form, LatentPartition
 from gerbil.engines.describing import describe
 from gerbil.engines.donors.pool import DonorPool
@@ -34,7 +35,7 @@ from gerbil.engines.latent.posterior import Posterior
 from gerbil.engines.latent.running.schedule import sample
 from gerbil.engines.latent.running.starting import dispersed
 from gerbil.engines.latent_summary import log_of
-from gerbil.engines.running import choices_of_whole, log_of_whole
+from gerbil.engines.running import choices_of_whole, log_of_whole, report_unmet
 from gerbil.errors import GerbilError, listed
 from gerbil.plan import Plan
 from gerbil.plan.constraints.working import Working
@@ -59,14 +60,6 @@ class Census:
         return Census(self.blanks + other.blanks, self.monitored + other.monitored, tally, short)
 
 
-@dataclass(frozen=True)
-class DaskOutcome:
-    filler: Filler
-    blanks: np.ndarray
-    choices: Choices
-    log: Log
-
-
 def impute_partitions(
     partitions: Partitions,
     planned: SampledPlan,
@@ -75,11 +68,13 @@ def impute_partitions(
     seed: np.random.SeedSequence,
     runner: Runner,
 ) -> DaskOutcome:
+    seed, fill_seed = seed.spawn(2)
     working = Working.of(planned.sample, Working.of(planned.whole))
     plan, brief = working.plan, Working.of(planned.brief, working)
     if not plan.imputed:
         blanks = _census(partitions, brief, Structure({}, {}), runner).blanks
-        return DaskOutcome(Filler(brief, None), blanks, Choices(), Log())
+        cells = _filled(partitions, Filler(brief, None), m, fill_seed, runner)
+        return DaskOutcome(cells, blanks, Choices(), Log(), None)
     posterior, pilot = choosing.start(_outline(plan, options.mend, partitions.n), plan, runner)
     pool = choosing.check_fit(posterior, pilot, plan, runner) if options.mend else None
     census = _census(partitions, brief, posterior.model.structures[0], runner)
@@ -99,7 +94,27 @@ def impute_partitions(
     fit = LatentFit(model, [ParameterDraw([draw.levels[0].parameters]) for draw in sampled.draws])
     filler = Filler(brief, fit, form.dtype, pool and pool.for_rows(brief.plan), sampled.restarted)
     log = log_of_whole(working, log_of(posterior, sampled, plan))
-    return DaskOutcome(filler, census.blanks, choices_of_whole(working, choices), log)
+    cells = _filled(partitions, filler, m, fill_seed, runner)
+    return DaskOutcome(cells, census.blanks, choices_of_whole(working, choices), log, model)
+
+
+def _filled(
+    partitions: Partitions, filler: Filler, m: int, seed: np.random.SeedSequence, runner: Runner
+) -> list[list[Any]]:
+    runner.progress.stage("filling", len(partitions))
+    tasks = partitions.tasks(_fill, partitions.share((filler, m)), seed.spawn(len(partitions)))
+    cells, failed = by_imputation(partitions, tasks, m, runner)
+    if sum(failed):
+        report_unmet([rule.text for rule in filler.brief.whole.constraints], sum(failed))
+    return cells
+
+
+def _fill(
+    shared: tuple[Filler, int], rows: pd.DataFrame, number: int, seed: np.random.SeedSequence
+) -> list[Any]:
+    tables, failed = shared[0].fill(rows, shared[1], np.random.default_rng(seed))
+    release_memory(rows.size)
+    return [*tables, failed]
 
 
 def _outline(plan: Plan, mend: bool, n: int) -> Model:

@@ -20,6 +20,7 @@ from gerbil.inference.estimates.estimate import Estimate, Estimates, align, crit
 from gerbil.inference.formula.codes import Codes
 from gerbil.inference.formula.design import caller_namespace
 from gerbil.inference.models import MODELS, model_kind
+from gerbil.inference.models.covariance import count_clusters
 from gerbil.inference.models.families import KNOWN_SCALE, is_linear
 from gerbil.inference.models.library import check_converged
 from gerbil.inference.regression.fitting import Regression
@@ -27,8 +28,8 @@ from gerbil.inference.survey.design import SurveyDesign, weights_of
 from gerbil.spec.random_terms import random_terms
 
 _MODELS = ("ols", "wls", "glm", "logit", "probit", "poisson")
-_OPTIONS = {"family", "offset", "exposure", "weights", "cov_type", "maxiter"}
-_COVARIANCES = ("nonrobust", "HC0", "HC1")
+_OPTIONS = {"family", "offset", "exposure", "weights", "cov_type", "cov_kwds", "maxiter"}
+_COVARIANCES = ("nonrobust", "HC0", "HC1", "cluster")
 _SAMPLED = "Knots, centres and scales in the formula come from a sample of {:,} rows."
 
 
@@ -150,12 +151,16 @@ class DaskFit:
         cov = np.linalg.inv(sums.information if expected else sums.observed)
         if design is not None:
             cov = cov @ sums.meat @ cov / (1 - 1 / self._imputed.partitions.n)
+        elif kind == "cluster":
+            count_clusters(np.arange(min(sums.units, 2)))
+            cov = cov @ sums.meat @ cov * sums.units / (sums.units - 1) * (n - 1) / (n - size)
         elif kind != "nonrobust":
             cov = cov @ sums.meat @ cov * (n / (n - size) if kind == "HC1" else 1)
         elif not known:
             cov = cov * sums.pearson / (n - size)
         names, back = model.parameter_names(None, size), self._back
-        estimate = Estimate(names, back @ params, back @ cov @ back.T, n - size, n)
+        df = sums.units - (1 if kind == "cluster" else size)
+        estimate = Estimate(names, back @ params, back @ cov @ back.T, df, n)
         if known and design is None:
             estimate.aic, estimate.bic = criteria(sums.full_log_likelihood, size, n)
         return estimate
@@ -209,4 +214,5 @@ def _rows(shared: tuple[_Request, np.ndarray], frame: pd.DataFrame) -> GlmRows:
         return GlmRows(np.zeros((0, len(back))), *np.zeros((3, 0)))
     data = regression.data_of(numbered(frame))
     weights = weights_of(regression.survey or SurveyDesign(), frame) * data.rows.get("weights", 1)
-    return GlmRows(data.terms @ back, data.outcome.astype(float), data.offset, weights)
+    groups = pd.factorize(data.rows["cov_groups"].ravel())[0] if "cov_groups" in data.rows else None
+    return GlmRows(data.terms @ back, data.outcome.astype(float), data.offset, weights, groups)

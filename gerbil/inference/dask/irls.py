@@ -19,6 +19,18 @@ class GlmRows:
     outcome: np.ndarray
     offset: np.ndarray
     weights: np.ndarray
+    groups: np.ndarray | None = None  # each row's cluster, numbered from 0
+
+    @property
+    def units(self) -> int:
+        return len(self.outcome) if self.groups is None else int(self.groups.max()) + 1
+
+    def meat(self, scores: np.ndarray) -> np.ndarray:
+        """The cross-products of the independent units' scores."""
+        each = self.terms.T * scores
+        if self.groups is not None:
+            each = np.array([np.bincount(self.groups, term) for term in each])
+        return np.asarray(each @ each.T)
 
 
 @dataclass(frozen=True)
@@ -30,6 +42,7 @@ class Sums(Point):
     full_log_likelihood: float  # with its constant, for AIC
     observed: np.ndarray
     meat: np.ndarray
+    units: int
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
@@ -48,7 +61,7 @@ def sums_at(rows: GlmRows, family: Any, params: np.ndarray | None) -> Sums:
     x, y, link = rows.terms, rows.outcome, family.link
     if not len(y):
         square = np.zeros((x.shape[1], x.shape[1]))
-        return Sums(0.0, np.zeros(len(square)), square, 0, 0.0, 0.0, square, square)
+        return Sums(0.0, np.zeros(len(square)), square, 0, 0.0, 0.0, square, square, 0)
     with np.errstate(all="ignore"):
         if params is not None and isinstance(family, families.Binomial) and type(link) in _BINARY:
             return _binary_sums(rows, *_BINARY[type(link)](x @ params + rows.offset, y))
@@ -67,7 +80,8 @@ def sums_at(rows: GlmRows, family: Any, params: np.ndarray | None) -> Sums:
             float(weights @ residuals**2),
             family.loglike(y, mean, rows.weights),
             (x.T * (weights * (1 + (y - mean) * curvature))) @ x,
-            (x.T * scores**2) @ x,
+            rows.meat(scores),
+            rows.units,
         )
 
 
@@ -98,5 +112,6 @@ def _binary_sums(rows: GlmRows, *each_row: np.ndarray) -> Sums:
         weights @ (scores**2 / np.maximum(expected, 1e-300)),
         weights @ (values - special.gammaln(1 + y) - special.gammaln(2 - y)),
         (x.T * (weights * observed)) @ x,
-        (x.T * (weights * scores) ** 2) @ x,
+        rows.meat(weights * scores),
+        rows.units,
     )

@@ -1,7 +1,6 @@
 """A Dask frame's imputations in mice's long layout, as a Parquet file for each partition."""
 
 import os
-import secrets
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +10,7 @@ import pandas as pd
 from gerbil.errors import GerbilError, optional
 from gerbil.io import long
 from gerbil.io.layouts import MICE
+from gerbil.io.shared_folder import written_by_workers
 from gerbil.plan.frames import blanked, nullable
 from gerbil.run.cells import ImputedCells
 from gerbil.run.dask import DaskCells
@@ -25,33 +25,15 @@ class _Target:
     censored: list[int]
 
 
-def export(cells: DaskCells, path: str | os.PathLike[str]) -> None:
-    """The folder gets its name only once it is whole, since a part would pass for all."""
-    files, folder = optional("fsspec", "dask").core.url_to_fs(os.fspath(path))
-    folder, example = folder.rstrip("/"), cells.example
-    if os.path.splitext(folder)[1].lower() in (".csv", ".tsv", ".dta", ".sav", ".xlsx"):
+def export(cells: DaskCells, censored: list[int], path: str | os.PathLike[str]) -> None:
+    extension = os.path.splitext(os.fspath(path).rstrip("/"))[1].lower()
+    if extension in (".csv", ".tsv", ".dta", ".sav", ".xlsx"):
         raise GerbilError("A Dask frame's imputations go to Parquet alone. Name a folder for them.")
-    if files.exists(folder) and (not files.isdir(folder) or files.ls(folder)):
-        raise GerbilError(f"{os.fspath(path)!r} is taken. Name a new folder, or delete that one.")
-    long.check_names(example.columns)
-    censored = [v.index for v in cells.brief.variables if v.kind == "censored"]
-    partial = f"{folder}.{secrets.token_hex(4)}.part"
-    target = _Target(files, partial, _schema(example, censored), cells.partitions.starts, censored)
-    files.makedirs(partial)
-    try:
-        cells.partitions.gathered(cells.on_every(_write, cells.partitions.share(target)))
-        files.invalidate_cache()
-        if len(files.glob(f"{partial}/*.parquet")) != len(cells.partitions):
-            raise GerbilError(
-                f"The workers wrote to disks of their own, so {os.fspath(path)!r} lacks their "
-                "rows. Name a folder that every machine shares."
-            )
-        if files.exists(folder):
-            files.rmdir(folder)
-        files.mv(partial, folder, recursive=True)
-    finally:
-        if files.exists(partial):
-            files.rm(partial, recursive=True)
+    long.check_names(cells.example.columns)
+    schema, partitions = _schema(cells.example, censored), cells.partitions
+    with written_by_workers(path, len(partitions)) as (files, folder):
+        target = _Target(files, folder, schema, partitions.starts, censored)
+        partitions.gathered(cells.on_every(_write, partitions.share(target)))
 
 
 def _layout(frame: pd.DataFrame, number: int, first: int, recorded: pd.DataFrame) -> pd.DataFrame:

@@ -13,18 +13,20 @@ from gerbil.plan.labels.codebook import Codebook, codebook_of
 from gerbil.plan.model import Plan
 from gerbil.plan.rows.other_rows import follow, taken
 from gerbil.plan.rows.rare_rows import each_level, extremes, violations
+from gerbil.plan.rows.whole_clusters import keep_clusters_whole, label_hashes
 from gerbil.spec import Spec
 
 # Few enough cells to plan on one machine, and enough rows to show the rules of a wide table.
 _SAMPLE_CELLS, _SAMPLE_ROWS = 4_000_000, (30_000, 100_000)
 _MOST_PLANS = 3  # since each is checked by a pass over the whole table
 _MOST_VIOLATIONS = 300  # rows added for each plan, so that they cannot swamp the sample
-_IN_MEMORY = " on a table in memory"
+_SAMPLED_CLUSTERS = 1000  # at least. Where they are large, each gives a share of its rows.
+_UNDECLARED = ", which a Dask frame needs to be told"
 
 
 @dataclass(frozen=True)
 class SampledPlan:
-    rows: pd.DataFrame  # as they were given
+    rows: pd.DataFrame  # as they were given, but indexed by their positions in the table
     whole: Plan  # of those rows
     sample: Plan  # without the rows that were taken for being extreme, which would mislead a model
     brief: Plan  # of a few rows: the decisions, in a form that is cheap to send
@@ -38,9 +40,15 @@ class SampledPlan:
 def plan_from_sample(partitions: Partitions, spec: Spec) -> SampledPlan:
     seed = np.random.SeedSequence(0)  # fixed, since the sample decides the model
     size = np.clip(_SAMPLE_CELLS // partitions.meta.shape[1], *_SAMPLE_ROWS)
-    shared = partitions.share((spec, size / partitions.n, seed.spawn(len(partitions))))
+    share, of_clusters = size / partitions.n, 1.0
+    if spec.clusters:
+        of_clusters = min(
+            max(share, _SAMPLED_CLUSTERS / max(keep_clusters_whole(partitions, spec), 1)), 1
+        )
+    shared = partitions.share((spec, share, of_clusters))
+    looks = partitions.tasks(_look, shared, seed.spawn(len(partitions)), partitions.starts[:-1])
     samples, unusual = [], partitions.meta
-    for sample, rare in partitions.in_turn(partitions.tasks(_look, shared)):
+    for sample, rare in partitions.in_turn(looks):
         samples.append(sample)
         unusual = _unusual(joined([unusual, rare]), spec)
     sample = joined(samples)
@@ -67,17 +75,25 @@ def plan_of_partition(brief: Plan, rows: pd.DataFrame) -> Plan:
 
 
 def _look(
-    shared: tuple[Spec, float, list[np.random.SeedSequence]], rows: pd.DataFrame, number: int
+    shared: tuple[Spec, float, float],
+    rows: pd.DataFrame,
+    number: int,
+    seed: np.random.SeedSequence,
+    start: int,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A random share of the rows, and the unusual ones among the rest."""
-    spec, share, seeds = shared
+    """A random share of the rows, from a share of the clusters; and the unusual other rows."""
+    spec, share, of_clusters = shared
     book = codebook_of(rows, rows)
     if marked := [*book.not_applicable, *book.untraced]:
         raise GerbilError(
             f"The blanks of {listed(marked)} are marked as not applicable, and such marks cannot "
             "follow rows onto a cluster. State those rules in Spec's asked_if, and clear the marks."
         )
-    chosen = np.random.default_rng(seeds[number]).random(len(rows)) < share
+    rows.index = pd.RangeIndex(start, start + len(rows))
+    chosen = np.random.default_rng(seed).random(len(rows)) < share / of_clusters
+    if of_clusters < 1:
+        hashes = label_hashes(rows, spec.clusters[0], spec)
+        chosen &= (hashes / 2**64).reindex(range(len(rows))).to_numpy() < of_clusters
     return rows[chosen], _unusual(rows[~chosen], spec)
 
 
@@ -87,7 +103,7 @@ def _unusual(rows: pd.DataFrame, spec: Spec) -> pd.DataFrame:
 
 def _planned(rows: pd.DataFrame, spec: Spec) -> Plan:
     frame = as_frame(rows)
-    return make_plan(frame, spec, codebook_of(rows, frame), _IN_MEMORY)
+    return make_plan(frame, spec, codebook_of(rows, frame), _UNDECLARED)
 
 
 def _brief(plan: Plan, rows: pd.DataFrame) -> Plan:
@@ -106,12 +122,13 @@ def _counterexamples(partitions: Partitions, plan: Plan, rows: pd.DataFrame) -> 
     """Rows that break what the sample seemed to show."""
     found = partitions.meta
     if plan.constraints or plan.copies or plan.rules:
-        for broken in partitions.in_turn(
-            partitions.tasks(_violating_rows, partitions.share(_brief(plan, rows)))
-        ):
+        shared = partitions.share(_brief(plan, rows))
+        tasks = partitions.tasks(_violating_rows, shared, partitions.starts[:-1])
+        for broken in partitions.in_turn(tasks):
             found = joined([found, broken]) if len(found) < _MOST_VIOLATIONS else found
     return found
 
 
-def _violating_rows(brief: Plan, rows: pd.DataFrame, number: int) -> pd.DataFrame:
+def _violating_rows(brief: Plan, rows: pd.DataFrame, number: int, start: int) -> pd.DataFrame:
+    rows.index = pd.RangeIndex(start, start + len(rows))
     return rows[violations(plan_of_partition(brief, rows), brief)]
