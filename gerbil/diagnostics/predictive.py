@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gerbil.compute.memo import Memo
 from gerbil.compute.runner import Runner
 from gerbil.diagnostics.agreement import averaged
 from gerbil.diagnostics.correlations import moments, ordered, pearson, standardised
@@ -22,11 +23,11 @@ from gerbil.run.cells import ImputedCells
 _BATCH_CELLS = 20_000_000  # of replicated tables, which bounds the memory
 
 
-def _replicate(view: View, task: tuple[int, np.random.SeedSequence]) -> Table:
-    (imputation, seed), record = task, view.record
+def _replicate(shared: tuple[View, Memo], task: tuple[int, np.random.SeedSequence]) -> Table:
+    (view, memo), (imputation, seed), record = shared, task, shared[0].record
     draws = record.draws(view.cells, imputation)
     replica = blank_replica(view.plan, draws)
-    return record.drawer(view.cells, imputation).draw(replica, np.random.default_rng(seed))
+    return record.drawer(view.cells, imputation, memo).draw(replica, np.random.default_rng(seed))
 
 
 def replicates(
@@ -37,7 +38,7 @@ def replicates(
     if not any(len(v.blank) == plan.n for v in plan.sequence):
         raise GerbilError("Only imputed columns that gate no other can be redrawn, and none is.")
     tasks = [(k % view.cells.m, stream) for k, stream in enumerate(seed.spawn(count))]
-    return plan, runner.stream(_replicate, view, tasks, _BATCH_CELLS // plan.frame.size)
+    return plan, runner.stream(_replicate, (view, Memo()), tasks, _BATCH_CELLS // plan.frame.size)
 
 
 def built_in_p_values(view: View, plan: Plan, tables: Iterator[Table]) -> pd.DataFrame:

@@ -1,11 +1,13 @@
 """An engine that runs another on each group of rows, and joins the results."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from gerbil.compute.memo import Memo
 from gerbil.engines.fits import DonorFit
 from gerbil.engines.interface import Account, Engine, Job, Log, Outcome, RowFiller
 from gerbil.engines.merging import merged_choices, merged_log
@@ -32,7 +34,13 @@ class GroupFits:
         return {}
 
     def draw_rows(
-        self, old: Plan, old_draws: Table, new: Plan, imputation: int, rng: np.random.Generator
+        self,
+        old: Plan,
+        old_draws: Table,
+        new: Plan,
+        imputation: int,
+        rng: np.random.Generator,
+        memo: Memo,
     ) -> Table:
         rows = [rows_of(new, key) for key in self.keys]
         if sum(map(len, rows)) < new.n:
@@ -43,14 +51,15 @@ class GroupFits:
         parts = []
         for key, fit, members in zip(self.keys, self.fits, rows, strict=True):
             if len(members):
-                fitted, inside = group_plan(old, key), rows_of(old, key)
+                own, inside = memo.part(key.tobytes()), rows_of(old, key)
+                fitted = own.get("plan", functools.partial(group_plan, old, key))
                 imputed = old.at(v.index for v in fitted.imputed)
                 draws = {v.index: old_draws[v.index][np.isin(v.targets, inside)] for v in imputed}
                 fit = fit or DonorFit(None, True, False, [{}] * (imputation + 1))
                 plan = _like(taken(new, members), fitted)
                 draws |= fit.context(imputation)
                 if plan.imputed:
-                    drawn = fit.draw_rows(fitted, draws, plan, imputation, rng)
+                    drawn = fit.draw_rows(fitted, draws, plan, imputation, rng, own)
                 else:
                     drawn = complete(plan, {})
                 parts.append((members, drawn))

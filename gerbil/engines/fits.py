@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gerbil.compute.memo import Memo
 from gerbil.compute.noise import RowNoise
 from gerbil.engines.constraints.from_model import ModelRedrawer
 from gerbil.engines.donors.each_row import RowwiseDonors
-from gerbil.engines.donors.filling import donate, mend
-from gerbil.engines.donors.pool import DonorPool
+from gerbil.engines.donors.filling import donate, donate_some, mend
+from gerbil.engines.donors.pool import DonorPool, shared_pool
 from gerbil.engines.interface import RowFiller
 from gerbil.engines.latent.interface import ParameterDraw
 from gerbil.engines.latent.model.description import Model
@@ -41,19 +42,23 @@ class LatentFit:
         return {EFFECTS: stages[ClusterTerms.name]} if ClusterTerms.name in stages else {}
 
     def draw_rows(
-        self, old: Plan, old_draws: Table, new: Plan, imputation: int, rng: np.random.Generator
+        self,
+        old: Plan,
+        old_draws: Table,
+        new: Plan,
+        imputation: int,
+        rng: np.random.Generator,
+        memo: Memo,
     ) -> Table:
         model = self.model
         rates = self.parameters[imputation].levels[0].blank_rates if self.parameters else {}
-        pool = None
         if given := model.conditioned_on(new):
-            pool = DonorPool(old)
-            donated = donate(pool, without_effects(old_draws), new, rates, rng)
+            pool = shared_pool(memo, old, None)
+            donated = donate_some(pool, without_effects(old_draws), new, given, rates, rng)
             new = with_known(new, donated, given)
         draws = self._draw_latent(old, old_draws, new, imputation, rng) if model.structures else {}
         if model.mended:
-            if pool is None or model.design:
-                pool = DonorPool(old, design=model.design)
+            pool = shared_pool(memo, old, model.design)
             draws = mend(pool, new, draws, model.mended, rates, rng, old_draws)
         return complete(new, draws)
 
@@ -111,9 +116,16 @@ class DonorFit:
         return {}
 
     def draw_rows(
-        self, old: Plan, old_draws: Table, new: Plan, imputation: int, rng: np.random.Generator
+        self,
+        old: Plan,
+        old_draws: Table,
+        new: Plan,
+        imputation: int,
+        rng: np.random.Generator,
+        memo: Memo,
     ) -> Table:
-        pool, rates = DonorPool(old, self.as_printed), self.rates[imputation]
+        pool = memo.get("hot deck", lambda: DonorPool(old, self.as_printed))
+        rates = self.rates[imputation]
         return complete(new, donate(pool, old_draws, new, rates, rng, self.groups, self.bootstrap))
 
     def row_filler(self, old: Plan, old_draws: Table) -> RowFiller:

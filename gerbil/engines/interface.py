@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from gerbil.compute.memo import Memo
 from gerbil.compute.noise import RowNoise
 from gerbil.compute.runner import Runner
 from gerbil.plan import Plan, Table
@@ -41,9 +42,18 @@ class Fitted(Protocol):
         """What belongs with an imputation's draws and is in no cell: its clusters' effects."""
 
     def draw_rows(
-        self, old: Plan, old_draws: Table, new: Plan, imputation: int, rng: np.random.Generator
+        self,
+        old: Plan,
+        old_draws: Table,
+        new: Plan,
+        imputation: int,
+        rng: np.random.Generator,
+        memo: Memo,
     ) -> Table:
-        """The values of the `new` plan's blank cells, under one imputation of the `old` rows."""
+        """The values of the `new` plan's blank cells, under one imputation of the `old` rows.
+
+        The `memo` is for what depends on the old plan alone.
+        """
 
     def row_filler(self, old: Plan, old_draws: Table) -> RowFiller:
         """Under the first imputation. It does not weigh a missing gate by its children."""

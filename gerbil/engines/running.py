@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gerbil.compute import limits
+from gerbil.compute.memo import Memo
 from gerbil.compute.runner import seed_sequence
 from gerbil.engines.constraints.sampler import ConstraintSampler
 from gerbil.engines.interface import Choices, Engine, Fitted, Job, Log, Outcome
@@ -132,24 +133,25 @@ class Drawer:
     fitted: Fitted
     imputation: int
     old_table: Table  # the whole plan's completed columns, if it has constraints or clusters
+    memo: Memo  # of the old plan
 
     @classmethod
-    def of(cls, plan: Plan, draws: Table, fitted: Fitted, imputation: int) -> "Drawer":
+    def of(cls, plan: Plan, draws: Table, fitted: Fitted, imputation: int, memo: Memo) -> "Drawer":
         """`draws` are of the whole plan's imputed variables."""
-        old = Working.of(plan)
+        old = memo.get("working", lambda: Working.of(plan))
         if not (plan.constraints or plan.clusters):
-            return cls(old, draws, fitted, imputation, {})
+            return cls(old, draws, fitted, imputation, {}, memo)
         table = filled_table(plan, draws)
         fill_copies(plan, table, slice(None))
         apply_rules(plan, table, slice(None), plan.rules)
         draws = old.draws(table) if plan.constraints else draws
-        return cls(old, draws | fitted.context(imputation), fitted, imputation, table)
+        return cls(old, draws | fitted.context(imputation), fitted, imputation, table, memo)
 
     def working(self, new: Plan) -> Working:
         return Working.of(new, self.old)
 
     def constraint_sampler(self, new: Working) -> ConstraintSampler:
-        return ConstraintSampler(new, self.old.plan, True, self.fitted)
+        return ConstraintSampler(new, self.old.plan, True, self.fitted, memo=self.memo)
 
     def draw(self, new: Plan, rng: np.random.Generator) -> Table:
         """The values of the new plan's blank cells."""
@@ -158,7 +160,7 @@ class Drawer:
         working = self.working(new)
         if working.plan.imputed:
             old = self.old.plan, self.old_draws
-            cells = self.fitted.draw_rows(*old, working.plan, self.imputation, rng)
+            cells = self.fitted.draw_rows(*old, working.plan, self.imputation, rng, self.memo)
         else:
             cells = complete(working.plan, {})
         if not new.constraints:

@@ -10,6 +10,7 @@ import scipy
 import statsmodels
 
 from gerbil._version import VERSION
+from gerbil.compute.memo import Memo
 from gerbil.compute.runner import seed_sequence
 from gerbil.engines.fits import DonorFit, LatentFit
 from gerbil.engines.interface import Account, Engine, Fitted, Log, Outcome
@@ -58,11 +59,13 @@ class Record:
             return Account()
         return self.engine.account(self.plan, self.fitted, self.log)
 
-    def drawer(self, cells: ImputedCells, imputation: int) -> Drawer:
+    def drawer(self, cells: ImputedCells, imputation: int, memo: Memo | None = None) -> Drawer:
         """A table that had no missing cell has no model, so its rows serve as donors."""
         donors = DonorFit(None, True, False, [{}] * cells.m)
         fitted = self.fitted or (LatentFit(Model({}), []) if self.plan.clusters else donors)
-        return Drawer.of(self.plan, self.draws(cells, imputation), fitted, imputation)
+        return Drawer.of(
+            self.plan, self.draws(cells, imputation), fitted, imputation, memo or Memo()
+        )
 
     def draws(self, cells: ImputedCells, imputation: int) -> Table:
         """One imputation's values in each imputed variable's target rows."""

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from gerbil.compute.memo import Memo
 from gerbil.compute.runner import Runner
 from gerbil.engines.interface import Job
 from gerbil.engines.running import run_again
@@ -13,10 +14,10 @@ from gerbil.run.record import Record
 
 
 def _draw(
-    shared: tuple[Record, ImputedCells, Plan], task: tuple[int, np.random.SeedSequence]
+    shared: tuple[Record, ImputedCells, Plan, Memo], task: tuple[int, np.random.SeedSequence]
 ) -> Table:
-    (record, cells, new), (imputation, seed) = shared, task
-    return record.drawer(cells, imputation).draw(new, np.random.default_rng(seed))
+    (record, cells, new, memo), (imputation, seed) = shared, task
+    return record.drawer(cells, imputation, memo).draw(new, np.random.default_rng(seed))
 
 
 def impute_rows(
@@ -25,7 +26,7 @@ def impute_rows(
     """Imputation k of the new rows comes from the model of imputation k of the old."""
     with runner.running("imputing", cells.m):
         tasks = list(enumerate(seed.spawn(cells.m)))
-        tables = runner.map(_draw, (record, cells, new), tasks, cells.m, counted=True)
+        tables = runner.map(_draw, (record, cells, new, Memo()), tasks, cells.m, counted=True)
     return ImputedCells.from_tables(new, record.dtypes, tables)
 
 

@@ -15,10 +15,10 @@ _REMAINDER = 0.05  # the share of the old values' effect that may remain
 
 
 class Neighbours:
-    """Among `free`, by their correlations in the observed cells given the complete columns."""
+    """By their correlations in the observed cells given the complete columns."""
 
-    def __init__(self, pool: DonorPool, free: list[Variable]) -> None:
-        self._pool, self._free, plan = pool, free, pool.plan
+    def __init__(self, pool: DonorPool) -> None:
+        self._pool, plan = pool, pool.plan
         rows = slice(None, None, stride(plan.n, SCREENED_ROWS))
         terms = pool.matrix({v.index: v.observed[rows] for v in plan.variables}).astype(float)
         given = np.isin(pool.owners, [-1, *(v.index for v in plan.covariates)]) & ~pool.curves
@@ -32,16 +32,16 @@ class Neighbours:
         sd = np.sqrt((terms**2).sum(axis=0) / self._seen.sum(axis=0).clip(1))
         self._terms = terms / sd.clip(1e-9)
 
-    def of(self, columns: Iterable[Variable]) -> tuple[list[Variable], int]:
-        """The closest, and the sweeps after which little remains of the old values."""
+    def of(self, columns: Iterable[Variable], free: list[Variable]) -> tuple[list[Variable], int]:
+        """The closest among `free`, and the sweeps after which little remains of the old values."""
         pool = self._pool
         if pool.plan.n < _FEWEST_ROWS:
-            return self._free, _MOST_SWEEPS
+            return free, _MOST_SWEEPS
         chosen = np.isin(pool.owners, [v.index for v in columns]) & ~pool.curves
         pairs = (self._seen[:, chosen].T @ self._seen).clip(_FEWEST_ROWS / 2)
         r = np.abs(self._terms[:, chosen].T @ self._terms / pairs).max(axis=0) * ~pool.curves
-        strength = {v: r[pool.terms[v.index].columns].max() for v in self._free}
-        closest = sorted(self._free, key=strength.__getitem__, reverse=True)[:_MOST_NEIGHBOURS]
+        strength = {v: r[pool.terms[v.index].columns].max() for v in free}
+        closest = sorted(free, key=strength.__getitem__, reverse=True)[:_MOST_NEIGHBOURS]
         closest = [v for v in closest if strength[v] > _LEAST_CORRELATION]
         # A sweep keeps about the share of variance that the blank neighbours explain.
         kept = sum(strength[v] ** 2 * v.missing_share for v in closest)

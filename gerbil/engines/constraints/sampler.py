@@ -4,13 +4,14 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from gerbil.compute.memo import Memo
 from gerbil.engines.constraints.neighbours import Neighbours
 from gerbil.engines.constraints.outputs import Outputs
 from gerbil.engines.constraints.proposals import Proposals, WeightedRows
 from gerbil.engines.constraints.redrawing import Redrawer
 from gerbil.engines.constraints.shared_cells import redraw_shared
 from gerbil.engines.constraints.systems import Block, System, systems
-from gerbil.engines.donors.pool import DonorPool
+from gerbil.engines.donors.pool import DonorPool, shared_pool
 from gerbil.engines.donors.sweeper import FilledRows, simple_draws
 from gerbil.engines.interface import Fitted
 from gerbil.plan import Plan, Table, Variable
@@ -32,17 +33,19 @@ class ConstraintSampler:
         bootstrap: bool,
         fit: Fitted | None = None,
         pool: DonorPool | None = None,
+        memo: Memo | None = None,
     ) -> None:
         """Donors have the terms of the `fit`, and leave its analysed cells alone if they can."""
         self.whole, self.plan = working.whole, working.plan
         self.fitted, self.bootstrap, self._given_pool = fitted, bootstrap, pool
         self._design, self._analysed = (fit.design, fit.analysed(fitted)) if fit else (None, set())
+        self._memo = memo or Memo()
         self.outputs = Outputs(self.plan)
         self.systems = systems(self.outputs)
 
     @cached_property
     def _pool(self) -> DonorPool:
-        return self._given_pool or DonorPool(self.fitted, design=self._design)
+        return self._given_pool or shared_pool(self._memo, self.fitted, self._design)
 
     def keep(
         self, cells: Table, rng: np.random.Generator, old_draws: Table | None = None
@@ -128,7 +131,7 @@ class ConstraintSampler:
         cells = {v: np.intersect1d(rows, unasked[v]) for v in opened}
         sweeps = 1
         if len(rows) >= _FEW_ROWS * self.plan.n:
-            neighbours, sweeps = self._neighbours.of(block)
+            neighbours, sweeps = self._neighbours(block)
             cells |= {v: rows[np.isnan(v.values[rows]) & ~v.skipped[rows]] for v in neighbours}
         cells = {v: at for v, at in cells.items() if len(at)}
         sweeps = max(sweeps, _GATE_SWEEPS * bool(opened))
@@ -158,8 +161,8 @@ class ConstraintSampler:
         members = {v for system in self.systems for v in system.variables}
         return members | self.plan.gates() | {v for v in self.plan.imputed if v.depth}
 
-    @cached_property
-    def _neighbours(self) -> Neighbours:
+    def _neighbours(self, block: Block) -> tuple[list[Variable], int]:
         free = (v for v in self.plan.imputed if v not in self._constrained and v.ranges is None)
         able = self._pool.terms.keys() - self._analysed
-        return Neighbours(self._pool, [v for v in free if v.index in able])
+        correlations = self._memo.get("neighbours", lambda: Neighbours(self._pool))
+        return correlations.of(block, [v for v in free if v.index in able])

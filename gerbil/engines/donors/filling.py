@@ -13,6 +13,7 @@ from gerbil.engines.donors.sweeper import (
     simple_draws,
 )
 from gerbil.plan import Plan, Role, Table
+from gerbil.plan.rows.other_rows import taken
 from gerbil.plan.skips.evidence import Evidence
 
 _SWEEPS = 5  # for new rows, which start from any donor
@@ -28,16 +29,41 @@ def donate(
     rng: np.random.Generator,
     groups: int | None = None,
     bootstrap: bool = True,
+    wanted: Collection[int] | None = None,
 ) -> Table:
-    """Draws for the targets of `new`, from models and donors of the pool's own rows alone."""
+    """Draws for the targets of `new`, from models and donors of the pool's own rows alone.
+
+    If only some columns are `wanted`, the later sweeps are of those and their predictors.
+    """
     sweeper = _sweeper(pool, old_draws, new, simple_draws(pool.plan, new, rng), rates, rng)
     sweeper.groups, sweeper.bootstrap = groups, bootstrap
     sweeper.respect_children()
     imputed = [v for v in new.sequence if v.role == Role.IMPUTED]
     targets = pool.prepare([pool.plan.variables[v.index] for v in imputed])
-    for number in range(_SWEEPS if len(targets) > 1 else 1):
-        sweeper.sweep(targets, in_order=number == 0)
+    sweeper.sweep(targets, in_order=True)
+    if wanted is not None:
+        read = (pool.owners[t.predictors] for t in targets if t.terms.variable.index in wanted)
+        near = {*wanted, *np.concatenate([[], *read]).tolist()}
+        targets = [target for target in targets if target.terms.variable.index in near]
+    for _ in range(_SWEEPS - 1 if len(imputed) > 1 else 0):
+        sweeper.sweep(targets)
     return sweeper.recipients.draws
+
+
+def donate_some(
+    pool: DonorPool,
+    old_draws: Table,
+    new: Plan,
+    columns: Collection[int],
+    rates: dict[str, float],
+    rng: np.random.Generator,
+) -> Table:
+    """As `donate`, for some columns. Only the rows that lack one of them are filled."""
+    if new.clusters:  # whose rows share cells
+        return donate(pool, old_draws, new, rates, rng)
+    rows = np.unique(np.concatenate([v.targets for v in new.at(columns)]))
+    donated = donate(pool, old_draws, taken(new, rows), rates, rng, wanted=columns)
+    return {index: donated[index] for index in columns}
 
 
 def mend(

@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from gerbil.compute.machine import release_memory
+from gerbil.compute.memo import Memo
 from gerbil.compute.runner import by_column, tick
 from gerbil.engines.donors.counts import ceiling, is_smooth_count
 from gerbil.engines.donors.nonlinearity import LINEAR, Nonlinearity, NonlinearityFinder, pilot_step
@@ -255,6 +256,11 @@ class DonorPool:
         if local.curved:
             contrasts = np.eye(terms.width)[:, [0, terms.width - terms.curves().sum()]]
         return Target(terms, predictors, forced, contrasts, residuals, balanced, top, local)
+
+
+def shared_pool(memo: Memo, plan: Plan, design: Design | None) -> DonorPool:
+    """The `memo` is of that plan, whose model has one design at most."""
+    return memo.get(("donors", design is None), lambda: DonorPool(plan, design=design))
 
 
 def donor_rows(variable: Variable) -> np.ndarray:
