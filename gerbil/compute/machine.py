@@ -28,6 +28,11 @@ def memory() -> float:
     return float(min(limits))
 
 
+def memory_in_use() -> float:
+    """By this process, in bytes."""
+    return float(psutil.Process().memory_info().rss)
+
+
 def release_memory(cells: int) -> None:
     """After work on many cells, hand freed arrays back to the system. glibc would keep them."""
     if cells >= _MANY_CELLS and sys.platform == "linux":

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from gerbil.compute import machine
+from gerbil.compute import limits, machine
 from gerbil.compute.checkpoint import Checkpoint, name_of
 from gerbil.compute.progress import Progress
 from gerbil.errors import GerbilError, check_count, optional
@@ -159,6 +159,7 @@ class Runner:
         self.checkpoint: Checkpoint | None = None
         self.stopping = threading.Event()
         self._sent: tuple[Any, Any] | None = None
+        self._most_batches = sys.maxsize  # that a plain executor runs at once
         self._busy: set[int] = set()  # the threads that are in a task
         self._helpers = concurrent.futures.ThreadPoolExecutor(n_jobs)  # it starts them on demand
 
@@ -168,6 +169,18 @@ class Runner:
         if hasattr(self.executor, "nthreads"):
             return max(sum(self.executor.nthreads().values()), 1)
         return getattr(self.executor, "_max_workers", self.n_jobs)
+
+    def fit_in_memory(self, shared: float, each: float, remedy: str) -> None:
+        """Use only as many workers as fit, with so many bytes for all and for each, or refuse.
+
+        A plain executor's workers each get a copy of what is shared. Dask minds its own.
+        """
+        used = machine.memory_in_use()
+        limits.check_memory(used + shared + each, remedy)
+        room = machine.memory() - used - shared
+        self.n_jobs = min(self.n_jobs, max(int(room // max(each, 1)), 1))
+        self._most_batches = min(self._most_batches, max(int(room // max(shared + each, 1)), 1))
+        _local.n_jobs = min(getattr(_local, "n_jobs", 1), self.n_jobs)
 
     @contextlib.contextmanager
     def running(self, task: str, steps: int | None = None) -> Iterator["Runner"]:
@@ -296,7 +309,7 @@ class Runner:
         self, function: Callable[[Any, Any], Any], shared: Any, items: Sequence[Any], steps: int
     ) -> list[Any]:
         submit, workers = self.executor.submit, getattr(self.executor, "_max_workers", len(items))
-        options = {}
+        workers, options = min(workers, self._most_batches), {}
         if hasattr(self.executor, "scatter"):
             # As a task's result, the data reach each worker once, and can be made again if a
             # worker dies. Scattered data could not.

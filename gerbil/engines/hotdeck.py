@@ -7,6 +7,7 @@ from gerbil.engines.donors.cycle import Cycle, CycleResult, convergence, impute_
 from gerbil.engines.donors.pool import DonorPool
 from gerbil.engines.fits import DonorFit
 from gerbil.engines.interface import Account, Choices, Engine, Job, Log, Outcome, TraceKey
+from gerbil.engines.memory import donor_bytes, result_bytes
 from gerbil.errors import ConvergenceWarning, check_count, listed, warn
 from gerbil.plan import Plan
 from gerbil.plan.skips.evidence import Evidence
@@ -52,6 +53,7 @@ class HotDeckEngine(Engine):
         plan, options = job.plan, self.options
         _refuse_censoring(plan)
         pool = DonorPool(plan, options.as_printed)
+        job.runner.fit_in_memory(result_bytes(plan, job.m), donor_bytes(pool), "Use a smaller m.")
         targets = pool.prepare(pool.imputed)
         matching = options.groups, options.bootstrap
         cycle = Cycle(pool, targets, Evidence(plan), *matching, options.max_sweeps)

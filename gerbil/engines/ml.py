@@ -23,6 +23,7 @@ from gerbil.engines.latent.running.schedule import Effort, sample
 from gerbil.engines.latent.running.starting import first_state
 from gerbil.engines.latent.running.traces import ALL_COLUMNS
 from gerbil.engines.latent_summary import MODEL, trace_key
+from gerbil.engines.memory import fit_workers
 from gerbil.errors import ConvergenceWarning, check_count, listed, warn
 from gerbil.plan import Plan
 
@@ -126,7 +127,9 @@ def _by_stochastic_em(
     posterior: Posterior, cap: int | None, seed: np.random.SeedSequence, runner: Runner
 ) -> tuple[Parameters, Log]:
     posterior.start = first_state(posterior, seed)
-    sampled = sample(posterior, Effort(_AVERAGED, cap=cap, options="ML"), seed, runner)
+    effort = Effort(_AVERAGED, cap=cap, options="ML")
+    fit_workers(runner, posterior.plan, posterior, None, effort.m, effort.chains_for(posterior))
+    sampled = sample(posterior, effort, seed, runner)
     states = [draw.levels[0].parameters for draw in sampled.draws]
     estimate = Parameters(
         np.mean([state.coefficients for state in states], axis=0),

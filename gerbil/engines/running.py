@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from gerbil.compute import limits
 from gerbil.compute.memo import Memo
 from gerbil.compute.runner import seed_sequence
 from gerbil.engines.constraints.sampler import ConstraintSampler
 from gerbil.engines.interface import Choices, Engine, Fitted, Job, Log, Outcome
+from gerbil.engines.memory import result_bytes
 from gerbil.errors import listed, warn
 from gerbil.plan import Plan, Table
 from gerbil.plan.clusters.sharing import filled_from_old_rows
@@ -42,8 +42,7 @@ def pinned_transforms(engine: Engine, plan: Plan) -> dict[int, str]:
 
 
 def _around(engine: Engine, job: Job, recipe: Callable[[Job], Outcome]) -> Outcome:
-    cells = sum(len(v.blank) for v in job.plan.variables)
-    limits.check_memory(24.0 * job.m * cells, "Use a smaller m.")
+    job.runner.fit_in_memory(result_bytes(job.plan, job.m), 0, "Use a smaller m.")
     working = Working.of(job.plan)
     if working.plan.imputed:
         # Spawning changes a seed, and the caller's goes into the record.

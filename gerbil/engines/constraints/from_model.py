@@ -46,8 +46,13 @@ class ModelRedrawer:
         return bool(self._systems)
 
     def _can_draw(self, system: System) -> bool:
-        """Donors redraw the columns that they finish, unless there is an analysis to keep."""
+        """Donors redraw the columns that they finish, unless there is an analysis to keep.
+
+        A wide row's candidates are dear and seldom obey, so there the model needs a stage to keep.
+        """
         model, imputed = self._model, {v.index for v in system.variables if v.role == Role.IMPUTED}
+        if model.sparse and not (model.analysis or model.trial or self._plan.clusters):
+            return False
         is_drawn = imputed - self._shared and imputed <= model.drawn(self._plan)
         return bool(is_drawn and (model.analysis or imputed.isdisjoint(model.mended)))
 

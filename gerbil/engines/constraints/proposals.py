@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from gerbil._ext.stream import Stream
+from gerbil._ext.submatrix import gathered
 from gerbil.engines.donors.matching import by_predictions
 from gerbil.engines.donors.pool import Target
 from gerbil.engines.donors.sweeper import FilledRows, fit_target
@@ -20,20 +21,21 @@ class WeightedRows:
         self.pool, self.weights, self.terms = filled.pool, weights, filled.terms.copy()
         self._roots = np.sqrt(weights)[:, None]
 
-    def _gram(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> np.ndarray:
-        weighted = self.terms[rows][:, columns] * self._roots[rows]
+    def _gram(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        weighted = gathered(self.terms, rows, columns)
+        weighted *= self._roots[rows]
         return weighted.T @ weighted
 
     @cached_property
     def _whole_gram(self) -> np.ndarray:
-        return self._gram(slice(None), slice(None))
+        return self._gram(*map(np.arange, self.terms.shape))
 
     def coefficients(self, target: Target) -> np.ndarray:
         columns = np.r_[target.predictors, target.terms.columns]
         if self.pool.shortlisted or len(target.unseen) > len(target.seen):
             gram = self._gram(target.seen, columns)
         else:
-            gram = self._whole_gram - self._gram(target.unseen, slice(None))
+            gram = self._whole_gram - self._gram(target.unseen, np.arange(self.pool.d))
             gram = gram[np.ix_(columns, columns)]
         return fit_target(self.pool, target, gram).coefficients
 
@@ -43,12 +45,19 @@ class Proposals:
 
     def __init__(self, donors: WeightedRows, target: Target, rng: np.random.Generator) -> None:
         self.target, self._rng, self.coefficients = target, rng, donors.coefficients(target)
-        rows, yhat = rng.permutation(target.donors), donors.terms @ self.coefficients
-        rows = rows[np.argsort(yhat[rows, 0])]
-        self._yhat_obs, self._weights = yhat[rows].astype(float), donors.weights[rows]
+        self.used = np.flatnonzero(self.coefficients.any(axis=1))  # of the terms
+        yhat = self.predicted(donors.terms, rows := rng.permutation(target.donors))
+        rows = rows[order := np.argsort(yhat[:, 0])]
+        self._yhat_obs, self._weights = yhat[order], donors.weights[rows]
         self._values = target.terms.variable.observed[rows]
         self._tabulate()
         self._window = max(_FEWEST_DONORS, len(rows) ** 0.45)
+
+    def predicted(
+        self, terms: np.ndarray, rows: np.ndarray, without: np.ndarray | tuple[()] = ()
+    ) -> np.ndarray:
+        used = self.used[~np.isin(self.used, without)] if len(without) else self.used
+        return gathered(terms, rows, used) @ self.coefficients[used]
 
     def draw(self, yhat_mis: np.ndarray, widening: float) -> np.ndarray:
         """One value for each row of predictions, from `widening` times the usual pool of donors."""

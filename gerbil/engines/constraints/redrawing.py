@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gerbil._ext.submatrix import gathered
 from gerbil.compute.runner import tick
 from gerbil.engines.constraints.proposals import Proposals
 from gerbil.engines.constraints.systems import Block, System
@@ -104,13 +105,11 @@ class Redrawer:
     ) -> None:
         models = {v: self.proposals(v) for v in cells}
         spans = {v: model.target.terms.columns for v, model in models.items()}
-        moving = np.concatenate([np.r_[span] for span in spans.values()])
+        moving = np.concatenate([model.target.terms.places for model in models.values()])
         starts = np.cumsum([0, *(span.stop - span.start for span in spans.values())])
         places = {v: slice(a, b) for v, a, b in zip(cells, starts, starts[1:], strict=False)}
-        held = self.recipients.terms[rows].astype(float)
-        terms = held[:, moving][copies]
-        held[:, moving] = 0
-        fixed = {v: held @ model.coefficients for v, model in models.items()}
+        terms = gathered(self.recipients.terms, rows, moving)[copies]
+        fixed = {v: own.predicted(self.recipients.terms, rows, moving) for v, own in models.items()}
         alone = np.bincount(np.concatenate(list(cells.values()))).max() == 1
         for _ in range(1 if alone else 2):
             for v, at in cells.items():
@@ -148,7 +147,7 @@ class Redrawer:
     def draw_free(self, variable: Variable, rows: np.ndarray) -> None:
         """Draw a column that is in no rule, given the rest of each row."""
         model = self.proposals(variable)
-        self.put(variable, rows, model.draw(self.recipients.terms[rows] @ model.coefficients, 1))
+        self.put(variable, rows, model.draw(model.predicted(self.recipients.terms, rows), 1))
 
     def put(self, variable: Variable, rows: np.ndarray, values: np.ndarray) -> None:
         terms = self.recipients.pool.terms[variable.index]

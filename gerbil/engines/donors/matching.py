@@ -29,7 +29,7 @@ class Matching:
 
     @classmethod
     def of_labels(cls, labels: np.ndarray, donors: int) -> "Matching":
-        starts = np.r_[0, np.cumsum(np.bincount(labels[:donors]))]
+        starts = np.append(0, np.cumsum(np.bincount(labels[:donors])))
         narrow = labels[:donors].astype(np.min_scalar_type(len(starts)))  # for a radix sort
         return cls(np.argsort(narrow, kind="stable"), starts, labels[donors:])
 
@@ -74,6 +74,8 @@ def beyond_donors(
     k, far = min(cell_size(len(donors)), len(donors)) - 1, np.zeros(len(recipients), bool)
     for given, wanted, outcome in zip(donors.T, recipients.T, outcomes.T, strict=True):
         low, high = np.sort(given)[[k, -k - 1]]
+        if low <= wanted.min() and wanted.max() <= high:
+            continue
         gaps, least = wanted - given.take(places), _FAR * ((outcome - given).std() + 1e-9)
         far |= ((wanted > high) & (gaps > least)) | ((wanted < low) & (gaps < -least))
     return far
@@ -87,7 +89,7 @@ def by_tree(
     growing: np.ndarray,
 ) -> Matching:
     """The donors' rows come first, and they alone have `outcomes`. The `growing` choose splits."""
-    order = np.r_[np.flatnonzero(growing), np.flatnonzero(~growing), len(growing) : len(features)]
+    order = np.append(np.argsort(~growing, kind="stable"), np.arange(len(growing), len(features)))
     points = np.hstack([predictions, features], dtype=float).take(order, axis=0)
     least = max(_FEWEST_IN_LEAF, round(_LEAF_SHARE * least))
     tree = Tree(points, np.ascontiguousarray(outcomes[growing], float), points.shape[1], least, 0)

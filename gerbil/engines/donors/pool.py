@@ -14,6 +14,7 @@ from gerbil.compute.runner import by_column, tick
 from gerbil.engines.donors.counts import ceiling, is_smooth_count
 from gerbil.engines.donors.nonlinearity import LINEAR, Nonlinearity, NonlinearityFinder, pilot_step
 from gerbil.engines.donors.shortlists import shortlist
+from gerbil.engines.donors.strata import stratified
 from gerbil.engines.donors.terms import Terms, make_terms
 from gerbil.errors import listed
 from gerbil.plan import EFFECTS, Plan, Role, Table, Variable
@@ -100,6 +101,7 @@ class DonorPool:
         self.curves = np.r_[self.curves, np.zeros(self.d - self.effects.start, bool)]
         self.dtype = np.float32 if plan.n * self.d >= _SINGLE_FROM else np.float64
         self.shortlisted = self.d > _SHORTLISTED and not as_printed
+        self.stratified = stratified(plan)
         self._targets: dict[tuple[int, bool], Target] = {}
         self._spare: list[np.ndarray] = []
         self.read = set(self.terms)  # the variables whose terms a matrix holds

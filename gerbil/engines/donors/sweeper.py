@@ -166,7 +166,7 @@ class Sweeper:
 
         odds = self._balance(target, inputs, grams)
         gram = seen if odds is None else self._gram(target.seen, odds=odds)
-        columns = np.r_[inputs, outcome]
+        columns = np.append(inputs, target.terms.places)
         fit = fit_target(self.training.pool, target, gram.take(columns, 0).take(columns, 1), usable)
         self.recipients.put(variable.index, self._donate(target, fit, odds))
         if self.recipients is self.training:
@@ -243,10 +243,10 @@ class Sweeper:
         places: np.ndarray,
     ) -> np.ndarray:
         """Recipients beyond the donors keep the model's draws, or else their values are moved."""
-        index, outcomes = target.terms.variable.index, self._outcomes(target)
-        if forbidden(self.training.plan, self.training.draws, target.terms.variable) is not None:
+        index = target.terms.variable.index
+        if index in self.training.pool.stratified:
             return values
-        far = np.flatnonzero(beyond_donors(yhat_obs, yhat_mis, places, outcomes))
+        far = np.flatnonzero(beyond_donors(yhat_obs, yhat_mis, places, self._outcomes(target)))
         if index in self.model_draws:
             values[far] = self.model_draws[index][far]
         elif target.terms.power is not None:
@@ -284,8 +284,8 @@ class Sweeper:
         return x_obs @ slopes, x_mis @ slopes
 
     def _outcomes(self, target: Target) -> np.ndarray:
-        columns = np.arange(target.terms.start, target.terms.columns.stop)
-        return np.dot(gathered(self.training.terms, target.donors, columns), target.contrasts)
+        own = gathered(self.training.terms, target.donors, target.terms.places)
+        return np.dot(own, target.contrasts)
 
     def _match(
         self, target: Target, obs: np.ndarray, mis: np.ndarray, least: int, growing: np.ndarray
@@ -302,6 +302,8 @@ class Sweeper:
     ) -> tuple[np.ndarray, np.ndarray]:
         """With the predictions of different strata set far apart."""
         source = target.terms.variable
+        if source.index not in self.training.pool.stratified:
+            return yhat_obs, yhat_mis
         old, new = (forbidden(s.plan, s.draws, source) for s in (self.training, self.recipients))
         if old is None or new is None:
             return yhat_obs, yhat_mis
@@ -360,7 +362,7 @@ class ShortlistSweeper(Sweeper):
         odds, weights = self._balance(target, inputs, grams), roots[target.seen]
         if odds is not None:
             weights *= np.sqrt(odds[target.seen])
-        gram = weighted_gram(terms, target.seen, np.r_[inputs, target.terms.columns], weights)
+        gram = weighted_gram(terms, target.seen, np.append(inputs, target.terms.places), weights)
         fit = fit_target(self.training.pool, target, gram, usable)
         self.recipients.put(variable.index, self._donate(target, fit, odds))
         return fit.rsquared

@@ -39,6 +39,10 @@ class Terms:
     def columns(self) -> slice:
         return slice(self.start, self.start + self.width)
 
+    @property
+    def places(self) -> np.ndarray:
+        return np.arange(self.start, self.start + self.width)
+
     def for_rows(self, variable: Variable) -> "Terms":
         return replace(self, variable=_as_recorded(variable))
 

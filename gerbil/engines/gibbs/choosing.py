@@ -24,6 +24,7 @@ from gerbil.plan.analysis.design import Design, design_of
 from gerbil.plan.analysis.evident import evident_analysis
 from gerbil.plan.analysis.outcomes import HAZARDS
 from gerbil.plan.size import has_many_effects, is_patchy, is_wide, latent_width
+from gerbil.plan.thresholds import TREE_ROWS
 from gerbil.plan.trial.visits import Visits
 from gerbil.spec.declarations import analyses_of
 
@@ -31,6 +32,7 @@ from gerbil.spec.declarations import analyses_of
 MANY_LEVELS = "its many levels would stall the sampler"
 HAZARD_OUTCOME = "a Cox model has no law for it"
 MISFIT = "in doubt on its observed cells"
+DETERMINED = "the other columns all but determine it"
 SLOW = "its pilot chains mixed slowly"
 # An unordered column's probits restrict each other. These are the most that it may have, in a wide
 # table and in any other.
@@ -134,8 +136,19 @@ def check_fit(posterior: Posterior, pilot: Chain, plan: Plan, runner: Runner) ->
         undrawn = [index for index in mended if not model.draws(index)]
         failed = misfitting(pilot.kernels[0], values, pool, _stream(4), undrawn)
         mended = dict.fromkeys(failed, MISFIT) | mended
+        if model.sparse:
+            mended = dict.fromkeys(_determined_and_unchecked(posterior, pilot), DETERMINED) | mended
     posterior.model = _with_mended(posterior.model, plan, mended)
     return pool
+
+
+def _determined_and_unchecked(posterior: Posterior, pilot: Chain) -> set[int]:
+    """Such as a recode with a few blanks. Its probit is all but separated, and so mixes slowly."""
+    table = posterior.tables[0]
+    determined = {*table.level.owners[is_determined(pilot.kernels[0])].tolist()}
+    free = restartable(posterior.plan, determined) - posterior.model.linked(posterior.plan)
+    unchecked = posterior.plan.at(free - {*checkable(table.plan, table.structure)})
+    return {v.index for v in unchecked if v.observed_count >= TREE_ROWS and not v.depth}
 
 
 def _with_mended(model: Model, plan: Plan, mended: dict[int, str]) -> Model:

@@ -18,6 +18,7 @@ from gerbil.engines.latent.posterior import Posterior
 from gerbil.engines.latent.running.finishing import complete_all, decode_all, redraw_all
 from gerbil.engines.latent.running.schedule import Effort, sample
 from gerbil.engines.latent_summary import log_of
+from gerbil.engines.memory import fit_workers
 from gerbil.engines.mending.mender import mend_all
 from gerbil.errors import check_count
 from gerbil.plan import Plan
@@ -101,7 +102,9 @@ class GibbsEngine(Engine):
         if model.mended:
             pool = pool or DonorPool(plan, design=model.design)
         choices = describe(posterior, plan, pool)
-        sampled = sample(posterior, self.options._effort(job.m), chain_seed, runner)
+        effort = self.options._effort(job.m)
+        fit_workers(runner, plan, posterior, pool, job.m, effort.chains_held(posterior, runner))
+        sampled = sample(posterior, effort, chain_seed, runner)
         log = log_of(posterior, sampled, plan)
         imputations = decode_all(posterior, sampled.draws, seed, runner)
         fitted = LatentFit(model, [imputation.parameters for imputation in imputations])

@@ -24,7 +24,6 @@ from gerbil.engines.donors.balance import missing_odds
 from gerbil.engines.donors.counts import is_smooth_count
 from gerbil.engines.donors.heteroscedasticity import ClusterScales
 from gerbil.engines.donors.pool import DonorPool, Target
-from gerbil.engines.donors.strata import stratified
 from gerbil.engines.latent.interface import Kernel
 from gerbil.engines.latent.model.structure import Parameters, Structure
 from gerbil.plan import EFFECTS, Plan, Table, Variable
@@ -82,7 +81,7 @@ def misfitting(
     straight = {k: np.count_nonzero(~pool.curves[t.predictors]) for k, t in check.targets.items()}
     ample = {k for k, t in check.targets.items() if len(t.seen) >= _ROWS_A_TERM * straight[k]}
     # No latent normal model has an empty cell.
-    constrained = stratified(pool.plan)
+    constrained = pool.stratified
 
     def fails(index: int) -> bool:
         tick()

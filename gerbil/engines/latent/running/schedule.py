@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gerbil.compute import limits
 from gerbil.compute.runner import Runner
 from gerbil.engines.latent.data.selection import MOST_PREDICTORS
 from gerbil.engines.latent.interface import ChainState
@@ -59,6 +58,16 @@ class Effort:
     spacing: int | None = None
     cap: int | None = None
     options: str = "Gibbs"  # the public class through which users raise the cap
+
+    def chains_for(self, posterior: Posterior) -> int:
+        return min(self.chains, self.m) if self.chains else defaults_for(posterior).chains
+
+    def chains_held(self, posterior: Posterior, runner: Runner) -> int:
+        """At once. A chain that has one round under a flat prior is dropped when that ends."""
+        chains = self.chains_for(posterior)
+        resumes = posterior.tables[0].equations.prior is not None or runner.checkpoint
+        is_short = self.burn_in and chains == self.m and not resumes
+        return min(chains, runner.n_jobs) if is_short else chains
 
 
 @dataclass
@@ -117,7 +126,7 @@ class _Schedule:
         table = posterior.tables[0]
         self.defaults = defaults = defaults_for(posterior)
         self.large, self.first_round = defaults is LARGE, defaults.burn_in + defaults.window
-        self.chains = min(effort.chains, effort.m) if effort.chains else defaults.chains
+        self.chains = effort.chains_for(posterior)
         seeds = seed.spawn(self.chains)
         self.rounds = Rounds(posterior, list(origins or seeds), seeds[0], runner)
         self.traces = Traces(posterior, self.chains, defaults.good_rhat)
@@ -126,19 +135,6 @@ class _Schedule:
         self.may_collapse = posterior.is_dense and table.equations.prior is not None
         switched = not (posterior.is_dense or posterior.model.sparse)
         self.stage = "sampling" + " with the collapsed kernel" * switched
-        if origins is None:
-            self._check_memory()
-
-    def _check_memory(self) -> None:
-        table, effort = self.posterior.tables[0], self.effort
-        resumes = self.may_collapse or self.runner.checkpoint
-        at_once = effort.burn_in and self.each == 1 and not resumes
-        cells = (self.posterior.start.kernels[0] if self.posterior.start else table.blocks).z
-        limits.check_memory(
-            ((self.runner.n_jobs if at_once else self.chains) + 2) * cells.nbytes
-            + effort.m * (12 * table.reported[0].size + 8 * table.equations.predictors.size),
-            "Use fewer chains or a smaller m.",
-        )
 
     def run(self) -> Sampled:
         return self._fixed(self.effort.burn_in) if self.effort.burn_in else self._automatic()
