@@ -1,5 +1,8 @@
 """Clusters and a declared analysis on a Dask frame, whose partitions are imputed apart."""
 
+import threading
+from pathlib import Path
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -10,8 +13,10 @@ from distributed import Client
 import gerbil
 from gerbil import Analysis, GerbilError, Spec
 from gerbil.compute.partitions import Partitions
+from gerbil.engines.latent.running.chain import Chain
 from gerbil.plan.rows import sampled, whole_clusters
 
+DATA = Path(__file__).parents[1] / "data"
 N, SIZE, FORMULA = 9000, 10, "y ~ x * z + w"
 SPEC = Spec(clusters="site", analysis=Analysis(FORMULA, "mixed", groups="site"))
 ROBUST = {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}
@@ -83,6 +88,34 @@ def test_checkpoint_gives_the_same_imputations_again(client, tmp_path):
     first, again = (spread(table, 2, checkpoint=tmp_path / "kept")[1].compute() for _ in range(2))
     pd.testing.assert_frame_equal(first, again)
     assert any((tmp_path / "kept" / "partition-0").iterdir())
+
+
+def test_interrupt_frees_the_workers(client, monkeypatch):
+    """Left alone, the chain would hold the cluster's only thread for hours."""
+    sampling, run = threading.Event(), Chain.run
+
+    def announced(chain, iterations):
+        if iterations > 10**5:
+            sampling.set()
+        return run(chain, iterations)
+
+    def interrupted(*_, **__):
+        assert sampling.wait(60)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Chain, "run", announced)
+    monkeypatch.setattr("distributed.as_completed", interrupted)
+    frame = dd.from_pandas(sites()[1][:3000], npartitions=2)
+    with pytest.raises(KeyboardInterrupt) as traceback:  # which keeps the futures alive
+        gerbil.impute(frame, SPEC, 2, method=gerbil.Gibbs(burn_in=10**6, chains=1))
+    assert client.submit(abs, -1).result(timeout=30) == 1 and traceback.value is not None
+
+
+def test_folder_of_format_7_opens(client):
+    saved = gerbil.load(DATA / "format7_dask")
+    expected = pd.read_csv(DATA / "format7_dask.csv", index_col=0)
+    pd.testing.assert_frame_equal(saved[1].compute(), expected, check_index_type=False)
+    assert saved.fit("y ~ x", **ROBUST).m == 2 and "y" in saved.concerns().index
 
 
 def test_cuts_fall_between_clusters(client, rng, monkeypatch):

@@ -30,6 +30,7 @@ from gerbil.plan import EFFECTS, Plan, Table, Variable
 from gerbil.plan.clusters.grouping import effect_units
 from gerbil.plan.completion import filled_table
 from gerbil.plan.rows.other_rows import taken
+from gerbil.plan.size import is_wide
 from gerbil.plan.thresholds import SHARE_FOR_BALANCE, TREE_ROWS, stride
 
 _CHECKED_CELLS, _REDRAWN_CELLS = 2_000_000, 4_000_000  # which bound the check's time and memory
@@ -117,7 +118,8 @@ def misfitting(
     # The model saw an undrawn column's blanks at their means.
     blurred = [i for i in undrawn if plan.variables[i].missing_share >= _LEAST_SHARE]
     failed += owners[redraw.precision[:, np.isin(structure.owners, blurred)].any(axis=1)].tolist()
-    suspect = ample & {*counts, *few.intersection(dependent.tolist())}
+    # In a wide table that would mend half the columns, and gains nothing in the audit.
+    suspect = ample & {*counts, *(() if is_wide(plan) else few.intersection(dependent.tolist()))}
     return [index for index in candidates if index in failed or index in suspect]
 
 
