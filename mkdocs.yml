@@ -25,30 +25,41 @@ plugins:
             show_root_heading: true
             show_source: false
 nav:
-  - Tutorial: index.md
-  - A survey file: surveys.md
-  - The spec: spec.md
-  - Constraints: constraints.md
-  - Clusters: clusters.md
-  - Products, curves and survival: analysis.md
-  - Features together: features.md
-  - Choosing an engine: engines.md
-  - Inference: inference.md
-  - Working with imputed data: changing.md
-  - A paper's tables: paper.md
-  - Prediction: prediction.md
-  - Mediation, reliability and factors: recipes.md
-  - Survey designs: designs.md
-  - Not missing at random: sensitivity.md
-  - Diagnostics: diagnostics.md
-  - Reading files: reading.md
-  - Exporting: exports.md
-  - Saved runs and the command line: files.md
-  - Reusing a run: reuse.md
-  - Large tables and long runs: scale.md
-  - From mice and Stata: migrating.md
-  - The method: method.md
-  - Benchmarks: benchmarks.md
-  - API reference: api.md
-  - Architecture: architecture.md
-  - Contributing: contributing.md
+  - Start:
+      - Tutorial: index.md
+      - Installing: install.md
+      - Coming from mice: mice.md
+      - Coming from Stata: stata.md
+  - Impute:
+      - A survey file: surveys.md
+      - Clusters and repeated measures: clusters.md
+      - Products, curves and survival: analysis.md
+      - Totals and other constraints: constraints.md
+      - Large tables and long runs: scale.md
+      - Checking the imputations: diagnostics.md
+      - Not missing at random: sensitivity.md
+  - Analyse:
+      - Recode, filter and merge: changing.md
+      - Fitting and pooling models: inference.md
+      - Tables and figures: paper.md
+      - Survey designs: designs.md
+      - Prediction: prediction.md
+      - Mediation, reliability and factors: recipes.md
+  - Keep and share:
+      - Saved runs and the command line: files.md
+      - Exporting: exports.md
+      - New rows and scikit-learn: reuse.md
+  - Method:
+      - The model and its assumptions: method.md
+      - Clusters, analyses and constraints: extensions.md
+      - Benchmarks: benchmarks.md
+  - Reference:
+      - Glossary: glossary.md
+      - The spec: spec.md
+      - Reading files: reading.md
+      - Choosing an engine: engines.md
+      - Which features combine: features.md
+      - API: api.md
+  - Develop:
+      - Architecture: architecture.md
+      - Contributing: contributing.md

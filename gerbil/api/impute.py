@@ -56,7 +56,7 @@ def impute(
     n_jobs : int
         Threads to use. -1 is every core.
     progress : bool or "auto"
-        Show a bar on stderr. "auto" shows it once a run has taken two seconds.
+        Show a bar on stderr. "auto" shows it in a terminal or a notebook, after two seconds.
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
         Runs the chains in place of this process's threads. For a Dask frame it holds the rows,
         and is by default the current client.

@@ -164,6 +164,7 @@ def _add_imputing(group: argparse._ArgumentGroup) -> None:
     )
     group.add_argument("--jobs", type=int, default=-1, help="threads (every core)")
     group.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+    group.add_argument("--progress", action="store_true", help="show it outside a terminal too")
 
 
 def _header_lines(text: str) -> int | list[int]:

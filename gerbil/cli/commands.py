@@ -217,5 +217,5 @@ def _unshifted(
             declared = replace(declared, ignore=[*declared.ignore, *idle])
     m, method = 20 if arguments.m is None else arguments.m, arguments.method or "gibbs"
     running = {"n_jobs": arguments.jobs, "checkpoint": arguments.checkpoint, "rng": arguments.seed}
-    running["progress"] = False if arguments.quiet else "auto"
+    running["progress"] = False if arguments.quiet else arguments.progress or "auto"
     return impute_table(table, declared, m, method=method, by=arguments.apart, **running)

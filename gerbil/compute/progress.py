@@ -20,7 +20,8 @@ class Progress:
     def __init__(self, shown: Any) -> None:
         if shown not in (True, False, "auto"):
             raise GerbilError(f'progress must be True, False or "auto", not {shown!r}.')
-        self._shown, self._lock = shown, threading.Lock()
+        self._shown = False if shown == "auto" and not _is_watched() else shown
+        self._lock = threading.Lock()
         self._bar: Any = None
         self._task = self._stage = self._note = ""
         self._quiet_until = self._began = 0.0
@@ -35,7 +36,6 @@ class Progress:
         self._stage = ": ".join(filter(None, [self._task, name]))
         self._each, self._began = 0, time.monotonic()
         if self._shown:
-            live = sys.stderr.isatty() or "ipykernel" in sys.modules
             self._bar = tqdm(
                 desc=self._stage,
                 total=steps,
@@ -43,7 +43,7 @@ class Progress:
                 delay=max(self._quiet_until - self._began, 0),
                 leave=False,
                 miniters=0,
-                mininterval=0.1 if live else 10,  # spares logs
+                mininterval=0.1 if _is_watched() else 10,  # spares logs
                 dynamic_ncols=sys.stderr.isatty(),
             )
 
@@ -67,6 +67,11 @@ class Progress:
             if self._bar is not None:
                 self._bar.close()
             self._bar = None
+
+
+def _is_watched() -> bool:
+    """In a terminal or a notebook. Under pythonw there is no stderr."""
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 def _rough(seconds: float) -> str:

@@ -26,7 +26,8 @@ def impute_rows(
     """Imputation k of the new rows comes from the model of imputation k of the old."""
     with runner.running("imputing", cells.m):
         tasks = list(enumerate(seed.spawn(cells.m)))
-        tables = runner.map(_draw, (record, cells, new, Memo()), tasks, cells.m, counted=True)
+        shared = runner.for_rows(max(new.n, record.plan.n))
+        tables = shared.map(_draw, (record, cells, new, Memo()), tasks, cells.m, counted=True)
     return ImputedCells.from_tables(new, record.dtypes, tables)
 
 

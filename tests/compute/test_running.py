@@ -48,6 +48,15 @@ def test_progress_goes_to_stderr(people, capsys):
     assert (printed.out, "imputing" in printed.err) == ("", True)
 
 
+@pytest.mark.parametrize("terminal", [False, True])
+def test_progress_is_automatic_only_in_a_terminal(people, capsys, monkeypatch, terminal):
+    monkeypatch.setattr("gerbil.compute.progress._QUIET_SECONDS", 0)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    gerbil.impute(people, m=2, method="hotdeck")
+    assert ("imputing" in capsys.readouterr().err) == terminal
+
+
 def test_progress_names_its_stages_and_slow_columns_and_never_falls_back(rng, monkeypatch):
     lines = []
 

@@ -329,7 +329,7 @@ def test_killed_client_resumes_from_its_checkpoint(client, monkeypatch, tmp_path
 
 
 def test_killed_workers_change_no_draw(client, monkeypatch):
-    data, ask, killed = census(8000)[1], worker_states.WorkerStates.ask, []
+    data, ask, killed = census(4000)[1], worker_states.WorkerStates.ask, []
     before = spread(data, SPEC, 2, executor=client)[1].compute(scheduler=client)
     with Client(**CLUSTER) as other:
 

@@ -322,7 +322,7 @@ def test_bootstrap_resamples_whole_clusters(rng):
     whole, table = tables(rng, 40, 8)
     short = gerbil.Gibbs(burn_in=30, spacing=5, chains=1)
     with pytest.warns(gerbil.ConvergenceWarning):
-        fit = gerbil.bootstrap(table, BY_ID, 60, method=short, rng=1).fit("y ~ 1")
+        fit = gerbil.bootstrap(table[["id", "y"]], BY_ID, 60, method=short, rng=1).fit("y ~ 1")
     expected = whole.groupby("id")["y"].mean().sem()
     assert fit.bse.iloc[0] == pytest.approx(expected, rel=3.5 / np.sqrt(2 * 60))
     resamples = gerbil.bootstrap(table, BY_ID, 8, rng=1)
