@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from libc.math cimport M_PI, NAN, cos, exp, hypot, isfinite, log, pow, sqrt
+from libc.math cimport NAN, cos, exp, hypot, isfinite, log, pow, sqrt
 from libc.stdint cimport int32_t, uint64_t
 
 from gerbil._ext.blas cimport load, store
@@ -34,7 +34,7 @@ cdef class Stream:
 
     cdef double normal(self) noexcept nogil:
         cdef double radius = sqrt(-2 * log(self.uniform()))
-        return radius * cos(2 * M_PI * self.uniform())
+        return radius * cos(6.283185307179586 * self.uniform())  # 2 pi: M_PI is not standard C
 
     cdef double chi_square(self, double df) noexcept nogil:
         """Marsaglia and Tsang (2000)."""

@@ -15,7 +15,7 @@ from gerbil.spec.analysis import columns_of
 from gerbil.spec.declarations import analyses_of
 from gerbil.spec.trial import trial_columns
 
-_UNORDERED, _DOUBTFUL = 0.25, 0.15  # of the variance among levels: see docs/benchmarks.md
+_UNORDERED, _DOUBTFUL = 0.25, 0.15  # of the variance among levels
 _LEVEL = 0.001  # of the tests that levels differ, and that they are out of order
 _MOST_WEIGHT = 0.05  # of a column's variance, so that a recode does not outvote the other columns
 _FALSE_LINKS = 0.05  # unrelated columns that are expected to be used
