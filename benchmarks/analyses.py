@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 from deletion import Survey, as_imputed, report, sampled
 from peers import installed
-from replication import impute, parser, replicate, show
+from replication import impute, parser, replicate, show, summarise, worst_terms
 from scipy import special
 
 import gerbil
@@ -196,6 +196,7 @@ def simulate() -> None:
     options.add_argument("--only", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     options.add_argument("--ways", nargs="+", default=["declared", "undeclared"])
     arguments = options.parse_args(sys.argv[2:])
+    found = {}
     for name in arguments.only:
         task = functools.partial(one, name, arguments.ways)
         fits = pd.concat(replicate(task, range(arguments.replications), arguments.jobs))
@@ -203,7 +204,10 @@ def simulate() -> None:
         groups = fits.groupby(level=["way", "term"], sort=False)
         means = groups.mean()
         bias, noise = (own / means["std_error"] for own in (means["error"], groups["error"].sem()))
-        show(name, means[["coverage", "std_error"]].assign(bias=bias, noise=noise), 2)
+        found[name] = means[["coverage", "std_error"]].assign(bias=bias, noise=noise)
+        show(name, found[name], 2)
+    ways = {way: worst_terms({k: v.loc[way] for k, v in found.items()}) for way in arguments.ways}
+    summarise("design", pd.concat(ways))
 
 
 def _seconds(data: pd.DataFrame, spec: Spec | None) -> float:
@@ -235,7 +239,8 @@ def timings() -> None:
         rows[name] = {"seconds": seconds, "over the default's": seconds / _seconds(data, None)}
         if name in ("square", "product", "logistic") and installed("jomo"):
             rows[name]["times faster than jomo"] = _jomo_seconds(data, analysis) / seconds
-    show("Declared runs on one core", pd.DataFrame(rows).T, 2)
+    show("Declared runs on one core", runs := pd.DataFrame(rows).T, 2)
+    summarise("over the designs", runs.agg(["min", "median", "max"]).T, 1)
 
 
 if __name__ == "__main__":

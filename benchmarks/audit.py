@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from audit_tables import SET_ASIDE, WORKED_ON, normal, questionnaire, real
-from replication import impute, parser, replicate, show
+from replication import impute, parser, replicate, show, summarise
 from scipy import stats
 
 import gerbil
@@ -118,12 +118,20 @@ def report(results: pd.DataFrame) -> None:
         show(
             measure, means[measure].unstack(["statistic", "method"]).reindex(columns=KINDS, level=0)
         )
-    show("Medians over the tables", means.groupby(["statistic", "method"]).median())
-    errors = results.groupby(["table", "seed", "method"])["error"].mean().unstack()
-    for peer in sorted({"cart", "mice"} & set(errors)) if "gerbil" in errors else ():
-        both = errors[["gerbil", peer]].dropna().groupby("table").mean()
-        wins = (both["gerbil"] < both[peer]).sum()
-        print(f"gerbil's error is below that of {peer} on {wins} of {len(both)} tables")
+    medians = means.groupby(["statistic", "method"]).median()
+    show("Medians over the tables", medians)
+    errors = means["error"].groupby(["table", "method"]).mean().unstack()
+    covered = means["covered"].groupby(["table", "method"]).mean().unstack()
+    rows = {}
+    for method in results["method"].unique():
+        own, both = medians.xs(method, level="method"), errors[["gerbil", method]].dropna()
+        rows[method] = {"tables": len(both), **own["covered"].reindex(KINDS)}
+        rows[method]["lowest table"] = covered[method].min()
+        rows[method]["error"] = errors[method].median()
+        rows[method]["shrinkage"] = own["shrinkage"]["correlations"]
+        wins = (both.iloc[:, 0] < both.iloc[:, 1]).sum()
+        rows[method]["tables where gerbil errs less"] = np.nan if method == "gerbil" else wins
+    summarise("method", pd.DataFrame(rows).T, [0, 3, 3, 3, 3, 2, 2, 0])
 
 
 def neighbours(seed: int) -> pd.DataFrame:
@@ -144,7 +152,8 @@ def main() -> None:
     arguments = options.parse_args()
     if arguments.part == "wide":
         each = replicate(neighbours, range(arguments.replications), arguments.jobs)
-        show("Correlations in a wide questionnaire", pd.concat(each).groupby(level=0).mean())
+        show("Correlations", means := pd.concat(each).groupby(level=0).mean())
+        summarise("correlations", means[["covered"]].T, 3)
         return
     paths = {name: path for name in ("ess", "nhanes") if (path := getattr(arguments, name))}
     parts = {"normal": ["normal"], "worked-on": WORKED_ON, "set-aside": SET_ASIDE, "surveys": paths}
@@ -161,6 +170,8 @@ def main() -> None:
     covered = covered.join(covered.sub(covered[methods[-1]], axis=0).add_suffix(" less the last"))
     show("Share covered", covered.groupby("statistic").agg(["mean", "sem"]).T, 4)
     show("Means", results.groupby(["statistic", "method"])[["error", "margin", "shrinkage"]].mean())
+    shares = covered[methods].groupby("statistic").mean().T
+    summarise("method", shares.reindex(columns=KINDS), 3)
 
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ WORKED_ON = [name for name in PUBLIC if name not in SET_ASIDE]
 def real(name: str, path: Path | None = None) -> pd.DataFrame:
     """A survey file, which has a `path`, is taken whole."""
     if path:
-        return read(name, path)
+        return read(path)
     data = table(name)
     rows = np.sort(np.random.default_rng(0).permutation(len(data))[:ROWS])
     return data.iloc[rows].reset_index(drop=True)

@@ -19,7 +19,7 @@ import peers
 import psutil
 from designs import tall
 from distributed import Client
-from replication import show
+from replication import show, summarise
 from speed import apart
 
 import gerbil
@@ -104,6 +104,8 @@ def run(folder: Path, rows: int) -> None:
         }
     figures |= by_iteration(log).add_prefix("an iteration: ").to_dict()
     show(f"{rows:,} rows", pd.Series(figures, dtype=float).map("{:,.3f}".format).to_frame("figure"))
+    shown = pd.DataFrame(figures, [f"{rows:,}"]).filter(regex=", seconds$|GB$|bytes")
+    summarise("rows", shown, [2 * name.endswith("GB") for name in shown])
 
 
 def agree(folder: Path, rows: int) -> None:
@@ -132,7 +134,7 @@ def agree(folder: Path, rows: int) -> None:
         )
     table = pd.concat(tables)
     show("The cluster's estimate less one machine's", table, 2)
-    show("Over all of them", table.abs().agg(["mean", "min", "max"]), 2)
+    summarise("difference", table.abs().agg(["mean", "max"]))
 
 
 def overhead(folder: Path, rows: int) -> None:
@@ -146,6 +148,7 @@ def overhead(folder: Path, rows: int) -> None:
         found[workers] = {"ms an order": 1000 * own["seconds"] / own["orders"], **own}
         log.clear()
     show("By workers", pd.DataFrame(found).T)
+    summarise("workers", pd.DataFrame(found).loc[["ms an order"]], 0)
 
 
 if __name__ == "__main__":

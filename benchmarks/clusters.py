@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from clustered_tables import FORMULA, SLOPES, STUDIES, Study, deleted, simulated, speed_table
 from peers import installed
-from replication import impute, parser, replicate, show
+from replication import impute, parser, replicate, show, summarise
 from speed import floor_seconds, seconds
 from threadpoolctl import threadpool_limits
 
@@ -135,12 +135,21 @@ def main() -> None:
     arguments = options.parse_args()
     warnings.simplefilter("ignore")
     methods = [own for own in arguments.methods if own != "jomo" or installed("jomo")]
-    for name in arguments.only if arguments.part == "real" else ():
-        show(name, real(name, methods, arguments.replications, arguments.jobs), 2)
-    if arguments.part == "coverage":
-        show("Coverage", coverage(arguments.replications, arguments.jobs), 1)
-    if arguments.part == "time":
-        show("One core, and m = 20", times("jomo" in methods), 2)
+    if arguments.part == "real":
+        worst = {}
+        for name in arguments.only:
+            show(name, found := real(name, methods, arguments.replications, arguments.jobs), 2)
+            worst[name] = found[methods].abs().max()
+        summarise("worst bias", pd.DataFrame(worst))
+    elif arguments.part == "coverage":
+        show("Coverage", found := coverage(arguments.replications, arguments.jobs), 1)
+        by_size = found.drop(columns="mean").stack().groupby(["clusters", "rows"])
+        summarise("clusters, and rows in each", by_size.agg(coverage="mean", lowest="min").T, 1)
+    else:
+        show("One core, and m = 20", found := times("jomo" in methods), 2)
+        summarise(
+            "over the tables", found.drop(columns="floors").agg(["min", "median", "max"]).T, 1
+        )
 
 
 if __name__ == "__main__":

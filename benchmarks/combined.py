@@ -22,13 +22,14 @@ from combined_tables import FEATURES, broken_rows, formula, spec_of, tables
 from deletion import as_imputed
 from multilevel_designs import DESIGNS
 from peers import installed, peak_memory
-from replication import impute, parser, replicate, show
+from replication import impute, parser, replicate, show, summarise, worst_terms
 
 import gerbil
 
 M, LARGER, WHOLE = 10, 200, " if whole"
 ALL_BUT_TRIAL = tuple(feature for feature in FEATURES if feature != "trial")
 CASES = {"+".join(case): case for case in (*itertools.combinations(FEATURES, 2), ALL_BUT_TRIAL)}
+JOMO_CASES = ["clusters+analysis", "clusters+constraints"]
 Features = tuple[str, ...]
 
 
@@ -97,9 +98,10 @@ def summary(results: Iterable[pd.DataFrame], truth: pd.Series) -> pd.DataFrame:
 
 def report(
     name: str, one: Callable[[int], pd.DataFrame], truth: pd.Series, count: int, jobs: int
-) -> None:
+) -> pd.DataFrame:
     table = summary(replicate(one, range(count), jobs), truth)
     show(f"{name}: {count} samples, mean coverage {table['coverage'].mean():.1f}", table, 2)
+    return table
 
 
 def timed(features: Features, seed: int) -> dict[str, float]:
@@ -122,26 +124,33 @@ def times() -> pd.DataFrame:
 
 def main() -> None:
     options = parser(__doc__, 200)
-    options.add_argument("part", choices=["pairs", "jomo", "designs", "time"])
+    options.add_argument("part", choices=["pairs", "wide", "jomo", "designs", "time"])
     options.add_argument("--only", nargs="+", choices=[*CASES, *DESIGNS])
     arguments = options.parse_args()
-    size = arguments.replications, arguments.jobs
+    size, found = (arguments.replications, arguments.jobs), {}
     if arguments.part == "time":
-        show("3,000 rows by 300 columns in 100 clusters, with m = 20", times(), 2)
-    elif arguments.part == "designs":
+        show("3,000 rows by 300 columns in 100 clusters, with m = 20", runs := times(), 2)
+        summarise("declared", runs.groupby(level=0).max(), [0, 2])
+        return
+    if arguments.part == "designs":
         for name in arguments.only or DESIGNS:
             design = DESIGNS[name]
             whole = design.tables(np.random.default_rng(10**6), LARGER // 4)[0]
             truth = design.estimates(as_imputed(whole))["estimate"]
-            report(name, functools.partial(one_design, name), truth, *size)
+            found[name] = report(name, functools.partial(one_design, name), truth, *size)
     else:
         peer = arguments.part == "jomo"
         if peer and not installed("jomo"):
             raise SystemExit("This needs R's jomo.")
-        usual = ["clusters+analysis", "clusters+constraints"] if peer else CASES
-        for name in arguments.only or usual:
+        wide = arguments.part == "wide"
+        usual = [name for name, case in CASES.items() if ("width" in case) == wide]
+        for name in arguments.only or (JOMO_CASES if peer else usual):
             one = functools.partial(one_pair, CASES[name], peer)
-            report(name, one, truth_of_pair(CASES[name]), *size)
+            found[name] = report(name, one, truth_of_pair(CASES[name]), *size)
+    figures = worst_terms(found)
+    if arguments.part in ("pairs", "wide"):
+        figures.loc["broken rows"] = [own["broken"].max() for own in found.values()]
+    summarise("features", figures.rename(columns=lambda name: name.replace("+", ", ")), 0)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from replication import impute, parser, replicate, show
+from replication import impute, parser, replicate, show, summarise, worst_terms
 from ruled_tables import DESIGNS, Design, lawless
 from speed import seconds
 from variable_types import statistics
@@ -55,7 +55,7 @@ def accuracy(kind: str, method: str, replications: int, jobs: int) -> pd.DataFra
     results = replicate(functools.partial(one, kind, method), range(replications), jobs)
     errors, spreads, low, high, broken = np.array(results).swapaxes(0, 1)
     figures = {
-        "bias in standard errors": errors.mean(axis=0) / spreads.mean(axis=0),
+        "bias": errors.mean(axis=0) / spreads.mean(axis=0),
         "its Monte Carlo error": errors.std(axis=0) / spreads.mean(axis=0) / np.sqrt(len(errors)),
         "coverage": 100 * ((low <= truth) & (truth <= high)).mean(axis=0),
         "samples with a broken row": broken.sum(axis=0),
@@ -91,8 +91,13 @@ def main() -> None:
     options.add_argument("--method", default="gibbs")
     arguments = options.parse_args()
     warnings.simplefilter("ignore")
+    terms = {}
     for kind in arguments.only:
-        show(kind, accuracy(kind, arguments.method, arguments.replications, arguments.jobs), 2)
+        terms[kind] = accuracy(kind, arguments.method, arguments.replications, arguments.jobs)
+        show(kind, terms[kind], 2)
+    figures = worst_terms(terms)
+    figures.loc["samples with a broken row"] = [own.iloc[0, -1] for own in terms.values()]
+    summarise("rule", figures, 0)
     found = [rules for rules in replicate(false_rules, range(200), arguments.jobs) if rules]
     print(f"\n{len(found)} of 200 tables with no rule got one", *found, sep="\n")
     times = {
@@ -105,6 +110,8 @@ def main() -> None:
         for telling in (False, True)
     }
     show("Time, over that without the added column", pd.DataFrame(times), 2)
+    others = {"false rules in 200 tables": len(found)} | pd.DataFrame(times).max().to_dict()
+    summarise("", pd.DataFrame(others, ["count, or largest ratio of times"]), [0, 1, 1, 1, 1])
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from deletion import M, by_mice, population
 from peers import installed
-from replication import impute, parser, replicate, show
+from replication import impute, parser, replicate, show, summarise
 from scipy.spatial import distance
 
 import gerbil
@@ -66,6 +66,7 @@ def main() -> None:
     table = pd.DataFrame(figures, [source for source, _ in cases]).groupby(level=0, sort=False)
     means = table.mean()
     show("Energy distance", means.assign(ratio=means["gerbil"] / means.iloc[:, -1]), 2)
+    summarise("table", means.rename(index=lambda source: source.split("/")[-1]).T)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import functools
 import numpy as np
 import pandas as pd
 from deletion import as_imputed
-from replication import impute, parser, replicate, show
+from replication import impute, parser, replicate, show, summarise
 from scipy import special
 
 ROWS, M = 2000, 5
@@ -49,6 +49,7 @@ if __name__ == "__main__":
     options.add_argument("--methods", nargs="+", default=["gibbs", "hotdeck"])
     arguments = options.parse_args()
     cases = [(k, b, seed) for k in KINDS for b in BLANKS for seed in range(arguments.replications)]
+    biases = {}
     for method in arguments.methods:
         runs = pd.DataFrame(replicate(functools.partial(one, method), cases, arguments.jobs))
         means = runs.groupby(["kind", "blanks"], sort=False).mean()
@@ -58,3 +59,5 @@ if __name__ == "__main__":
         }
         table = pd.DataFrame(bias).join(means["by donors"]).unstack(sort=False)
         show(f"{method}: the slope of y on x", table, 2)
+        biases[method] = table["bias"].T
+    summarise("method and blanks", pd.concat(biases))

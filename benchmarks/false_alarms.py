@@ -6,7 +6,7 @@ at random given a fifth.
 
 import numpy as np
 import pandas as pd
-from replication import impute, parser, replicate, show
+from replication import impute, parser, replicate, summarise
 from scipy import special
 
 import gerbil
@@ -45,4 +45,4 @@ def one(seed: int) -> dict[str, float]:
 if __name__ == "__main__":
     arguments = parser(__doc__, 200).parse_args()
     rates = pd.DataFrame(replicate(one, range(arguments.replications), arguments.jobs))
-    show("Alarms at the 5% level", (100 * rates.mean()).to_frame("percent"), 1)
+    summarise("check", (100 * rates.mean()).to_frame("percent").T, 1)

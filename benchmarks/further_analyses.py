@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from replication import impute, parser, replicate, show
+from replication import impute, parser, replicate, show, summarise, worst_terms
 from scipy import special
 
 import gerbil
@@ -154,7 +154,12 @@ def one_sample(case: tuple[str, int]) -> pd.DataFrame:
 if __name__ == "__main__":
     options = parser(__doc__, 400)
     options.add_argument("--only", nargs="+", choices=DESIGNS, default=[*DESIGNS])
-    arguments = options.parse_args()
+    arguments, terms = options.parse_args(), {}
     for name in arguments.only:
         cases = [(name, seed) for seed in range(arguments.replications)]
-        show(name, sum(replicate(one_sample, cases, arguments.jobs)) / len(cases))
+        terms[name] = sum(replicate(one_sample, cases, arguments.jobs)) / len(cases)
+        show(name, terms[name])
+    figures = worst_terms(terms)
+    largest = [(own["estimate"] - own["truth"]).abs().max() for own in terms.values()]
+    figures.loc["largest error of a mean estimate"] = largest
+    summarise("analysis", figures, 3)

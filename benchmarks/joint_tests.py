@@ -5,7 +5,7 @@ Three idle predictors are tested in 300 rows, with 20% of every column missing a
 
 import numpy as np
 import pandas as pd
-from replication import impute, parser, replicate, show
+from replication import impute, parser, replicate, summarise
 
 METHODS = ["D1", "D2", "D3"]
 
@@ -26,4 +26,4 @@ if __name__ == "__main__":
     p_values = pd.DataFrame(
         replicate(one, range(arguments.replications), arguments.jobs), columns=METHODS
     )
-    show("Rejections", (100 * (p_values < 0.05).mean()).to_frame("percent").T, 1)
+    summarise("test", (100 * (p_values < 0.05).mean()).to_frame("percent").T, 1)

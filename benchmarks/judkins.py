@@ -8,7 +8,16 @@ import functools
 import numpy as np
 import pandas as pd
 from designs import bivariate_normal, checkerboard, strange_pop
-from replication import impute, least_squares, parser, published, replicate, show, stacked
+from replication import (
+    impute,
+    least_squares,
+    parser,
+    published,
+    replicate,
+    show,
+    stacked,
+    summarise,
+)
 
 import gerbil
 
@@ -81,6 +90,17 @@ def study(
     return pd.DataFrame(table, pd.Index(NAMES[population], name="statistic"))
 
 
+def _headline(table: pd.DataFrame) -> dict[str, float]:
+    tail, slope = ("strange pop", "E(Y | X > 0.75)"), ("bivariate normal", "slope")
+    return {
+        "coverage": table["coverage"].mean(),
+        "lowest": table["coverage"].min(),
+        "bias past a cliff": table["bias"][tail],
+        "bias of a slope": table["bias"][slope],
+        "its half-width": table["half_width"][slope],
+    }
+
+
 def main() -> None:
     options = parser(__doc__, 500)
     options.add_argument(
@@ -106,9 +126,13 @@ def main() -> None:
                     for p in POPULATIONS
                 }
             )
-            overall[missing, method] = every["coverage"].agg(["mean", "min"])
             table = every.groupby(level=[0, 1], sort=False).mean()
+            label = f"{missing:.0%}", f"{method} groups" if isinstance(method, int) else method
+            overall[label] = _headline(table)
             if isinstance(method, int):
+                overall[label[0], f"{label[1]} in the paper"] = _headline(
+                    paper.loc[method, missing]
+                )
                 table = pd.concat(
                     {"gerbil": table, "paper": paper.loc[method, missing].reindex(table.index)},
                     axis=1,
@@ -117,7 +141,7 @@ def main() -> None:
                 f"{missing:.0%} missing, {method}{' groups, as printed' * isinstance(method, int)}",
                 table,
             )
-    show("Coverage over the 20 statistics", pd.DataFrame(overall).T, 1)
+    summarise("missing, and method", pd.DataFrame(overall).T, [1, 1, 3, 3, 3])
 
 
 if __name__ == "__main__":

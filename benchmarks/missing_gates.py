@@ -7,7 +7,7 @@ missing at random given x. So is its child, whose log odds of a blank have a slo
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
-from replication import impute, parser, replicate, show
+from replication import impute, parser, replicate, summarise
 
 import gerbil
 
@@ -30,7 +30,9 @@ def one(case: tuple[float, int]) -> pd.Series:
 
 if __name__ == "__main__":
     arguments = parser(__doc__, 40).parse_args()
+    rows = {}
     for slope in (0, 0.7):
         cases = [(slope, seed) for seed in range(arguments.replications)]
         biases = pd.DataFrame(replicate(one, cases, arguments.jobs))
-        show(f"A slope of {slope}: bias in standard errors", biases.agg(["mean", "sem"]), 2)
+        rows[slope] = {**biases.mean(), "Monte Carlo error": biases.sem().max()}
+    summarise("log odds of a blank child, for each unit of x", pd.DataFrame(rows).T)

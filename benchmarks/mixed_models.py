@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from replication import impute, show
+from replication import impute, show, summarise
 from scipy import special
 from threadpoolctl import threadpool_limits
 
@@ -55,4 +55,5 @@ def times() -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    show("5,000 rows in 500 clusters, with m = 20", times(), 4)
+    show("5,000 rows in 500 clusters, with m = 20", found := times(), 4)
+    summarise("method", found[["seconds"]].T)

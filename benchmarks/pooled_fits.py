@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
-from replication import show
+from replication import show, summarise
 from threadpoolctl import threadpool_limits
 
 import gerbil
@@ -79,11 +79,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, nargs="+", default=[3000, 100_000])
     warnings.simplefilter("ignore")
+    ratios = {}
     for n in parser.parse_args().rows:
         imputed = imputations(n)
         with threadpool_limits(1):
             table = pd.DataFrame({model: compare(imputed, model) for model in MODELS}).T
         show(f"{n:,} rows, m = {M}", table)
+        ratios[f"{n:,}"] = table["ratio"]
+    summarise("rows", pd.DataFrame(ratios).T, 0)
 
 
 if __name__ == "__main__":

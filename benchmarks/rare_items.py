@@ -11,7 +11,7 @@ import time
 import numpy as np
 import pandas as pd
 from designs import survey
-from replication import show
+from replication import show, summarise
 
 import gerbil
 
@@ -72,6 +72,7 @@ def main() -> None:
         printed = gerbil.impute(data, types, m=1, method=gerbil.Gibbs(as_printed=True), rng=1)
         rows["as printed, 60 iterations"] = scores(full, data, types, printed[:])
     show("The survey", pd.DataFrame(rows).T)
+    summarise("run", pd.DataFrame(rows).loc[["rare ratio", "correlation ratio"]])
 
 
 if __name__ == "__main__":

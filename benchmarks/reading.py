@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from peers import peak_memory
-from replication import show
+from replication import show, summarise
 from speed import apart
 
 import gerbil
@@ -74,6 +74,7 @@ def main() -> None:
     medians = pd.DataFrame({reader: pd.DataFrame(own).median() for reader, own in runs.items()})
     medians["ratio"] = medians["gerbil"] / medians["pandas"]
     show(f"A clean CSV of {arguments.megabytes:g} MB, pandas {pd.__version__}", medians, 2)
+    summarise("", medians[["ratio"]].T)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import functools
 import multiprocessing
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,8 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import gerbil
+
+_MOST_COLUMNS = 10  # that fit the manual's page
 
 
 def parser(description: str | None, replications: int) -> argparse.ArgumentParser:
@@ -68,3 +70,34 @@ def least_squares(y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 def show(title: str, table: pd.DataFrame, decimals: int = 3) -> None:
     print(f"\n{title}\n{table.round(decimals).to_string(na_rep='')}", flush=True)
+
+
+def summarise(corner: str, table: pd.DataFrame, decimals: int | Sequence[int] = 2) -> None:
+    """Print a table in Markdown, which remake.py copies into the manual."""
+
+    def text(value: Any, places: int) -> str:
+        if isinstance(value, str) or pd.isna(value):
+            return value if isinstance(value, str) else ""
+        return f"{round(float(value), places) + 0.0:,.{places}f}".replace("-", "−")
+
+    places = np.broadcast_to(decimals, table.shape[1])
+    for part in np.array_split(np.arange(len(places)), -(-len(places) // _MOST_COLUMNS)):
+        own = table.iloc[:, part]
+        rows = [[corner, *own.columns], ["---"] * (1 + len(part))]
+        rows += [[label, *map(text, row, places[part])] for label, row in own.iterrows()]
+        print("", *(f"| {' | '.join(map(_label, row))} |" for row in rows), sep="\n", flush=True)
+
+
+def _label(parts: Any) -> str:
+    return ", ".join(map(str, parts)) if isinstance(parts, tuple) else str(parts)
+
+
+def worst_terms(tables: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
+    """A column for each table of terms: its worst bias, and its mean and lowest coverage."""
+    figures = {name: {} for name in tables}
+    for name, terms in tables.items():
+        if "bias" in terms:
+            figures[name]["worst bias"] = f"{terms['bias'].abs().max():.2f}"
+        figures[name]["coverage"] = f"{terms['coverage'].mean():.1f}"
+        figures[name]["lowest"] = f"{terms['coverage'].min():.1f}"
+    return pd.DataFrame(figures)

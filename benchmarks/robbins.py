@@ -9,7 +9,16 @@ import functools
 import numpy as np
 import pandas as pd
 from designs import SIX_TYPES, delete_six, six_variables
-from replication import impute, least_squares, parser, published, replicate, show, stacked
+from replication import (
+    impute,
+    least_squares,
+    parser,
+    published,
+    replicate,
+    show,
+    stacked,
+    summarise,
+)
 
 import gerbil
 
@@ -98,7 +107,7 @@ def main() -> None:
                 "mean rMSE": own["rmse"].mean(),
                 "rMSE over the paper's": (own["rmse"] / paper["rmse"]).mean(),
             }
-    show("All 66 parameters", pd.DataFrame(overall).T, 4)
+    summarise("missing, and sampler", pd.DataFrame(overall), 3)
 
 
 if __name__ == "__main__":

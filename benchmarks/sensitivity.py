@@ -13,7 +13,7 @@ import time
 
 import numpy as np
 import pandas as pd
-from replication import impute, least_squares, parser, replicate, show
+from replication import impute, least_squares, parser, replicate, show, summarise
 from scipy import special
 
 import gerbil
@@ -47,7 +47,8 @@ def trial(path: str) -> None:
         if strategy == "mar":
             print(few.tipping_point(FORMULA, TERM, "v7", range(5), where="drug == 1"))
     columns = ["estimate", "error", "rbmi", "its error", "noise", "s for 500", "s to fit them"]
-    show("Drug less placebo at visit 7", pd.DataFrame(rows, columns).T)
+    show("Drug less placebo at visit 7", found := pd.DataFrame(rows, columns).T)
+    summarise("strategy", found.iloc[:, :4].T, 3)
 
 
 def tables(kind: str, rng: np.random.Generator, n: int) -> tuple[pd.DataFrame, np.ndarray]:
@@ -88,7 +89,7 @@ def coverage() -> None:
         bias = (found.mean(axis=0) - truth) / errors.mean(axis=0)
         rows[kind] = [*covered[0], *bias[0], covered[1, 0]]
     columns = ["mean", "slope", "mean's bias", "slope's bias", "mean, unshifted"]
-    show("Coverage", pd.DataFrame(rows, columns).T, 2)
+    summarise("column", pd.DataFrame(rows, columns).T, [1, 1, 2, 2, 1])
 
 
 if __name__ == "__main__":

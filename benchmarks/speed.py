@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 import peers
 from designs import SIX_TYPES, delete_six, six_variables, survey, tall, with_gated_items
+from replication import summarise
 from scipy.linalg import blas
 from threadpoolctl import threadpool_limits
 
@@ -102,7 +103,6 @@ def whole_run(path: Path, options: dict[str, Any], report: bool = False) -> dict
     impute = gerbil.impute  # loads the libraries
     took = seconds(lambda: runs.append(impute(data, spec, progress=False, **{"rng": 1} | options)))
     figures = {"seconds": took, "GB": peers.peak_memory() / 1e9} | runs[0]._record.log.facts
-    figures["mended"] = len(runs[0]._record.fitted.model.mended)
     if report:
         figures["report"] = seconds(lambda: runs[0].report(path.with_suffix(".html")))
         figures["MB"] = path.with_suffix(".html").stat().st_size / 1e6
@@ -125,34 +125,9 @@ def one_iteration(folder: Path, limit: float) -> dict[str, float]:
     return {"survey iteration, floors": apart(survey_iteration, stored(folder), 6)}
 
 
-def whole_runs(what: str, paths: list[Path], **options: Any) -> dict[str, float]:
-    """Each with a seed of its own, since the number of iterations is a matter of chance."""
-    figures = {}
-    for seed, path in enumerate(paths, 1):
-        before, run = floor_seconds(), apart(whole_run, path, options | {"n_jobs": 2, "rng": seed})
-        floor = (before + floor_seconds()) / 2
-        figures[f"{what} on two cores, seed {seed}, floors"] = run["seconds"] / floor
-        figures |= {
-            f"  {name} ({seed})": run[name] for name in ("seconds", "GB", "iterations", "mended")
-        }
-    return figures
-
-
-def defaults(folder: Path, limit: float) -> dict[str, float]:
-    return whole_runs("the survey", [stored(folder)] * 3)
-
-
 def stored_tall(folder: Path, rows: int, seed: int) -> Path:
     pd.to_pickle((tall(np.random.default_rng(seed), rows), {}, {}), path := folder / f"tall{seed}")
     return path
-
-
-def million(folder: Path, limit: float) -> dict[str, float]:
-    return whole_runs("a million rows", [stored_tall(folder, 10**6, k) for k in (1, 2, 3)], m=10)
-
-
-def ten_million(folder: Path, limit: float) -> dict[str, float]:
-    return whole_runs("ten million rows", [apart(stored_tall, folder, 10**7, 1)], m=10)
 
 
 def amelia(folder: Path, limit: float) -> dict[str, float]:
@@ -236,9 +211,6 @@ def pooling(folder: Path, limit: float) -> dict[str, float]:
 CASES: list[Case] = [
     one_iteration,
     iterations,
-    defaults,
-    million,
-    ten_million,
     amelia,
     chained_peers,
     cores,
@@ -261,10 +233,15 @@ def main() -> None:
     )
     arguments = options.parse_args()
     os.environ |= dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+    figures = {}
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         for name in arguments.only:
             for label, value in cases[name](Path(folder), arguments.limit).items():
                 print(f"{label:<62}{value:>10.3f}", flush=True)
+                if not label.startswith(" "):
+                    figures[label] = f"{value:.{2 if value < 10 else 0}f}"
+        figures["a floor, seconds"] = f"{floor_seconds():.2f}"
+    summarise("measure", pd.Series(figures).to_frame("figure"))
 
 
 if __name__ == "__main__":

@@ -1,29 +1,22 @@
-"""Real survey files as their users download them: time, memory, bias and convergence.
+"""Real survey files as their users download them: bias and convergence.
 
-Give the European Social Survey's round 9 for Germany (ESS9DE.sav), a folder of NHANES 2015-16 files
-(DEMO_I, ALQ_I, BMX_I, BPQ_I and DPQ_I), and FiveThirtyEight's nonvoters_data.csv. Each is optional.
+Give the European Social Survey's round 9 for Germany (ESS9DE.sav), and a folder of NHANES 2015-16
+files (DEMO_I, ALQ_I, BMX_I, BPQ_I and DPQ_I). Each is optional. slow_tables.py times them.
 
-"time" makes default runs, reading included, each in a fresh process.
-"bias" deletes a further 20% of four analysis columns at random given age, and imputes the file.
+It deletes a further 20% of four analysis columns at random given age, and imputes the file.
 A term's bias is its mean error against the fit with nothing deleted, over its mean standard error.
-"longer" compares a default run with one ten times as long, in Monte Carlo errors of the difference.
+--longer compares a default run with one ten times as long, in Monte Carlo errors of the difference.
 """
 
 import functools
-import time
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import peers
-from public_tables import table
-from replication import parser, replicate, show
+from replication import parser, replicate, show, summarise
 from scipy import special
-from speed import apart, floor_seconds
-from threadpoolctl import threadpool_limits
 
 import gerbil
 
@@ -53,12 +46,7 @@ ANALYSES = {
 }
 
 
-def read(name: str, path: Path | None) -> pd.DataFrame:
-    if name == "opt":
-        return table("medicaldata/opt")
-    if name == "concrete":
-        data = table("modeldata/concrete")
-        return data.mask(np.random.default_rng(0).random(data.shape) < 0.2)
+def read(path: Path) -> pd.DataFrame:
     if not path.is_dir():
         return gerbil.read_table(path)
     first, *rest = sorted(path.glob("*.xpt"), key=lambda file: not file.name.startswith("DEMO"))
@@ -68,25 +56,12 @@ def read(name: str, path: Path | None) -> pd.DataFrame:
     return data
 
 
-def timed(name: str, path: Path | None, infer_skips: bool) -> dict[str, Any]:
-    warnings.simplefilter("ignore")
-    impute, spec, began = gerbil.impute, gerbil.Spec(infer_skips=infer_skips), time.perf_counter()
-    imputed = impute(read(name, path), spec, rng=1, progress=False)
-    return {
-        "seconds": time.perf_counter() - began,
-        "GB": peers.peak_memory() / 1e9,
-        "iterations": imputed._record.log.facts["iterations"],
-        "converged": imputed.convergence()["converged"].all(),
-        "by donors alone": imputed.plan["model"].str.contains("so imputed with").sum(),
-    }
-
-
 def fit(imputed: gerbil.Imputations, name: str) -> gerbil.MIResults:
     return imputed.fit(ANALYSES[name].formula, subset=ANALYSES[name].subset)
 
 
 def with_deletions(name: str, path: Path, seed: int) -> pd.DataFrame:
-    data, rng, analysis = read(name, path), np.random.default_rng(seed), ANALYSES[name]
+    data, rng, analysis = read(path), np.random.default_rng(seed), ANALYSES[name]
     age = data[analysis.age]
     z = ((age - age.mean()) / age.std()).fillna(0)
     for k, column in enumerate(analysis.deleted):
@@ -97,7 +72,7 @@ def with_deletions(name: str, path: Path, seed: int) -> pd.DataFrame:
 
 def one(name: str, path: Path, seed: int) -> pd.DataFrame:
     """Seed 0 deletes nothing, and has more imputations."""
-    data = with_deletions(name, path, seed) if seed else read(name, path)
+    data = with_deletions(name, path, seed) if seed else read(path)
     imputed = gerbil.impute(data, m=M if seed else 20, rng=seed, n_jobs=1, progress=False)
     converged = imputed.convergence()["converged"].all()
     return fit(imputed, name).to_frame().assign(converged=converged)
@@ -133,31 +108,20 @@ def longer(name: str, path: Path) -> pd.DataFrame:
 
 def main() -> None:
     options = parser(__doc__, 10)
-    for name in ("ess", "nhanes", "nonvoters"):
+    for name in ANALYSES:
         options.add_argument(f"--{name}", type=Path)
-    options.add_argument("--only", nargs="+", choices=["time", "bias", "longer"])
-    arguments = options.parse_args()
-    paths = {k: v for k in ("ess", "nhanes", "nonvoters") if (v := getattr(arguments, k))}
-    parts = arguments.only or ["time", "bias", "longer"]
+    options.add_argument("--longer", action="store_true")
+    arguments, rows = options.parse_args(), {}
     warnings.simplefilter("ignore")
-    if "time" in parts:
-        runs = [
-            (name, path, False) for name, path in (paths | {"opt": None, "concrete": None}).items()
-        ]
-        runs += [("nhanes", paths["nhanes"], True)] if "nhanes" in paths else []
-        rows = {}
-        for name, path, skips in runs:
-            with threadpool_limits(1):
-                floor = floor_seconds()
-            row = rows[name + ", infer_skips" * skips] = apart(timed, name, path, skips)
-            row |= {"floor": floor, "floors": row["seconds"] / floor}
-        show("Whole runs", pd.DataFrame.from_dict(rows, orient="index"), 2)
-    for name in paths.keys() & ANALYSES.keys():
-        if "bias" in parts:
-            study = bias(name, paths[name], arguments.replications, arguments.jobs)
-            show(f"{name}: bias in standard errors", study, 2)
-        if "longer" in parts:
-            show(f"{name}: a run ten times as long", longer(name, paths[name]), 2)
+    for name, path in ((k, v) for k in ANALYSES if (v := getattr(arguments, k))):
+        study = bias(name, path, arguments.replications, arguments.jobs)
+        show(f"{name}: bias in standard errors", study, 2)
+        worst = study.loc[study["bias"].abs().idxmax()]
+        rows[name] = {"worst bias": abs(worst["bias"]), "its Monte Carlo error": worst["noise"]}
+        if arguments.longer:
+            show(f"{name}: a run ten times as long", gaps := longer(name, path), 2)
+            rows[name]["largest difference from a longer run"] = gaps["z"].abs().max()
+    summarise("file", pd.DataFrame(rows).T)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from replication import impute, parser, replicate, show
+from replication import impute, parser, replicate, show, summarise
 from scipy import linalg, special
 
 import gerbil
@@ -93,10 +93,12 @@ def summarised(study: Callable[[int], Intervals], replications: int, jobs: int) 
 def main() -> None:
     options = parser(__doc__, 1000)
     options.add_argument("--method", default="gibbs", choices=["gibbs", "ml", "hotdeck"])
-    given = options.parse_args()
+    given, covered = options.parse_args(), []
     for study in (margins, survival, replicates):
         table = summarised(functools.partial(study, given.method), given.replications, given.jobs)
         show(f"{study.__name__}: {given.replications} replications, {given.method}", table)
+        covered.append(table["coverage"])
+    summarise("figure", pd.concat(covered).to_frame().T, 1)
 
 
 if __name__ == "__main__":

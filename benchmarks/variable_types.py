@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from replication import impute, least_squares, parser, replicate, show
+from replication import impute, least_squares, parser, replicate, show, summarise, worst_terms
 from scipy import special
 
 import gerbil
@@ -94,11 +94,12 @@ def main() -> None:
         )
         found, errors, low, high = np.array(results).swapaxes(0, 1)
         figures = {
-            "bias in standard errors": (found.mean(axis=0) - truth) / errors.mean(axis=0),
+            "bias": (found.mean(axis=0) - truth) / errors.mean(axis=0),
             "coverage": 100 * ((low <= truth) & (truth <= high)).mean(axis=0),
         }
         tables[kind] = pd.DataFrame(figures, ["mean", "slope", "Poisson slope"][: len(truth)])
     show("By type", pd.concat(tables), 2)
+    summarise("type", worst_terms(tables))
 
 
 if __name__ == "__main__":

@@ -10,7 +10,16 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from replication import impute, least_squares, parser, published, replicate, show, stacked
+from replication import (
+    impute,
+    least_squares,
+    parser,
+    published,
+    replicate,
+    show,
+    stacked,
+    summarise,
+)
 from scipy import special
 
 import gerbil
@@ -76,12 +85,15 @@ def main() -> None:
     paper = published("von_hippel").pivot(index=[*KEYS, "m"], columns="term", values="ml")
     table = pd.concat({"gerbil": table, "paper": paper}, axis=1)
     show("Coverage of ML imputation", table, 1)
-    show("Over the conditions", table.agg(["mean", "min"]), 1)
     worst = {}
     for condition in [(0.67, "MAR", 100, rho) for rho in (0.33, 0.67) if arguments.b]:
         run = functools.partial(by_bootstrap, condition, arguments.b)
         worst[condition] = np.mean(replicate(run, seeds, arguments.jobs), axis=0)
-    show(f"Coverage of {arguments.b} resamples", pd.DataFrame(worst, ["intercept", "slope"]).T, 1)
+    resampled = pd.DataFrame(worst, ["intercept", "slope"]).T
+    show(f"Coverage of {arguments.b} resamples", resampled, 1)
+    parts = {"ML": table["gerbil"], "the paper": table["paper"], "bootstrap": resampled}
+    both = {k: v[["intercept", "slope"]].agg(["mean", "min"]) for k, v in parts.items()}
+    summarise("coverage", pd.concat(both, axis=1), 1)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
 from public_tables import table
-from replication import show
+from replication import show, summarise
 from survey_files import read
 
 import gerbil
@@ -33,7 +33,7 @@ def depression(path: Path) -> tuple[gerbil.Imputations, dict[str, gerbil.MIResul
         asked_if=dict.fromkeys(ITEMS, "RIDAGEYR >= 18") | {"BMXBMI": "RIDAGEYR >= 2"},
         weights="WTMEC2YR",
     )
-    imputed = gerbil.impute(read("nhanes", path)[columns], spec, rng=1)
+    imputed = gerbil.impute(read(path)[columns], spec, rng=1)
     scored = imputed.assign(phq=" + ".join(ITEMS), depressed="phq >= 10")
     obese = scored.query("RIDAGEYR >= 18 and BMXBMI >= 30")
     described = ["phq", "depressed", "RIDRETH3", "INDFMPIR"]
@@ -129,6 +129,6 @@ if __name__ == "__main__":
     arguments = options.parse_args()
     warnings.simplefilter("default", gerbil.GerbilWarning)
     if arguments.part == "memory":
-        show("Memory", memory(), 2)
+        summarise("change", memory()[["kept over new", "seconds"]].T)
     else:
         against_r(*(smoking() if arguments.part == "smoking" else depression(arguments.nhanes)))
