@@ -274,6 +274,13 @@ def bootstrap(
     Returns
     -------
     Bootstrap
+
+    Notes
+    -----
+    It pools by the analysis of variance of von Hippel and Bartlett (2021). It holds a batch of
+    resamples at a time, so each analysis imputes them again. With `design`, it draws k - 1 of each
+    stratum's k clusters and rescales the weights, as Rao and Wu do. That design takes no
+    replicates, `fpc` or `lonely`.
     """
     check_count(b, "b", 2)
     check_count(m, "m", 2)

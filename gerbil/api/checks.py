@@ -70,6 +70,12 @@ class Checks(ABC):
         DataFrame
             Smallest "p_value" first, with no allowance for the number of tests. "size" is the
             difference in standard deviations, or for two ways in correlation.
+
+        Notes
+        -----
+        Each column is cut into at most eight groups. Each test is a score test of those groups in a
+        logistic model of being imputed, which already holds the terms that predict that, and a
+        curve of the column's own prediction. A large table's rows are sampled.
         """
         if ways not in (1, 2):
             raise GerbilError(f"ways must be 1 or 2, not {ways!r}.")

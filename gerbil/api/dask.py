@@ -62,6 +62,34 @@ class DaskImputations(Frames[Any], Checks):
     ----------
     rule : str
         "rubin".
+
+    Notes
+    -----
+    - The rows are repartitioned. Consecutive partitions are joined, or a long one is cut, into
+      working partitions of about 40 √n rows. An export has a file for each.
+    - The plan is made from the sample, with rows added that show each level, each sign, each
+      column's blanks and its extremes. Every row is then checked against the rules that were found,
+      and the plan is made again with any that object. Counts in its reasons and warnings are the
+      sample's.
+    - A pilot run on the sample chooses the transforms, finds what needs donors, and gives the
+      start. No analysis is searched for, so donors alone keep products and curves. Margins are
+      counted in every row, so that the sample's error does not reach the imputations.
+    - One chain runs on all the rows, unless ``Gibbs(chains=)`` asks for more. Each working
+      partition keeps its latent rows on its worker, takes the parameters, and returns its Gram
+      matrix. A column whose cut points move adds a round trip to each iteration.
+    - Each working partition draws its cells from each imputation's parameters, and is mended from
+      its own donors. Where it has under 100, its latent draws stand. Dask may spill those cells to
+      disk. In sorted rows the donors are of the same time or place, so estimates can differ from
+      one machine's.
+
+    With clusters or an analysis, each working partition runs the in-memory recipe on its own rows
+    instead. The cuts then fall between clusters, and leave each partition at least 100 of them. The
+    partitions' parameters are independent draws, whose errors average out in a pooled estimate.
+    `plan` says where their models differ, and `convergence` gives each column's worst partition.
+
+    The draws depend on the lengths of the input's partitions, and not on the workers. A lost
+    worker's rows are read again, and replay the parameters that they missed, from the last
+    checkpoint if there is one.
     """
 
     rule = "rubin"

@@ -289,6 +289,11 @@ class Imputations(Frames[pd.DataFrame], Changes, Sensitivity, Checks):
             numbers the rows, they must be in the same order in every imputation.
         rule : {"rubin", "ml"}, optional
             By default the one that the table states, or else Rubin's.
+
+        Notes
+        -----
+        Stata's flong and mlong styles are read, and the files of ``mi export ice``. For its wide
+        and flongsep styles, run ``mi convert flong`` first.
         """
         return cls(*long.from_long(data, rule))
 
@@ -300,6 +305,30 @@ class Imputations(Frames[pd.DataFrame], Changes, Sensitivity, Checks):
         for each imputation, with the imputed cells shaded. `gerbil.load` opens each of them.
 
         A warning names every column whose values the format cannot hold as they are.
+
+        Notes
+        -----
+        The index is not written. Times and numbers may come back in another dtype.
+
+        - Labels are text in CSV and TSV, with no order or codes. Stata and SPSS get labelled codes
+          that rise in the labels' order, or text past 1,000 unordered labels. An input's own codes
+          are kept, unless they contradict a declared order. Parquet and Excel keep labels, with
+          their order and codes.
+        - Numeric categories are numbers in CSV, with a warning if there are three or more. Booleans
+          are 1 and 0 in Stata and SPSS.
+        - Integers past 2**53 are text in Stata, SPSS and Excel. CSV has every digit, but R rounds
+          them.
+        - Dates and times are ISO 8601 in CSV. Stata holds them to the millisecond, and SPSS to the
+          second, both as local clock time with no zone.
+        - Durations are seconds in Stata and SPSS. They, and times with a zone, are text in CSV and
+          Excel.
+        - Cells that the input called not applicable get ``.a`` to ``.z`` in Stata, or a declared
+          missing code in SPSS: the input's own if possible. Elsewhere they are blank.
+        - Names that Stata or SPSS forbid are changed. Two codes that share a label get their
+          numbers added to it, as in "Other (7)". Column labels are cut at 80 characters for Stata,
+          and 255 bytes for SPSS.
+        - ``mi_id`` and ``Case_`` may have labels for negative numbers, which no row has. They tell
+          gerbil which columns are ordered or boolean.
         """
         exports.export(self._cells, self.rule, self._orders, path)
 

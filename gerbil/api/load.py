@@ -30,7 +30,8 @@ def load(path: str | os.PathLike[str], *, executor: Any = None) -> Imputations:
     ------
     GerbilError
         If the file is damaged, is too large for this machine, has a newer format, or holds a
-        table that is not imputed.
+        table that is not imputed. Also if a workbook's sheets disagree on an observed cell, as
+        after sorting one of them.
     """
     if saved_partitions.is_saved_in_parts(path):
         cells, sample, record = saved_partitions.restore(path, client_for(executor))

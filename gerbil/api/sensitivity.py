@@ -50,6 +50,15 @@ class Sensitivity(Analyses):
         -------
         Imputations
             Whose ``assumption`` says in words what was done.
+
+        Notes
+        -----
+        - With ``how="multiply"`` the amount is a factor. Numbers on a short scale also take "add".
+        - A binary column's higher level is the second, as a fit orders them. The odds come from a
+          cumulative logistic regression in each completed table.
+        - Counts are rounded at random, which keeps the mean.
+        - A gate that closes blanks its children, and one that opens has them drawn. An answered
+          child holds its gate open. There is a warning if over 5% of the cells stop short.
         """
         return self._with_cells(self._shifter(column, how).shifted([(amount, self._rows(where))]))
 

@@ -109,6 +109,28 @@ class Analyses(Summaries):
             and so on. Options with a value for each row, such as ``weights=``, ``groups=``,
             ``status=`` and ``cov_kwds={"groups": ...}``, take a column's name. An option that
             would be ignored is refused.
+
+        Notes
+        -----
+        - A binary outcome is 0 and 1, or two labels, of which the summary names the one that counts
+          as 1. Successes and failures are ``"s + f ~ x"``. For 1 and 2, write ``I(y == 2)``.
+        - A Cox status is 0 and 1, or R's 1 (censored) and 2 (event). A row is at risk on (entry,
+          time].
+        - Rows of zero weight are left out, and with a note so are those that skip logic leaves
+          blank. Weights and clusters that were blank are refused, since they cannot be imputed.
+        - ``x^2`` and a bare ``x ** 2`` are refused, with the way to write what they mean. So is an
+          outcome that the model cannot take.
+        - Levels, knots and centres are learned once, from all imputations together, and terms align
+          by name. No fit depends on a predictor's units.
+        - Every iterative model takes ``maxiter=``. A fit that fails or does not converge is named.
+          So is a term that separates the outcome, or a variance that is estimated as zero.
+        - Plain logit and Poisson fits, Cox models and mixed models are gerbil's own code, and use
+          threads from 20,000 rows.
+
+        ``cov_type=`` is "HC0" to "HC3", "cluster" with one or two groupings, "HAC", "hac-panel" or
+        "hac-groupsum", for the models up to "ordinal". Multinomial and ordinal models have no
+        leverages, and so no HC2 or HC3. Clustered fits have clusters - 1 degrees of freedom, and
+        "hac-groupsum" has periods - 1.
         """
         formula = self._only_analysis() if formula is None else formula
         if isinstance(formula, Analysis):
@@ -182,6 +204,14 @@ class Analyses(Summaries):
             or pyfixest; or (estimates, variances); or (estimates, variances, complete-data df). The
             variances may be a covariance matrix. After `bootstrap`, which needs no variance, it may
             return just a number, or a Series, dict or list of them.
+
+        Notes
+        -----
+        A test's statistic and p-value are refused. A library's fit keeps the degrees of freedom
+        that its own tests use. A robust lifelines fit keeps its errors but not their covariances,
+        so it has no joint tests. After `bootstrap`, a bare estimate has no FMI, and in a tuple of
+        two numbers the second is taken as a variance only if it is from 0.02 to 5 times the
+        variance of the first.
         """
         check_enough(len(self))
         if self._rule.name == "bootstrap":
@@ -229,6 +259,18 @@ class Analyses(Summaries):
         Description
             Print it, or call its ``as_text()``, ``as_html()``, ``as_latex()`` or ``export(path)``.
             ``to_frame()`` gives the figures unrounded.
+
+        Notes
+        -----
+        - Counts, shares, means and quartiles are the means of the imputations' own. A bootstrap
+          uses the m imputations of the table itself. SD is the root of the mean variance.
+        - "Imputed" is the share of the cells with a value that were blank or censored. Rows that
+          skip logic leaves blank count in no share.
+        - SMD is the difference of two groups' pooled means, over the root of their mean variance.
+          For levels it is the Mahalanobis distance between their shares. With more groups it is the
+          largest.
+        - Tables print value labels, while ``to_frame()`` keeps the codes. A spreadsheet's second
+          sheet has every figure unrounded.
         """
         request = self._request(self._measures(columns), by, subset, self._design_for(design))
         recorded = self._recorded(list(dict.fromkeys([*request.names.values(), *request.by])))
@@ -268,6 +310,13 @@ class Analyses(Summaries):
         -------
         SurvivalCurves
             With ``at(times)``, ``medians()``, ``to_frame()`` and ``summary()``.
+
+        Notes
+        -----
+        A curve is the mean of the imputations' curves. Greenwood's variance is pooled at each time,
+        and the interval is symmetric in log(-log S), as with R's ``conf.type="log-log"``. A
+        median's interval runs between the times at which that band's ends fall to one half. Past a
+        group's follow-up, survival is NaN.
         """
         names = self._names([time, status, *([] if entry is None else [entry])], "survival")
         design = self._design_for(design)

@@ -80,7 +80,7 @@ def _holds(column: pd.Series, values: Sequence[Any]) -> np.ndarray:
 
 def series_of(array: Any) -> pd.Series:
     """With no dtype inferred."""
-    is_plain = isinstance(array, pd.arrays.NumpyExtensionArray)
+    is_plain = type(array) is pd.arrays.NumpyExtensionArray  # an array of strings is a subclass
     return pd.Series(array, dtype=array.dtype.numpy_dtype if is_plain else array.dtype, copy=False)
 
 

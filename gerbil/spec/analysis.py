@@ -61,6 +61,25 @@ class Analysis:
     distr : {"probit", "logit"}, optional
         An ordinal model's link.
 
+    Notes
+    -----
+    While imputing, the outcome's distribution is:
+
+    - "ols", "mixed": normal, on the formula's scale.
+    - "logit", "probit", "ordinal": as named. A logit takes `offset`.
+    - "poisson", "negativebinomial": negative binomial, which holds the Poisson. They take `offset`
+      and `exposure`.
+    - "cox": proportional hazards, with Breslow's baseline. It takes `offset`.
+    - "finegray": proportional hazards for each cause, which only approximate it.
+    - "multinomial": nested probits, which only approximate it.
+
+    Random effects may also be written ``(1 + t | id)``. `Imputations.fit` has them for linear,
+    logit, probit and Poisson models, so fit the others with `Imputations.analyze` or in R.
+
+    A term may hold splines (``bs``, ``cr``, ``cc``), comparisons, ``C``, ``Q``, ``codes``,
+    ``center`` and ``standardize``. It may name a derived column, a total or a binned copy, whose
+    inputs are then imputed with that term in mind.
+
     Examples
     --------
     >>> Analysis("time ~ age + I(age**2)", "cox", status="died")

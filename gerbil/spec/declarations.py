@@ -76,6 +76,20 @@ class Spec:
     trial : Trial
         A trial's arms and visits, and what is assumed of those who leave it.
 
+    Notes
+    -----
+    - Under the "auto" transform an incomplete column gets the power that fits best given its
+      predictors, or the empirical transform if none fits. A complete column predicts through a
+      spline.
+    - After those in `order`, the models go from least to most missing, with gated columns after
+      their gates.
+    - `predictors` limits a column's own model, and later columns may still use that column.
+      `exclude` cuts the link both ways. In a wide table each column keeps only its best predictors
+      among those allowed.
+    - `weights` are a predictor, so that imputations keep what they say about the answers. The
+      models are not weighted: to weight an analysis, use a `SurveyDesign`. Leave strata and other
+      design columns in the table, so that they predict too.
+
     Examples
     --------
     >>> spec = Spec(types={"visits": "count"}, bounds={"age": (18, 99)}, ignore=["id"])

@@ -36,6 +36,21 @@ class Trial:
     outcome, subject, visit : column name, optional
         All three, for a table with one row for each visit. A row is added for each missed visit.
 
+    Notes
+    -----
+    - The visits are jointly normal, with one unstructured covariance. Each has its own linear
+      slopes on the arm and on every baseline column. Unless the spec says otherwise there is no
+      transform, curve, bound, mending or search for rules.
+    - A baseline column may be incomplete. One whose blanks follow a visit's gets a warning.
+    - Binary and ordinal visits follow the same strategies on their latent scale, with unit variance
+      given the baseline. Numbers with at most 10 different values are taken as ordinal.
+    - With clusters, each visit has an effect for each site. The arm may belong to a whole site.
+    - A declared analysis of a visit puts its products, curves and random slopes in every visit's
+      equation. The reference mean then has them too, as if the subject were in that arm. A logit is
+      held as a probit.
+    - In the long format, added rows come at the end, with the subject's own columns. Other columns
+      that vary by visit stay as they are.
+
     Examples
     --------
     >>> Trial(arm="arm", reference="placebo", visits=["v1", "v2"], strategy="cr")

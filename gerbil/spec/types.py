@@ -48,6 +48,12 @@ class Censored:
         A top code or a detection limit. Cells at or beyond it, on `side`, are censored there.
     lower, upper : column name, optional
         Columns that hold the range of each missing cell. A blank leaves that end open.
+
+    Notes
+    -----
+    Where `lower` or `upper` also holds the column's exact values in, as age does an age at onset,
+    it is taken as a bound, and goes on predicting. A Cox model whose `status` is the `event` column
+    uses the recorded times. The hot deck refuses censored columns.
     """
 
     event: Hashable | None = None

@@ -54,7 +54,8 @@ def test_rows_that_are_drawn_again_keep_the_model(features):
 def test_design_keeps_its_terms_and_variances(name, rng, tmp_path):
     design = DESIGNS[name]
     whole, table = design.tables(rng, 1)
-    imputed = gerbil.impute(table, design.spec, 8, method=SHORT, rng=1)
+    m = 16 if name == "outcomes" else 8  # of 14 noises that 8 estimate, one is often far too small
+    imputed = gerbil.impute(table, design.spec, m, method=SHORT, rng=1)
     assert_near(design.estimates(imputed), design.estimates(as_imputations(whole)))
     assert_filled(table[:40], reopened(imputed, tmp_path).transform(table[:40])[:1])
 

@@ -65,6 +65,7 @@ def test_dtypes_come_back(rng, method):
 
     columns = {f"n{k}": counts().astype(k) for k in ["Int8", "UInt16", "float32", "int64[pyarrow]"]}
     columns |= {f"s{k}": labels().astype(k) for k in ["category", "object", "string"]}
+    columns["python"] = labels().astype("string[python]")
     columns |= {
         "arrow": labels().astype(pd.ArrowDtype(pyarrow.string())),
         "boolean": (counts() > 9).astype("boolean"),

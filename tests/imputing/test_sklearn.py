@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy
 from checks import ENGINES, with_holes
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import cross_val_score
@@ -13,7 +14,9 @@ from gerbil.sklearn import GerbilImputer
 
 @pytest.mark.filterwarnings("ignore::gerbil.GerbilWarning")
 @parametrize_with_checks([GerbilImputer(random_state=0)])
-def test_estimator_checks(estimator, check):
+def test_estimator_checks(estimator, check, monkeypatch):
+    if np.lib.NumpyVersion(scipy.__version__) >= "1.14.0":
+        monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # or one check skips itself
     check(estimator)
 
 

@@ -40,6 +40,11 @@ class Summaries(DataSets):
             Gives the figures within each group.
         subset, design
             As in `fit`.
+
+        Notes
+        -----
+        A share within five standard errors of 0 or 1 gets an interval that is symmetric in its log
+        odds. N counts the rows that an estimate used.
         """
         request = self._request(self._measures(columns), by, subset, self._design_for(design))
         wanted, origin = _levels_wanted(request), self._origin("Pooled Means", request)
@@ -115,7 +120,7 @@ class Summaries(DataSets):
         subset: Any = None,
         design: SurveyDesign | None = None,
     ) -> MIResults:
-        """Quantiles of numeric columns, with Woodruff's standard errors.
+        """Quantiles of numeric columns, with Woodruff's errors, and a warning if ties spoil them.
 
         Parameters
         ----------

@@ -42,6 +42,17 @@ class MIResults(PooledEstimates, Summarised):
         Plain means over the imputations, which no pooling rule backs. NaN without a likelihood.
     rule : str
         "rubin", "ml" or "bootstrap".
+
+    Notes
+    -----
+    - R-squared is given for least squares without a design. If any adjusted value is below zero,
+      those are pooled by their mean.
+    - `fvalue` and `f_pvalue` are the joint test that every slope is zero, for a model with a
+      constant, cut points or a baseline.
+    - AIC and BIC need a full or partial likelihood: not REML, GEE, a design, a quasi-likelihood or
+      binomial trials. As in statsmodels, a linear model's do not count its residual variance, which
+      R's do. A Cox model's BIC counts events. To test nested models, use `compare`.
+    - The bootstrap gives no adjusted R-squared, AIC or BIC.
     """
 
     def wald_test_terms(self) -> pd.DataFrame:
@@ -74,8 +85,9 @@ class MIResults(PooledEstimates, Summarised):
         -------
         DataFrame
             "F", "df_num", "df_denom" and "p_value" are of the D1 test. A linear model adds
-            "partial_eta_squared"; "standardised", for a term of one column; and for a term of two
-            values Cohen's "d", in residual standard deviations, with "d_lower" and "d_upper".
+            "partial_eta_squared", pooled by Fisher's z; "standardised", for a term of one column;
+            and for a term of two values Cohen's "d", in residual standard deviations, with
+            "d_lower" and "d_upper".
         """
         if type not in (2, 3):
             raise GerbilError(f"type must be 2 or 3, not {type!r}.")
@@ -173,6 +185,17 @@ class MIResults(PooledEstimates, Summarised):
             By default every predictor.
         at : dict, optional
             A value at which to hold some columns in every row, such as ``{"sex": "F"}``.
+
+        Notes
+        -----
+        A slope is pooled as it is, and a difference of risks by Fisher's z. They equal statsmodels'
+        ``get_margeff(dummy=True)``. A column is refused, or left out with a note, if it cannot be
+        moved alone or has no slope:
+
+        - For ``I(x - x.mean())``, ``qcut`` and others that read other rows, write ``center(x)``, or
+          make a column.
+        - For a derived column beside its input, write the term itself, such as ``I(x ** 2)``.
+        - For a step, such as ``I(x > 50)``, use ``pairwise("x", at={"x": [40, 60]})``.
         """
         self._regression("marginal_effects")
         return MIResults(*questions.effects(self, columns, at))
@@ -189,6 +212,12 @@ class MIResults(PooledEstimates, Summarised):
         at : dict, optional
             The values to give an amount among `columns`, such as ``{"age": [30, 50, 70]}``, and
             one value at which to hold any other column.
+
+        Notes
+        -----
+        A risk is pooled as log odds, and a mean under another curved link as its log. For a linear
+        model they equal those of R's emmeans. Under a curved link, emmeans by default predicts at
+        the predictors' means, which is another quantity.
         """
         self._regression("marginal_means")
         return MIResults(*questions.means(self, columns, at))
@@ -213,6 +242,10 @@ class MIResults(PooledEstimates, Summarised):
             discovery rate have no intervals of their own, and get Bonferroni's.
         at : dict, optional
             As in `marginal_means`.
+
+        Notes
+        -----
+        A difference of risks is pooled by Fisher's z, and a ratio as its log.
         """
         self._regression("pairwise")
         return MIResults(*questions.pairs(self, column, measure, adjust, at))
@@ -281,6 +314,14 @@ class MIResults(PooledEstimates, Summarised):
         -------
         DataFrame
             With "estimate", "std_error", "lower", "upper" and "fmi".
+
+        Notes
+        -----
+        Each is pooled as the log of its value plus what sampling alone adds to it, with errors from
+        the expected information. For a balanced design that is the log of a mean square or of an F
+        ratio, and it holds at a variance of zero. The errors assume normal effects and residuals.
+        With other options than ``reml=`` and ``maxiter=``, statsmodels makes the fit, and the
+        variances are only averaged in a note.
         """
         if not self._estimates.components:
             raise GerbilError(

@@ -44,6 +44,27 @@ class SurveyDesign:
         What multiplies each replicate's squared deviation, in place of the replication's own.
     mse : bool
         Measure the replicates from the full sample's estimate, and not from their own mean.
+
+    Notes
+    -----
+    `fpc` corrects the first stage only, so leave it out where rows were sampled within clusters:
+    their variance would be lost. It may be a number where that is one share, or there is one
+    stratum. The jackknives take it too. `lonely` concerns only the strata that a domain reaches,
+    and none whose `fpc` says that it was taken whole.
+
+    With R replicates, the degrees of freedom are their rank less one, and each squared deviation is
+    multiplied by:
+
+    - "brr": 1 / R
+    - "fay": 1 / (R (1 - rho)²)
+    - "jk1": (R - 1) / R
+    - "jkn": (k - 1) / k, in a stratum of k clusters. The weights show k, unless they were
+      calibrated: then give `strata`.
+    - "bootstrap": 1 / (R - 1)
+    - "sdr", for successive differences: 4 / R
+
+    Factors that were meant to multiply the weight are refused. There is a warning when the
+    replicates do not move the weights as the named replication would.
     """
 
     weights: Hashable | None = None

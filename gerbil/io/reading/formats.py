@@ -78,6 +78,16 @@ def read_table(
         From Stata, SPSS, SAS and R, labelled columns are categories and missing codes are blank.
         The ``attrs`` "value_labels", "missing_codes" and "column_labels" keep the originals.
         "not_applicable" tells `impute` which blanks to leave.
+
+    Notes
+    -----
+    From R, factors keep the order of their levels, and dates, times and haven's labels and missing
+    codes are kept. Names of rows that are not numbers become the column "Unnamed: 0". List columns
+    and matrix columns are refused.
+
+    pandas parses any text file whose rows all have the header's width. A file with ragged rows,
+    stray quotes, aligned columns, a closing row of totals or only one column is read cell by cell.
+    That gives the same result, but takes many times the time and memory.
     """
     path = Path(path)
     if decimal is not None:

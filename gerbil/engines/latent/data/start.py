@@ -72,7 +72,7 @@ def regression_start(blocks: Blocks, predictors: np.ndarray, stream: Stream) -> 
     information = (sd[p - 1 :] ** 2).clip(1e-6, 1)
 
     # Leave-one-out ridge regressions, all from one eigendecomposition.
-    values, vectors = linalg.eigh(correlation, driver="evd")
+    values, vectors = np.linalg.eigh(correlation)
     ridge = 2 * d / (n * information) + 1e-4
     inverse = (vectors[p - 1 :] / (values.clip(0) + ridge[:, None])) @ vectors.T
     weights = -inverse / inverse[:, p - 1 :].diagonal()[:, None]

@@ -77,6 +77,7 @@ def test_one_seed_gives_one_result_for_any_n_jobs(people, collapsed):
 
 def test_collapsed_and_dense_samplers_agree(people, monkeypatch):
     method, m = gerbil.Gibbs(mend=False), 200
+    monkeypatch.setattr("gerbil.engines.latent.running.schedule.PATIENCE", np.inf)  # no switch
     runs = [gerbil.impute(people, m=m, method=method, rng=1)]
     monkeypatch.setattr(choosing, "is_wide", lambda *_: True)
     runs.append(gerbil.impute(people, m=m, method=method, rng=1))
