@@ -38,8 +38,9 @@ def _linked(x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _dates(x: np.ndarray, rng: np.random.Generator) -> Columns:
-    start = np.datetime64("2020-01-01") + rng.integers(0, 700, len(x))
-    return {"start": start, "end": start + np.ceil(np.exp(1.5 + 0.6 * _linked(x, rng))).astype(int)}
+    start = np.datetime64("2020-01-01") + rng.integers(0, 700, len(x)).astype("m8[D]")
+    days = np.ceil(np.exp(1.5 + 0.6 * _linked(x, rng)))
+    return {"start": start, "end": start + days.astype("m8[D]")}
 
 
 def _stay(x: np.ndarray, rng: np.random.Generator) -> Columns:
@@ -168,7 +169,7 @@ def lawless(rng: np.random.Generator) -> pd.DataFrame:
         lambda z: z > rng.uniform(0, 2),
         lambda z: np.digitize(z, np.sort(rng.normal(size=rng.integers(2, 9)))),
         lambda z: np.array([*"pqrs"])[np.digitize(z, [-0.8, 0, 0.9])],
-        lambda z: np.datetime64("2020-01-01") + (rng.uniform(0, 400) + 200 * z).astype(int),
+        lambda z: np.datetime64("2020-01-01") + (rng.uniform(0, 400) + 200 * z).astype("m8[D]"),
     ]
     table = pd.DataFrame({f"v{k}": shapes[rng.integers(7)](z) for k, z in enumerate(latent)})
     return table.mask(rng.random(table.shape) < rng.uniform(0.02, 0.3))

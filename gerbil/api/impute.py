@@ -51,6 +51,7 @@ def impute(
         Impute each group of these complete columns apart, so that every relation may differ
         among the groups.
     method : {"gibbs", "ml", "hotdeck"}, or a `Gibbs`, `ML` or `HotDeck` with options
+        The engine. The default suits almost every table.
     rng : int, SeedSequence or Generator, optional
         The same one gives the same imputations, for any `n_jobs` or `executor`.
     n_jobs : int

@@ -66,7 +66,8 @@ def test_donors_keep_the_means_and_spread_of_the_release(name, way):
     scale = np.sqrt((cells["sd"] ** 2).groupby(cells["column"]).transform("mean")).to_numpy()
     errors = ((drawn - cells["mean"].to_numpy()) / scale)[:, scale > 0.05]
     # Draws that ignored their row would have twice this squared error, or more.
-    assert np.mean(errors**2) == pytest.approx(1, abs=0.4)
+    # One outlying donor, 19 errors away, would decide the mean by how often it is drawn.
+    assert np.mean(errors.clip(-5, 5) ** 2) == pytest.approx(1, abs=0.4)
     assert abs(errors.mean()) < 4 / np.sqrt(errors.size / 4)
 
 

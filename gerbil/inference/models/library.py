@@ -38,11 +38,16 @@ class LibraryModel(Adapter):
         if "start_params" in options:
             start = np.asarray(options["start_params"], float).ravel(order="F")
             options["start_params"] = np.linalg.solve(self.back(scaling, model, len(start)), start)
+        # Under separation, a long search can end with no curvature, or with no number.
+        is_long = options.get("maxiter", 0) > _SHORT_SEARCH
         try:
             result = model.fit(**options)
-        except np.linalg.LinAlgError:  # under separation, a long search can end with no curvature
-            if options.get("maxiter", 0) <= _SHORT_SEARCH:
+            failed = not np.isfinite(result.params).all()
+        except np.linalg.LinAlgError:
+            if not is_long:
                 raise
+            failed = True
+        if is_long and failed:
             result = model.fit(**options | {"maxiter": _SHORT_SEARCH})
         check_converged(_has_converged(result))
         estimate = self.read(result, data)

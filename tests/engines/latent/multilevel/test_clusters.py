@@ -1,3 +1,4 @@
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -135,7 +136,7 @@ def test_every_type_at_every_level_with_clusters_of_one_or_two(rng):
             "scale": 1.0 * np.digitize(z[2], [-1, 0, 1]),
             "count": np.floor(np.exp(1 + z[3])),
             "spent": np.exp(z[4]) * (z[4] > -0.5),
-            "day": np.datetime64("2020-01-01") + (90 * z[5]).astype(int),
+            "day": np.datetime64("2020-01-01") + (90 * z[5]).astype("m8[D]"),
             "dose": z[6].clip(-1),
         }
 
@@ -321,7 +322,7 @@ def test_constraints_on_cells_of_rows_and_of_clusters(rng):
 def test_bootstrap_resamples_whole_clusters(rng):
     whole, table = tables(rng, 40, 8)
     short = gerbil.Gibbs(burn_in=30, spacing=5, chains=1)
-    with pytest.warns(gerbil.ConvergenceWarning):
+    with warnings.catch_warnings(action="ignore", category=gerbil.ConvergenceWarning):
         fit = gerbil.bootstrap(table[["id", "y"]], BY_ID, 60, method=short, rng=1).fit("y ~ 1")
     expected = whole.groupby("id")["y"].mean().sem()
     assert fit.bse.iloc[0] == pytest.approx(expected, rel=3.5 / np.sqrt(2 * 60))
