@@ -1,3 +1,6 @@
+import gc
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +13,18 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """With a process on each core, BLAS threads would only wait for each other."""
+    if config.getoption("numprocesses", None):
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, which start later
+
+
+def pytest_collection_finish():
+    """Searching the imported libraries for garbage took a tenth of the time."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ import numpy as np
 
 from libc.math cimport copysign, exp, isfinite, isinf, log, log1p, pow, sqrt
 from libc.stdint cimport uint8_t
-from libc.string cimport memset
+from libc.string cimport memcmp, memcpy, memset
 
 from gerbil._ext.blas cimport add_multiple, address, at, axpy, dot, load, store
 from gerbil._ext.gibbs cimport Step, bounded
@@ -33,6 +33,7 @@ cdef enum:
     FEEDBACK, MOVE, N_BUFFERS
 cdef enum:
     N_THETA = 5
+    N_RANGE = 2  # the first of theta, which set the correlations
     # Of an equation's parameters, chosen at random, since each costs a pass over the rows
     SLOPES_A_TURN = 6
     THETAS_A_TURN = 3
@@ -55,7 +56,8 @@ cdef class Serial(Step):
     cdef uint8_t[:, ::1] missing, free
     cdef double[:, ::1] theta, arrays
     cdef double[:, ::1] correlations, scales  # [latent column, gap or time]
-    cdef double[::1] direction
+    cdef double[:, ::1] tabulated  # the theta that those are of
+    cdef double[::1] direction, spare
     cdef float[::1] noise
     cdef object storage
     cdef void *residuals
@@ -84,6 +86,8 @@ cdef class Serial(Step):
         self.arrays, self.noise = np.zeros((N_ARRAYS, n)), np.zeros(n + 2 * LANES, np.float32)
         self.correlations, self.direction = np.zeros((q, len(series.gaps))), np.zeros(q)
         self.scales = np.zeros((q, len(series.times)))
+        self.tabulated = np.full((q, N_THETA), np.nan)
+        self.spare = np.zeros(max(len(series.gaps), len(series.times)))
         shapes = (q, size), (N_BUFFERS, size), (q, rows.d)
         self.storage = [np.zeros(shape, rows.z.dtype) for shape in shapes]
         self.residuals, self.buffers = address(self.storage[0]), address(self.storage[1])
@@ -147,13 +151,17 @@ cdef class Serial(Step):
     cdef void tabulate(self, Py_ssize_t j) noexcept nogil:
         cdef Py_ssize_t i
         cdef const double *theta = &self.theta[j, 0]
+        cdef double *known = &self.tabulated[j, 0]
         cdef double t, rate
-        for i in range(self.gaps.shape[0]):
-            rate = exp(-theta[0] - theta[1] * self.gap_times[i])
-            self.correlations[j, i] = min(exp(-self.gaps[i] * rate), MOST_CORRELATED)
-        for i in range(self.times.shape[0]):
-            t = self.times[i]
-            self.scales[j, i] = exp(theta[2] + theta[3] * t + theta[4] * (t * t - 1))
+        if memcmp(theta, known, N_RANGE * sizeof(double)):
+            for i in range(self.gaps.shape[0]):
+                rate = exp(-theta[0] - theta[1] * self.gap_times[i])
+                self.correlations[j, i] = min(exp(-self.gaps[i] * rate), MOST_CORRELATED)
+        if memcmp(theta + N_RANGE, known + N_RANGE, (N_THETA - N_RANGE) * sizeof(double)):
+            for i in range(self.times.shape[0]):
+                t = self.times[i]
+                self.scales[j, i] = exp(theta[2] + theta[3] * t + theta[4] * (t * t - 1))
+        memcpy(known, theta, N_THETA * sizeof(double))
 
     cdef void whiten(self, Py_ssize_t j, Py_ssize_t column, int out) noexcept nogil:
         """The standardised innovations of a column over its scale, among the fitted rows."""
@@ -244,12 +252,16 @@ cdef class Serial(Step):
 
     cdef void move_theta(self, Py_ssize_t j, Stream stream) noexcept nogil:
         """Random-walk steps of one each, of a log-uniform size down to about 1 / sqrt(n)."""
-        cdef Py_ssize_t k, _turn
+        cdef Py_ssize_t k, length, _turn
+        cdef double *table
         cdef double old, size, after, before = self.filter(j)
         cdef bint accepted = True
         for _turn in range(THETAS_A_TURN):
             k = <Py_ssize_t>(N_THETA * stream.uniform())
             old = self.theta[j, k]
+            table = &self.correlations[j, 0] if k < N_RANGE else &self.scales[j, 0]
+            length = self.gaps.shape[0] if k < N_RANGE else self.times.shape[0]
+            memcpy(&self.spare[0], table, length * sizeof(double))
             size = 3 * self.prior_sds[k] * pow(self.n, -0.1 - 0.35 * stream.uniform())
             self.theta[j, k] += size * stream.normal()
             after = self.filter(j)
@@ -257,7 +269,8 @@ cdef class Serial(Step):
             if accepted:
                 before = after
             else:
-                self.theta[j, k] = old
+                self.theta[j, k] = self.tabulated[j, k] = old
+                memcpy(table, &self.spare[0], length * sizeof(double))
         if not accepted:
             self.filter(j)
 

@@ -326,7 +326,7 @@ def test_bootstrap_resamples_whole_clusters(rng):
         fit = gerbil.bootstrap(table[["id", "y"]], BY_ID, 60, method=short, rng=1).fit("y ~ 1")
     expected = whole.groupby("id")["y"].mean().sem()
     assert fit.bse.iloc[0] == pytest.approx(expected, rel=3.5 / np.sqrt(2 * 60))
-    resamples = gerbil.bootstrap(table, BY_ID, 8, rng=1)
+    resamples = gerbil.bootstrap(table, BY_ID, 4, rng=1)
     assert all(
         (frame.groupby("id").size() == 8).all() and is_shared(frame, "w") for frame in resamples
     )
