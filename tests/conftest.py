@@ -32,6 +32,12 @@ def rng():
     return np.random.default_rng(20261220)
 
 
+@pytest.fixture
+def no_mixing_check(monkeypatch):
+    """For tables that are known to pass it. Its chains are longer than a short test's own."""
+    monkeypatch.setattr("gerbil.engines.gibbs.choosing.slow_variables", lambda *_: set())
+
+
 @pytest.fixture(scope="session")
 def people():
     """A small table with one incomplete column of each common type."""

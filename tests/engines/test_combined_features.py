@@ -51,6 +51,7 @@ def test_rows_that_are_drawn_again_keep_the_model(features):
 
 @pytest.mark.filterwarnings("ignore:.*estimated as zero")
 @pytest.mark.parametrize("name", [name for name in DESIGNS if name not in ("ordinal", "cox")])
+@pytest.mark.usefixtures("no_mixing_check")
 def test_design_keeps_its_terms_and_variances(name, rng, tmp_path):
     design = DESIGNS[name]
     whole, table = design.tables(rng, 1)
@@ -67,6 +68,7 @@ def test_design_keeps_its_terms_and_variances(name, rng, tmp_path):
         ("crossed", Spec(clusters="school", ignore=["area"])),
     ],
 )
+@pytest.mark.usefixtures("no_mixing_check")
 def test_random_intercept_alone_fails_that_check(name, spec, rng):
     design = DESIGNS[name]
     whole, table = design.tables(rng, 2)

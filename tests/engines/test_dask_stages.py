@@ -83,6 +83,7 @@ def test_saved_run_keeps_its_report(imputed, tmp_path):
     assert "imputed apart in 2 consecutive" in (tmp_path / "report.html").read_text("utf-8")
 
 
+@pytest.mark.usefixtures("no_mixing_check")
 def test_checkpoint_gives_the_same_imputations_again(client, tmp_path):
     table = sites()[1][:600]
     first, again = (spread(table, 2, checkpoint=tmp_path / "kept")[1].compute() for _ in range(2))

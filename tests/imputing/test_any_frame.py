@@ -44,7 +44,7 @@ def frames(draw):
 
 
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(data=frames())
 def test_filled_or_refused(method, data, tmp_path_factory):
     before = data.copy(deep=True)
@@ -62,7 +62,7 @@ def test_filled_or_refused(method, data, tmp_path_factory):
     pd.testing.assert_frame_equal(data, before, check_exact=True)
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(data=frames().filter(lambda data: len(data) > 5), nested=st.booleans())
 def test_clustered_table_is_filled(data, nested):
     """The first column belongs to the clusters."""

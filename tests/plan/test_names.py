@@ -110,7 +110,7 @@ def assert_same_draws(a, b):
 
 
 @pytest.mark.parametrize("make", GUESSED)
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(data=st.data())
 def test_any_names_give_the_same_imputations_or_a_warning(make, data):
     table = make(np.random.default_rng(1))

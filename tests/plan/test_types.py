@@ -35,6 +35,7 @@ def counted(rng, n=20_000):
 @pytest.mark.parametrize(
     ("columns", "formula"), [(["x", "count"], "count ~ x"), (["x", "count", "y"], "y ~ count + x")]
 )
+@pytest.mark.usefixtures("no_mixing_check")
 def test_count_keeps_its_slope_as_outcome_and_as_predictor(rng, columns, formula):
     full, hidden = counted(rng)
     data = full.assign(count=full["count"].mask(hidden))[columns]

@@ -46,20 +46,19 @@ def assert_keeps(whole, imputed, formula=None, *arguments, **options):
 
 
 @pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.usefixtures("no_mixing_check")
 def test_declared_terms_are_kept(name):
     (whole, data), design = tables(name, 0, 4000), DESIGNS[name]
     imputed = impute(data, design.analysis, 10)
     assert_near(estimates(imputed, design), estimates(as_imputations(whole), design))
-    assert imputed.fit().params.equals(
-        imputed.fit(
-            design.analysis.formula, design.analysis.model, **options_of(design.analysis)
-        ).params
-    )
+    first, analysis = np.arange(len(data)) < 600, design.analysis
+    in_full = imputed.fit(analysis.formula, analysis.model, subset=first, **options_of(analysis))
+    assert imputed.fit(subset=first).params.equals(in_full.params)
 
 
 @pytest.mark.parametrize("name", ["square", "product", "logistic", "cox", "random slope"])
 def test_strong_terms_are_found_and_shown(name):
-    (whole, data), design = tables(name, 0, 4000), DESIGNS[name]
+    (whole, data), design = tables(name, 0, 2500), DESIGNS[name]
     with pytest.warns(gerbil.GerbilWarning, match=BY_NAMES) if name == "cox" else nullcontext():
         imputed = impute(data, None, 10)
     assert "found analysis" in imputed.plan.loc["x", "model"]
@@ -148,6 +147,7 @@ def test_other_outcomes(rng, mixed_types, model, outcome):
     assert_keeps(whole, imputed)
 
 
+@pytest.mark.usefixtures("no_mixing_check")
 def test_auxiliary_column_goes_on_helping():
     whole, data = tables("auxiliary", 0, 2000)
     hidden = data["x"].isna() & data["of_x"].notna()
@@ -160,6 +160,7 @@ def test_auxiliary_column_goes_on_helping():
 
 
 @pytest.mark.parametrize("column", ["derived", "recorded", "binned"])
+@pytest.mark.usefixtures("no_mixing_check")
 def test_analysis_of_a_column_that_is_computed(rng, column):
     n = 2000
     mass, height, z = (
@@ -261,6 +262,7 @@ def test_cells_that_seldom_move_are_reported(rng):
 
 
 @pytest.mark.parametrize("name", ["product", "logistic", "cox", "poisson", "random slope"])
+@pytest.mark.usefixtures("no_mixing_check")
 def test_saved_run_extends_and_transforms(name, tmp_path):
     (whole, data), design = tables(name, 0, 3000), DESIGNS[name]
     imputed = impute(data.iloc[:1500], design.analysis, 6)

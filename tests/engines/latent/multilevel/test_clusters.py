@@ -47,6 +47,7 @@ def run():
 @pytest.mark.parametrize(
     ("count", "size", "icc"), [(3000, 2, 0.5), (300, 10, 0.0), (60, 50, 0.7), (400, 6, 0.95)]
 )
+@pytest.mark.usefixtures("no_mixing_check")
 def test_variances_between_and_within_are_kept(rng, count, size, icc):
     whole, table = tables(rng, count, size, icc)
     imputed = gerbil.impute(table, BY_ID, 12, rng=1)

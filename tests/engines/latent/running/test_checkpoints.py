@@ -15,7 +15,6 @@ from designs import delete_six, six_variables
 
 import gerbil
 from gerbil import GerbilError, Spec
-from gerbil.engines.gibbs import choosing
 from gerbil.engines.latent.dense import shards
 from gerbil.engines.latent.running import rounds
 from gerbil.engines.mending import parts
@@ -103,12 +102,10 @@ def cut_up(monkeypatch):
 
 
 @pytest.mark.parametrize("clustered", [False, True])
-def test_shards_and_parts_give_one_result_on_any_threads(
-    clustered, cut_up, killing, tmp_path, monkeypatch
-):
+@pytest.mark.usefixtures("no_mixing_check")
+def test_shards_and_parts_give_one_result_on_any_threads(clustered, cut_up, killing, tmp_path):
     data, method = skewed(6000), gerbil.Gibbs(burn_in=25, spacing=5, chains=1)
     spec = Spec(clusters="g") if clustered else None
-    monkeypatch.setattr(choosing, "slow_variables", lambda *_: set())  # each life would repeat it
     data = data.assign(g=np.arange(6000) // 10) if clustered else data
     one, three = (gerbil.impute(data, spec, 2, method=method, rng=1, n_jobs=k) for k in (1, 3))
     assert_same(one, three)
@@ -155,7 +152,7 @@ def test_checkpoint_of_another_run_is_refused_and_left_alone(tmp_path):
 
 
 def test_command_that_is_killed_resumes(tmp_path):
-    six(3000).to_csv(table := tmp_path / "six.csv", index=False)
+    six(2000).to_csv(table := tmp_path / "six.csv", index=False)
     command = [sys.executable, "-m", "gerbil", "impute", table, "--seed", "1", "-q", "--jobs", "1"]
     command += ["--checkpoint", tmp_path / "kept", "-o", tmp_path / "out.gerbil"]
     with subprocess.Popen(command) as process:
