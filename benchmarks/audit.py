@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from audit_tables import SET_ASIDE, WORKED_ON, normal, questionnaire, real
+from peers import installed
 from replication import impute, parser, replicate, show, summarise
 from scipy import stats
 
@@ -159,6 +160,8 @@ def main() -> None:
     parts = {"normal": ["normal"], "worked-on": WORKED_ON, "set-aside": SET_ASIDE, "surveys": paths}
     peers = {"normal": ["exact"], "surveys": []}.get(arguments.part, ["mice", "cart"])
     methods, seeds = arguments.methods or ["gerbil", *peers], range(arguments.replications)
+    if {"mice", "cart"} & {*methods} and not installed("mice"):
+        raise SystemExit("This needs R's mice, with nnet, MASS and rpart.")
     names = arguments.only or parts[arguments.part]
     cases = [(name, method, seed) for seed in seeds for name in names for method in methods]
     found = replicate(functools.partial(one, paths, arguments.cache), cases, arguments.jobs)

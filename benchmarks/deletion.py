@@ -149,7 +149,7 @@ def report(surveys: list[Survey], options: argparse.ArgumentParser, usual: list[
     options.add_argument("--methods", nargs="+", choices=[*METHODS, "declared", "mice"])
     options.add_argument("--cache", type=Path, help="a folder that keeps mice's imputations")
     arguments = options.parse_args()
-    with_mice = installed("mice") and installed("nnet")
+    with_mice = installed("mice")
     methods, tables = arguments.methods or [m for m in usual if m != "mice" or with_mice], {}
     with tempfile.TemporaryDirectory() as scratch:
         cache = arguments.cache or Path(scratch)

@@ -61,7 +61,7 @@ def main() -> None:
     arguments = options.parse_args()
     cases = [(source, seed) for source in TABLES for seed in range(arguments.replications)]
     with tempfile.TemporaryDirectory() as scratch:
-        cache = (arguments.cache or Path(scratch)) if installed("rpart") else None
+        cache = (arguments.cache or Path(scratch)) if installed("mice") else None
         figures = replicate(functools.partial(one, cache), cases, arguments.jobs)
     table = pd.DataFrame(figures, [source for source, _ in cases]).groupby(level=0, sort=False)
     means = table.mean()

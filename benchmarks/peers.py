@@ -14,7 +14,9 @@ IN_PYTHON = ("scikit-learn", "statsmodels")
 
 
 def installed(peer: str) -> bool:
-    command = ["Rscript", "-e", f"library({peer})"]
+    # mice loads these only when a column needs them, so without them it fails on some tables.
+    packages = ["mice", "nnet", "MASS", "rpart"] if peer == "mice" else [peer]
+    command = ["Rscript", "-e", ";".join(f"library({package})" for package in packages)]
     return peer in IN_PYTHON or bool(
         shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
     )

@@ -105,9 +105,9 @@ def summarise_beside_mice(results: pd.DataFrame) -> None:
         "tables under 5 times": (speed < 5).sum(),
     }
     summarise("tables", pd.DataFrame(counts, [len(results)]), [0, 1, 0, 0, 0, 1, 0])
-    shown = results.loc[[speed.index[0], *speed.index[-3:]], ["rows", "columns", "seconds", "mice"]]
+    shown = results.loc[speed.index[-3:], ["rows", "columns", "seconds", "mice"]]
     shown.columns = ["rows", "columns", "gerbil, s", "mice, s"]
-    summarise("the best ratio, and the three worst", shown, [0, 0, 1, 1])
+    summarise("the three worst ratios", shown, [0, 0, 1, 1])
 
 
 def main() -> None:
